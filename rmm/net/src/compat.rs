@@ -24,4 +24,10 @@ impl crate::Datagrams {
     pub fn widen(&self, bytes: usize) -> std::io::Result<Option<usize>> {
         self.grow_receive_buffer(bytes)
     }
+
+    #[deprecated = "use `enable_runs`"]
+    #[doc(hidden)]
+    pub fn take_runs(&self) {
+        self.enable_runs();
+    }
 }

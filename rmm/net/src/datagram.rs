@@ -103,7 +103,8 @@ impl Datagrams {
 
     /// Lets the kernel deliver several datagrams at once, as a run (UDP GRO). Only the `_run` methods then report the
     /// boundaries between datagrams.
-    pub fn take_runs(&self) {
+    #[doc(hidden)]
+    pub fn enable_runs(&self) {
         if let Socket::Kernel(socket) = &self.0 {
             socket.enable_runs();
         }

@@ -46,7 +46,7 @@ impl Port {
                 "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}"
             );
         }
-        datagrams.take_runs();
+        datagrams.enable_runs();
         Ok(Self { datagrams, listener, group })
     }
 

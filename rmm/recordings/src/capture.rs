@@ -173,7 +173,7 @@ fn listen(mut at: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket>
     if let Some(limit) = socket.grow_receive_buffer(STREAM_BUFFER)? {
         tracing::debug!("net.core.rmem_max holds the buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}");
     }
-    socket.take_runs();
+    socket.enable_runs();
     at.set_port(socket.port());
     progress.note(&format!("listening at udp://{at}"));
     Ok(Socket::Udp(socket, at))
