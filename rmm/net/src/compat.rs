@@ -31,3 +31,9 @@ impl crate::Datagrams {
         self.enable_runs();
     }
 }
+
+#[deprecated = "use `open_packet_socket`"]
+#[doc(hidden)]
+pub fn overhear(index: u32, ether_type: u16) -> std::io::Result<std::fs::File> {
+    crate::open_packet_socket(index, ether_type)
+}

@@ -19,7 +19,8 @@ mod watch;
 pub use address::{Manager, Profile};
 pub use compat::*;
 pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
-pub use kernel::overhear;
+#[doc(hidden)]
+pub use kernel::open_packet_socket;
 #[doc(hidden)]
 pub use kernel::unacknowledged_bytes;
 pub use listener::{Admission, Listener};

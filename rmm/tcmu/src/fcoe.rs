@@ -71,7 +71,7 @@ impl Controller {
         }
         configfs::set(folder.join("mode"), "vn2vn")?;
         let announcements =
-            configfs::explained(rmm_net::overhear(index, FIP_ETHERTYPE), "listen on", interface.as_ref())?;
+            configfs::explained(rmm_net::open_packet_socket(index, FIP_ETHERTYPE), "listen on", interface.as_ref())?;
         Ok(Self { claim, folder, announcements, joins_at: None })
     }
 

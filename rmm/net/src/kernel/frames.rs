@@ -54,7 +54,8 @@ impl Frames {
 
 /// Opens a packet socket that receives the frames of one EtherType on an interface. Each read gives one frame without
 /// its Ethernet header, and never waits.
-pub fn overhear(index: u32, ether_type: u16) -> io::Result<std::fs::File> {
+#[doc(hidden)]
+pub fn open_packet_socket(index: u32, ether_type: u16) -> io::Result<std::fs::File> {
     let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
     socket.bind(&link_address(index, ether_type))?;
     Ok(std::os::fd::OwnedFd::from(socket).into())

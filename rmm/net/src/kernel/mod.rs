@@ -21,7 +21,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use crate::Received;
 use crate::stream::unless_stalled;
 pub(crate) use frames::Frames;
-pub use frames::overhear;
+pub use frames::open_packet_socket;
 use links::Memberships;
 pub(crate) use links::links;
 
