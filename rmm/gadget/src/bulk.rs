@@ -141,7 +141,7 @@ impl<P: BulkEndpoints> Disk<P> {
     }
 
     fn shape_send(&self, session: &Session, bytes: u64) -> Result<(), Failure> {
-        if self.runtime.block_on(self.stop.run_until_cancelled(session.pace.carry(bytes))) != Some(true) {
+        if self.runtime.block_on(self.stop.run_until_cancelled(session.pace.wait_to_send(bytes))) != Some(true) {
             self.sessions.end();
             return Err(Sense::LINK_DROPPED.into());
         }

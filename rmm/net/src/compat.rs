@@ -37,3 +37,11 @@ impl crate::Datagrams {
 pub fn overhear(index: u32, ether_type: u16) -> std::io::Result<std::fs::File> {
     crate::open_packet_socket(index, ether_type)
 }
+
+impl crate::ConnectionShaper {
+    #[deprecated = "use `wait_to_send`"]
+    #[doc(hidden)]
+    pub async fn carry(&self, bytes: u64) -> bool {
+        self.wait_to_send(bytes).await
+    }
+}

@@ -202,7 +202,8 @@ impl ConnectionShaper {
     }
 
     /// Waits for permission to send all of `bytes`. Gives `false` if the connection is to be dropped.
-    pub async fn carry(&self, mut bytes: u64) -> bool {
+    #[doc(hidden)]
+    pub async fn wait_to_send(&self, mut bytes: u64) -> bool {
         while bytes > 0 {
             let (admitted, is_last) = self.admit(bytes).await;
             if is_last {

@@ -172,7 +172,7 @@ impl Command<'_> {
 
     /// Waits as long as a slowed link requires. An injected disconnection becomes a bus reset.
     async fn shape_send(&self, bytes: usize) -> Result<(), Status> {
-        if self.fetch.task_aborted.run_until_cancelled(self.shaper.carry(bytes as u64)).await.ok_or(ABORTED)? {
+        if self.fetch.task_aborted.run_until_cancelled(self.shaper.wait_to_send(bytes as u64)).await.ok_or(ABORTED)? {
             return Ok(());
         }
         self.memory.target.bus.reset();

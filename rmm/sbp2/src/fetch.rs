@@ -133,7 +133,7 @@ impl Fetcher<'_> {
             Status::Complete(_) | Status::Scsi(_) => {}
         }
         let block = status.emit(fetch.orb, is_last, status.is_fatal());
-        match fetch.agent_stopped.run_until_cancelled(self.shaper.carry(block.len() as u64)).await {
+        match fetch.agent_stopped.run_until_cancelled(self.shaper.wait_to_send(block.len() as u64)).await {
             Some(true) => {}
             Some(false) => return self.target.bus.reset(),
             None => return,

@@ -258,7 +258,7 @@ impl<K: KernelSide> Unit<K> {
     }
 
     fn shape_send(&mut self, task: &Task, bytes: u64) -> Result<(), StopReason> {
-        if self.wait_for_link(task, task.session.pace.carry(bytes))? == Some(false) {
+        if self.wait_for_link(task, task.session.pace.wait_to_send(bytes))? == Some(false) {
             self.sessions.end();
             return Err(LINK_DROPPED.into());
         }
