@@ -35,3 +35,11 @@ impl Connector<Medium> {
         self.swap(medium);
     }
 }
+
+impl crate::Faulty {
+    #[deprecated = "use `without_faults`"]
+    #[doc(hidden)]
+    pub fn sound(inner: Arc<dyn Storage>, geometry: crate::Geometry) -> Self {
+        Self::without_faults(inner, geometry)
+    }
+}

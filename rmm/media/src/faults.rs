@@ -79,13 +79,14 @@ pub struct Faulty {
 
 impl Faulty {
     pub fn new(inner: Arc<dyn Storage>, geometry: Geometry, plan: &FaultPlan) -> Result<Self, NoSuchBlock> {
-        let faulty = Self::sound(inner, geometry);
+        let faulty = Self::without_faults(inner, geometry);
         faulty.set_plan(plan)?;
         Ok(faulty)
     }
 
     /// A medium with no fault yet.
-    pub fn sound(inner: Arc<dyn Storage>, geometry: Geometry) -> Self {
+    #[doc(hidden)]
+    pub fn without_faults(inner: Arc<dyn Storage>, geometry: Geometry) -> Self {
         Self { inner, geometry, faults: Arc::default() }
     }
 

@@ -202,7 +202,7 @@ impl Media {
             parts.setups.load_selected()?;
         }
         let disconnected: Arc<Connector> = Arc::new(Connector::new(raw_size, None));
-        let faults = Arc::new(Faulty::sound(disconnected, options.geometry));
+        let faults = Arc::new(Faulty::without_faults(disconnected, options.geometry));
         let layers = Layers::new(backing, &faults, &history);
         Ok(Arc::new(Self {
             flusher: Flusher::start(layers.raw.clone(), parts.failures.clone())?,
