@@ -35,7 +35,7 @@ impl Drop for Guardian {
 pub fn guard(parent: u32) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     // systemd sends SIGTERM to every remaining process of a service.
-    runtime.block_on(async { rmm_os::signals::outlast_termination() })?;
+    runtime.block_on(async { rmm_os::signals::survive_termination() })?;
     std::io::copy(&mut std::io::stdin(), &mut std::io::sink())?;
     // The parent's locks may outlast that pipe for a moment.
     while parent_id() == parent {

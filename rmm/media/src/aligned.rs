@@ -22,7 +22,7 @@ enum Memory {
     Mapped(MmapMut),
 }
 
-fn aligned(memory: &[u8], alignment: usize, length: usize) -> Range<usize> {
+fn aligned_range(memory: &[u8], alignment: usize, length: usize) -> Range<usize> {
     let start = memory.as_ptr().addr().wrapping_neg() % alignment;
     start..start + length
 }
@@ -32,7 +32,7 @@ impl AlignedBuffer {
         if length >= HUGE_PAGE
             && let Ok(mut map) = MmapMut::map_anon(length + HUGE_PAGE)
         {
-            let used = aligned(&map, HUGE_PAGE, length);
+            let used = aligned_range(&map, HUGE_PAGE, length);
             rmm_os::direct::prefer_huge_pages(&map, used.start, length);
             if byte != 0 {
                 map[used.clone()].fill(byte);
@@ -40,7 +40,7 @@ impl AlignedBuffer {
             return Self { memory: Memory::Mapped(map), used };
         }
         let bytes = vec![byte; length + ALIGNMENT];
-        Self { used: aligned(&bytes, ALIGNMENT, length), memory: Memory::Heap(bytes) }
+        Self { used: aligned_range(&bytes, ALIGNMENT, length), memory: Memory::Heap(bytes) }
     }
 }
 

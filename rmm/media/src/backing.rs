@@ -62,7 +62,7 @@ impl Backing for Medium {
         if self.disk()?.backing_file.is_some() {
             return None;
         }
-        Some(self.port()?.health())
+        Some(self.command_port()?.health())
     }
 
     fn sector_size(&self) -> BlockSize {

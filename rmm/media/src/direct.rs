@@ -11,7 +11,7 @@ const SECTOR: usize = 512;
 
 /// The smallest transfer that direct I/O on `file` allows, in bytes. On most file systems that is one sector, so that a
 /// dead sector does not spoil the reads of its neighbours.
-fn unit_of(file: &File) -> usize {
+fn direct_io_unit(file: &File) -> usize {
     if let Some(alignment) = rmm_os::direct::alignment(file) {
         return alignment.clamp(SECTOR, ALIGNMENT);
     }
@@ -24,16 +24,16 @@ fn unit_of(file: &File) -> usize {
 }
 
 /// A second handle on a medium, opened for direct I/O.
-pub(crate) struct Direct {
+pub(crate) struct DirectFile {
     file: File,
     /// The required alignment of offsets and lengths, in bytes.
     unit: usize,
 }
 
-impl Direct {
+impl DirectFile {
     pub fn reopen(file: &File, writable: bool, sector_size: Option<usize>) -> io::Result<Self> {
         let file = rmm_os::direct::reopen(file, writable)?;
-        Ok(Self { unit: sector_size.unwrap_or_else(|| unit_of(&file)), file })
+        Ok(Self { unit: sector_size.unwrap_or_else(|| direct_io_unit(&file)), file })
     }
 
     pub fn unit(&self) -> u64 {
@@ -62,12 +62,12 @@ impl Direct {
     }
 
     /// Writes the aligned prefix of `data`, and returns its length.
-    pub fn write_front(&self, data: &[u8], offset: u64) -> io::Result<usize> {
-        let front = &data[..data.len() - data.len() % self.unit];
-        if !self.is_aligned(front, offset) {
+    pub fn write_aligned_prefix(&self, data: &[u8], offset: u64) -> io::Result<usize> {
+        let prefix = &data[..data.len() - data.len() % self.unit];
+        if !self.is_aligned(prefix, offset) {
             return Ok(0);
         }
-        self.file.write_all_at(front, offset)?;
-        Ok(front.len())
+        self.file.write_all_at(prefix, offset)?;
+        Ok(prefix.len())
     }
 }

@@ -23,31 +23,31 @@ pub struct DiskIdentity {
 
 impl DiskIdentity {
     pub(crate) fn of_device(device: DeviceNumber) -> Self {
-        Self::from_sysfs(&node_of(device))
+        Self::from_sysfs(&sysfs_folder(device))
     }
 
     pub(crate) fn from_sysfs(node: &Path) -> Self {
         let Ok(node) = node.canonicalize() else { return Self::default() };
-        if let Some(number) = text(&node, "partition")
+        if let Some(number) = read_attribute(&node, "partition")
             && let Some(disk) = node.parent()
         {
             let disk = Self::from_sysfs(disk);
             let serial = disk.serial.as_ref().map(|serial| format!("{serial}-part{number}"));
             return Self { serial, backing_file: None, is_partition: true, ..disk };
         }
-        let first = |names: &[&str]| names.iter().find_map(|name| text(&node, name));
-        let file = text(&node, "loop/backing_file");
-        let offset = text(&node, "loop/offset").filter(|offset| offset != "0");
-        let serial = first(&["device/serial", "serial"])
+        let first_attribute = |names: &[&str]| names.iter().find_map(|name| read_attribute(&node, name));
+        let file = read_attribute(&node, "loop/backing_file");
+        let offset = read_attribute(&node, "loop/offset").filter(|offset| offset != "0");
+        let serial = first_attribute(&["device/serial", "serial"])
             .or_else(|| unit_serial_page(&node))
-            .or_else(|| first(&["wwid", "device/wwid", "dm/uuid", "md/uuid"]))
+            .or_else(|| first_attribute(&["wwid", "device/wwid", "dm/uuid", "md/uuid"]))
             .or_else(|| usb_serial(&node))
             .or_else(|| Some(format!("{}@{}", file.as_ref()?, offset.as_ref()?)))
             .or_else(|| file.clone());
         Self {
-            vendor: first(&["device/vendor"]),
-            model: first(&["device/model", "device/name"]),
-            firmware: first(&["device/firmware_rev", "device/rev", "device/fwrev"]),
+            vendor: first_attribute(&["device/vendor"]),
+            model: first_attribute(&["device/model", "device/name"]),
+            firmware: first_attribute(&["device/firmware_rev", "device/rev", "device/fwrev"]),
             serial,
             backing_file: if offset.is_none() { file.map(PathBuf::from) } else { None },
             is_partition: fs::read_dir(node.join("slaves")).is_ok_and(|mut beneath| beneath.next().is_some()),
@@ -56,22 +56,24 @@ impl DiskIdentity {
 }
 
 /// A block device's folder in sysfs.
-pub(crate) fn node_of(device: DeviceNumber) -> PathBuf {
+pub(crate) fn sysfs_folder(device: DeviceNumber) -> PathBuf {
     format!("/sys/dev/block/{device}").into()
 }
 
+/// `bytes` as trimmed text without control characters, or `None` if nothing is left.
 pub(crate) fn printable(bytes: &[u8]) -> Option<String> {
     let text: String = String::from_utf8_lossy(bytes).chars().filter(|c| !c.is_control()).collect();
     let text = text.trim();
     (!text.is_empty()).then(|| text.to_owned())
 }
 
-pub(crate) fn text(node: &Path, name: &str) -> Option<String> {
+/// Reads the file `name` in the sysfs folder `node`. `None` if the file is missing or blank.
+pub(crate) fn read_attribute(node: &Path, name: &str) -> Option<String> {
     printable(&fs::read(node.join(name)).ok()?)
 }
 
 pub(crate) fn sectors_written(node: &Path) -> Option<u128> {
-    text(node, "stat")?.split_whitespace().nth(6)?.parse().ok()
+    read_attribute(node, "stat")?.split_whitespace().nth(6)?.parse().ok()
 }
 
 fn unit_serial_page(node: &Path) -> Option<String> {
@@ -84,7 +86,7 @@ pub(crate) fn usb_device(node: &Path) -> Option<&Path> {
 }
 
 fn usb_serial(node: &Path) -> Option<String> {
-    text(usb_device(node)?, "serial")
+    read_attribute(usb_device(node)?, "serial")
 }
 
 #[cfg(test)]

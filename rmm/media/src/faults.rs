@@ -71,6 +71,7 @@ pub fn is_chip_failure(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|cause| cause.is::<ChipFailure>())
 }
 
+/// Storage that passes each call on to another, and injects the block faults of a plan.
 pub struct Faulty {
     inner: Arc<dyn Storage>,
     geometry: Geometry,
@@ -84,7 +85,7 @@ impl Faulty {
         Ok(faulty)
     }
 
-    /// A medium with no fault yet.
+    /// Wraps `inner` with an empty fault plan.
     #[doc(hidden)]
     pub fn without_faults(inner: Arc<dyn Storage>, geometry: Geometry) -> Self {
         Self { inner, geometry, faults: Arc::default() }
@@ -128,7 +129,7 @@ impl Faulty {
         first..if range.is_empty() { first } else { BlockId(self.geometry.blocks(range.end)) }
     }
 
-    fn is_sound(&self, range: &Range<u64>) -> bool {
+    fn is_free_of_faults(&self, range: &Range<u64>) -> bool {
         self.faults.lock().range(self.blocks(range)).next().is_none()
     }
 
@@ -180,7 +181,7 @@ impl Faulty {
     }
 
     /// Passes `data` on to `write`, except for the blocks that keep their old data.
-    fn write_except_kept(
+    fn write_except_blocks_that_keep_data(
         &self,
         data: &[u8],
         offset: u64,
@@ -220,17 +221,17 @@ impl Storage for Faulty {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.fail_if_faulty(&byte_range(data, offset), FaultKind::WriteFails, false)?;
-        self.write_except_kept(data, offset, |data, offset| self.inner.write_at(data, offset))
+        self.write_except_blocks_that_keep_data(data, offset, |data, offset| self.inner.write_at(data, offset))
     }
 
     fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.fail_if_faulty(&byte_range(data, offset), FaultKind::WriteFails, true)?;
-        self.write_except_kept(data, offset, |data, offset| self.inner.write_direct(data, offset))
+        self.write_except_blocks_that_keep_data(data, offset, |data, offset| self.inner.write_direct(data, offset))
     }
 
     fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
         self.fail_if_faulty(&byte_range(ones, offset), FaultKind::EraseFails, true)?;
-        self.write_except_kept(ones, offset, |ones, offset| self.inner.erase(ones, offset))
+        self.write_except_blocks_that_keep_data(ones, offset, |ones, offset| self.inner.erase(ones, offset))
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -279,11 +280,11 @@ impl Storage for Faulty {
     }
 
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
-        self.is_sound(&byte_range(buf, offset)) && self.inner.read_cached(buf, offset)
+        self.is_free_of_faults(&byte_range(buf, offset)) && self.inner.read_cached(buf, offset)
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
-        if self.is_sound(&range) { self.inner.pages(range) } else { None }
+        if self.is_free_of_faults(&range) { self.inner.pages(range) } else { None }
     }
 }
 

@@ -56,8 +56,9 @@ impl TryFrom<Layout> for Geometry {
     type Error = &'static str;
 
     fn try_from(layout: Layout) -> Result<Self, Self::Error> {
-        let fits = |size: u32, least: u32| size.is_power_of_two() && (least..=MAX_BLOCK_SIZE).contains(&size);
-        if !fits(layout.page_size, 512) || !fits(layout.block_size, layout.page_size) {
+        let is_valid_size =
+            |size: u32, minimum: u32| size.is_power_of_two() && (minimum..=MAX_BLOCK_SIZE).contains(&size);
+        if !is_valid_size(layout.page_size, 512) || !is_valid_size(layout.block_size, layout.page_size) {
             return Err(
                 "page_size and block_size are powers of two from 512 to 4194304, and a block holds whole pages",
             );

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::storage::within;
+use crate::storage::checked_range;
 use crate::{BlockId, Geometry, Pages, Storage};
 
 /// A run of good blocks.
@@ -37,6 +37,7 @@ impl Extent {
     }
 }
 
+/// Storage that shows the given extents of another storage as one contiguous medium.
 pub struct Mapped {
     raw: Arc<dyn Storage>,
     extents: Vec<Extent>,
@@ -74,14 +75,14 @@ impl Storage for Mapped {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        for (part, at) in self.parts(within(self, offset, buf.len())?) {
+        for (part, at) in self.parts(checked_range(self, offset, buf.len())?) {
             self.raw.read_at(&mut buf[part], at)?;
         }
         Ok(())
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        for (part, at) in self.parts(within(self, offset, data.len())?) {
+        for (part, at) in self.parts(checked_range(self, offset, data.len())?) {
             self.raw.write_at(&data[part], at)?;
         }
         Ok(())
@@ -92,7 +93,7 @@ impl Storage for Mapped {
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        for (part, at) in self.parts(within(self, offset, buf.len())?) {
+        for (part, at) in self.parts(checked_range(self, offset, buf.len())?) {
             self.raw.read_direct(&mut buf[part], at)?;
         }
         Ok(())
@@ -118,7 +119,7 @@ impl Storage for Mapped {
     }
 
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
-        within(self, offset, buf.len())
+        checked_range(self, offset, buf.len())
             .is_ok_and(|range| self.parts(range).all(|(part, at)| self.raw.read_cached(&mut buf[part], at)))
     }
 

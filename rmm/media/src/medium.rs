@@ -10,10 +10,10 @@ use rmm_os::block::{self, DeviceNumber, is_block_device};
 use rmm_os::direct::{drop_cached_range, read_without_waiting};
 use rmm_os::file::{ChangeStamp, FileAt, FileId, FileSystem, path_of};
 
-use crate::direct::Direct;
-use crate::disk::{node_of, sectors_written, text};
-use crate::drive::Port;
-use crate::storage::{NO_DRIVE, within};
+use crate::direct::DirectFile;
+use crate::disk::{read_attribute, sectors_written, sysfs_folder};
+use crate::drive::CommandPort;
+use crate::storage::{NO_DRIVE, checked_range};
 use crate::tail::Tail;
 use crate::{
     BlockSize, Condition, Description, DiskIdentity, Drive, EraseProgress, MediumKind, Pages, Purge, Storage,
@@ -51,7 +51,7 @@ pub struct Medium {
     file: Arc<File>,
     path: PathBuf,
     /// The handle for direct I/O, or `None` where the file system does not support it.
-    direct: Option<Direct>,
+    direct: Option<DirectFile>,
     size: u64,
     sector_size: BlockSize,
     disk: Option<DiskIdentity>,
@@ -63,7 +63,7 @@ pub struct Medium {
 
 impl Medium {
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
-        let failed = |cause: io::Error| {
+        let to_open_error = |cause: io::Error| {
             let path = path.to_owned();
             match cause.kind() {
                 io::ErrorKind::NotFound => OpenError::Missing(path),
@@ -77,7 +77,7 @@ impl Medium {
             }
         };
         // Checked before opening, which would wait for ever on a FIFO.
-        let metadata = fs::metadata(path).map_err(failed)?;
+        let metadata = fs::metadata(path).map_err(to_open_error)?;
         if !metadata.is_file() && !is_block_device(&metadata) {
             return Err(OpenError::NotAMedium(path.to_owned()));
         }
@@ -91,8 +91,8 @@ impl Medium {
         if is_block_device(&metadata) && access != Access::Inspect {
             block::claim_on_open(&mut options);
         }
-        let file = options.open(path).map_err(failed)?;
-        let medium = Self::from_file(file, access).map_err(failed)?;
+        let file = options.open(path).map_err(to_open_error)?;
+        let medium = Self::from_file(file, access).map_err(to_open_error)?;
         Ok(Self { path: path.to_owned(), ..medium })
     }
 
@@ -105,7 +105,7 @@ impl Medium {
             lock(&file, access)?;
             return Ok(Self {
                 in_memory: FileSystem::of(&file)?.is_in_memory(),
-                direct: Direct::reopen(&file, access == Access::ReadWrite, None).ok(),
+                direct: DirectFile::reopen(&file, access == Access::ReadWrite, None).ok(),
                 file: Arc::new(file),
                 path,
                 size,
@@ -127,7 +127,7 @@ impl Medium {
             tail = Tail::of(image, size, sector_size.into(), access == Access::ReadWrite)?;
         }
         Ok(Self {
-            direct: Some(Direct::reopen(&file, access == Access::ReadWrite, Some(sector_size as usize))?),
+            direct: Some(DirectFile::reopen(&file, access == Access::ReadWrite, Some(sector_size as usize))?),
             file: Arc::new(file),
             path,
             size: tail.as_ref().map_or(size, |tail| tail.bytes.end),
@@ -155,7 +155,7 @@ impl Medium {
     }
 
     pub fn is_on_usb(&self) -> bool {
-        self.node()
+        self.sysfs_node()
             .and_then(|node| node.canonicalize().ok())
             .is_some_and(|node| crate::disk::usb_device(&node).is_some())
     }
@@ -217,32 +217,34 @@ impl Medium {
     }
 
     /// A block device's folder in sysfs.
-    fn node(&self) -> Option<PathBuf> {
+    fn sysfs_node(&self) -> Option<PathBuf> {
         self.disk.as_ref()?;
-        Some(node_of(DeviceNumber::of(&self.file.metadata().ok()?)))
+        Some(sysfs_folder(DeviceNumber::of(&self.file.metadata().ok()?)))
     }
 
-    pub(crate) fn port(&self) -> Option<Port<'_>> {
-        Some(Port::new(&self.file, &self.node()?, self.current_size().ok()?))
+    pub(crate) fn command_port(&self) -> Option<CommandPort<'_>> {
+        Some(CommandPort::new(&self.file, &self.sysfs_node()?, self.current_size().ok()?))
     }
 
     /// Queries the drive's identity and capabilities, or returns `None` for an image file.
     pub fn drive(&self) -> Option<Drive> {
-        Some(self.port()?.query(DiskIdentity::from_sysfs(&self.node()?).serial))
+        Some(self.command_port()?.query(DiskIdentity::from_sysfs(&self.sysfs_node()?).serial))
     }
 
     /// Removes an ATA drive's hidden areas permanently. The medium has its new size when it is next opened.
     pub fn unhide(&self) -> io::Result<()> {
-        self.port().ok_or_else(|| io::Error::other(NO_DRIVE))?.unhide()
+        self.command_port().ok_or_else(|| io::Error::other(NO_DRIVE))?.unhide()
     }
 
+    /// Checks the range, fills the part of `buf` that lies in the loop device's `Tail`, and returns the rest.
     fn read_tail<'a>(&self, buf: &'a mut [u8], offset: u64) -> io::Result<&'a mut [u8]> {
-        within(self, offset, buf.len())?;
+        checked_range(self, offset, buf.len())?;
         if let Some(tail) = &self.tail { tail.read(buf, offset) } else { Ok(buf) }
     }
 
+    /// Checks the range, writes the part of `data` that lies in the loop device's `Tail`, and returns the rest.
     fn write_tail<'a>(&self, data: &'a [u8], offset: u64) -> io::Result<&'a [u8]> {
-        within(self, offset, data.len())?;
+        checked_range(self, offset, data.len())?;
         if let Some(tail) = &self.tail { tail.write(data, offset) } else { Ok(data) }
     }
 }
@@ -314,7 +316,7 @@ impl Storage for Medium {
     fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let data = self.write_tail(data, offset)?;
         let done = match &self.direct {
-            Some(direct) => direct.write_front(data, offset)?,
+            Some(direct) => direct.write_aligned_prefix(data, offset)?,
             None => 0,
         };
         if done < data.len() {
@@ -325,16 +327,17 @@ impl Storage for Medium {
     }
 
     fn write_unit(&self) -> u64 {
-        self.direct.as_ref().map_or(self.sector_size.bytes(), Direct::unit)
+        self.direct.as_ref().map_or(self.sector_size.bytes(), DirectFile::unit)
     }
 
     fn current_size(&self) -> io::Result<u64> {
         let size = (&*self.file).seek(SeekFrom::End(0))?;
         let Some(image) = &self.backing_file else { return Ok(size) };
-        let Some(node) = self.node() else { return Ok(size) };
+        let Some(node) = self.sysfs_node() else { return Ok(size) };
         // A loop device keeps its size while the file beneath it changes.
-        let is_whole = self.tail.is_some() || text(&node, "loop/sizelimit").is_none_or(|limit| limit == "0");
-        Ok(if is_whole { image.metadata()?.len() } else { size })
+        let covers_whole_image =
+            self.tail.is_some() || read_attribute(&node, "loop/sizelimit").is_none_or(|limit| limit == "0");
+        Ok(if covers_whole_image { image.metadata()?.len() } else { size })
     }
 
     fn condition(&self) -> io::Result<Condition> {
@@ -347,7 +350,7 @@ impl Storage for Medium {
         let is_same_file = |found: fs::Metadata| FileId::of(&found) == FileId::of(&metadata);
         Ok(Condition {
             other_user: usage::other_user(&metadata, image.as_ref()),
-            write_stamp: match self.node() {
+            write_stamp: match self.sysfs_node() {
                 Some(node) => image.as_ref().map(modified).or_else(|| sectors_written(&node)),
                 None => Some(modified(&metadata)),
             },
@@ -356,15 +359,15 @@ impl Storage for Medium {
     }
 
     fn drop_kernel_caches(&self) -> io::Result<()> {
-        let Some(node) = self.node() else { return Ok(()) };
+        let Some(node) = self.sysfs_node() else { return Ok(()) };
         let dropped = partitions::drop_caches(&node);
-        // It fails while a partition is open, and the partitions' names hold no data.
+        // Rereading fails while a partition is open. That is ignored, since stale partition entries hold no data.
         block::reread_partitions(&self.file).ok();
         dropped
     }
 
     fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
-        match self.port() {
+        match self.command_port() {
             Some(port) => port.purge(progress),
             None => Ok(Purge::Unavailable(NO_DRIVE.into())),
         }

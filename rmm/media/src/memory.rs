@@ -5,7 +5,7 @@ use std::io;
 use parking_lot::Mutex;
 
 use crate::Storage;
-use crate::storage::within;
+use crate::storage::checked_range;
 
 pub struct Memory(Mutex<Vec<u8>>);
 
@@ -29,13 +29,13 @@ impl Storage for Memory {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let range = within(self, offset, buf.len())?;
+        let range = checked_range(self, offset, buf.len())?;
         buf.copy_from_slice(&self.0.lock()[range.start as usize..range.end as usize]);
         Ok(())
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let range = within(self, offset, data.len())?;
+        let range = checked_range(self, offset, data.len())?;
         self.0.lock()[range.start as usize..range.end as usize].copy_from_slice(data);
         Ok(())
     }

@@ -14,39 +14,43 @@ use crate::{WriteBehind, chunks};
 
 /// The name prefix of an unfinished file, on file systems that do not support nameless files.
 const PART_PREFIX: &str = ".rmm-part-";
-/// Anybody may read and write, less what the umask takes away.
-const USUAL_MODE: u32 = 0o666;
+/// The mode of a new file: anybody may read and write, less what the umask takes away.
+const DEFAULT_MODE: u32 = 0o666;
 
 /// Creates `folder` if need be, and locks it against other copy jobs until the result is dropped. Also removes the
 /// unfinished files that killed programs have left there.
 pub fn lock_folder(folder: &Path) -> io::Result<File> {
     make_folder(folder)?;
-    let held = File::open(folder)?;
-    if lock::exclusive(&held).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+    let locked_folder = File::open(folder)?;
+    if lock::exclusive(&locked_folder).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
         return Err(io::Error::other("another download is writing there"));
     }
     for entry in fs::read_dir(folder)?.flatten() {
-        let is_part = entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes())
+        let is_unfinished = entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes())
             && entry.file_type().is_ok_and(|kind| kind.is_file());
         // A program that is still writing its file holds a lock on the file. Without locks, no file is removed.
-        if is_part && File::open(entry.path()).is_ok_and(|file| lock::exclusive(&file).is_ok()) {
+        if is_unfinished && File::open(entry.path()).is_ok_and(|file| lock::exclusive(&file).is_ok()) {
             fs::remove_file(entry.path())?;
         }
     }
-    Ok(held)
+    Ok(locked_folder)
 }
 
 /// Makes a file under its final name, and fails if the name exists. This is for live data, where a partial file is
 /// still useful. The caller syncs what it writes.
 #[doc(hidden)]
 pub fn create_visible(path: &Path) -> io::Result<File> {
-    let file = placing::create_new(path, USUAL_MODE)?;
+    let file = placing::create_new(path, DEFAULT_MODE)?;
     placing::sync_folder(folder_of(path))?;
     Ok(file)
 }
 
 /// Calls `make` to create a file in `folder`, under a hidden name that begins with `prefix`.
-fn temporary<T>(folder: &Path, prefix: &str, make: impl Fn(&Path) -> io::Result<T>) -> io::Result<(Temporary, T)> {
+fn create_temporary<T>(
+    folder: &Path,
+    prefix: &str,
+    make: impl Fn(&Path) -> io::Result<T>,
+) -> io::Result<(Temporary, T)> {
     let name = format!("{prefix}{}-{:016x}", std::process::id(), fastrand::u64(..));
     Temporary::new(std::path::absolute(folder)?.join(name), make)
 }
@@ -59,6 +63,7 @@ pub struct NewFile {
     temporary: Option<Temporary>,
 }
 
+/// The outcome of giving a new file its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Placed {
     New,
@@ -70,9 +75,9 @@ pub enum Placed {
 
 impl NewFile {
     pub fn in_folder(folder: &Path) -> io::Result<Self> {
-        match placing::create_nameless(folder, USUAL_MODE) {
+        match placing::create_nameless(folder, DEFAULT_MODE) {
             Some(file) => Ok(Self { contents: WriteBehind::new(file, 0), temporary: None }),
-            None => Self::under_hidden_name(folder, PART_PREFIX, USUAL_MODE),
+            None => Self::under_hidden_name(folder, PART_PREFIX, DEFAULT_MODE),
         }
     }
 
@@ -83,7 +88,7 @@ impl NewFile {
     }
 
     pub(crate) fn under_hidden_name(folder: &Path, prefix: &str, mode: u32) -> io::Result<Self> {
-        let (temporary, file) = temporary(folder, prefix, |path| placing::create_new(path, mode))?;
+        let (temporary, file) = create_temporary(folder, prefix, |path| placing::create_new(path, mode))?;
         // The lock tells `lock_folder` that the file is not abandoned. Not every file system has locks.
         let _ = lock::exclusive(&file);
         Ok(Self { contents: WriteBehind::new(file, 0), temporary: Some(temporary) })
@@ -126,13 +131,13 @@ impl NewFile {
         if let Ok(old) = fs::symlink_metadata(path)
             && old.is_file()
         {
-            placing::take_over_access(file, &old)?;
+            placing::copy_mode_and_owner(file, &old)?;
         }
         file.sync_all()?;
         // Only a rename replaces a file in one step, and that needs a name to start from.
         let hidden = match self.temporary.take() {
             Some(hidden) => hidden,
-            None => temporary(folder_of(path), PART_PREFIX, |hidden| placing::name_nameless(file, hidden))?.0,
+            None => create_temporary(folder_of(path), PART_PREFIX, |hidden| placing::name_nameless(file, hidden))?.0,
         };
         hidden.rename(|from| fs::rename(from, path))?;
         placing::sync_folder(folder_of(path))
@@ -177,10 +182,10 @@ impl io::Write for NewFile {
 #[doc(hidden)]
 pub fn ignores_letter_case(folder: &Path) -> io::Result<bool> {
     let is_found_in_capitals = |path: &Path| {
-        placing::create_new(path, USUAL_MODE)?;
+        placing::create_new(path, DEFAULT_MODE)?;
         Ok(path.with_file_name(path.file_name().unwrap_or_default().to_ascii_uppercase()).exists())
     };
-    let (_probe, is_found) = temporary(folder, PART_PREFIX, is_found_in_capitals)?;
+    let (_probe, is_found) = create_temporary(folder, PART_PREFIX, is_found_in_capitals)?;
     Ok(is_found)
 }
 
@@ -199,14 +204,14 @@ mod tests {
 
     #[test]
     fn a_file_takes_no_others_name_and_leaves_nothing_behind_with_or_without_a_hidden_name() {
-        let hidden = |folder: &Path| NewFile::under_hidden_name(folder, PART_PREFIX, USUAL_MODE);
-        for begin in [NewFile::in_folder, hidden] {
+        let hidden = |folder: &Path| NewFile::under_hidden_name(folder, PART_PREFIX, DEFAULT_MODE);
+        for create in [NewFile::in_folder, hidden] {
             let folder = tempfile::tempdir().unwrap();
             let folder = folder.path();
             fs::write(folder.join("other"), "theirs").unwrap();
             fs::write(folder.join("same"), "ours").unwrap();
-            drop(begin(folder).unwrap());
-            let mut file = begin(folder).unwrap();
+            drop(create(folder).unwrap());
+            let mut file = create(folder).unwrap();
             file.write_all(b"ours").unwrap();
             // Another command's clean-up leaves a file alone that is still being written.
             drop(lock_folder(folder).unwrap());

@@ -35,9 +35,9 @@ struct SlotState {
 
 /// Holds one file's descriptor while [`OpenFiles`] keeps it open. Dropping the slot closes the file.
 #[derive(Debug, Default)]
-pub(crate) struct Slot(AssertUnwindSafe<Arc<SlotState>>);
+pub(crate) struct FileSlot(AssertUnwindSafe<Arc<SlotState>>);
 
-impl Slot {
+impl FileSlot {
     /// The file, if it is open now. It never waits, and takes no lock that other files share.
     pub fn file(&self) -> Option<Arc<File>> {
         let file = self.0.file.lock().clone()?;
@@ -70,26 +70,26 @@ impl OpenFiles {
                 Err(error) if is_out_of_descriptors(&error) && started.elapsed() < MAX_WAIT => {}
                 result => return result,
             }
-            if !self.close_one_beyond(0) {
+            if !self.close_one_if_more_than(0) {
                 std::thread::sleep(RETRY_PAUSE);
             }
         }
     }
 
     /// Keeps `file` open in `slot`, and closes others as far as the budget demands.
-    pub fn keep(&self, slot: &Slot, file: Arc<File>) {
+    pub fn keep(&self, slot: &FileSlot, file: Arc<File>) {
         let replaced = slot.0.file.lock().replace(file);
-        // Otherwise another reader has opened the file at the same time, and puts the slot in the queue.
+        // If the slot held a file, another reader has opened it at the same time, and that reader queues the slot.
         if replaced.is_none() {
             self.queue.lock().push_back(Arc::downgrade(&slot.0));
         }
         let budget = (self.budget)();
-        while self.close_one_beyond(budget) {}
+        while self.close_one_if_more_than(budget) {}
     }
 
     /// Closes a file that was not read lately, if more than `limit` are kept. Returns whether there were that many.
     /// A read that is under way holds its file open until it ends.
-    fn close_one_beyond(&self, limit: usize) -> bool {
+    fn close_one_if_more_than(&self, limit: usize) -> bool {
         let mut queue = self.queue.lock();
         if queue.len() <= limit {
             return false;
@@ -115,8 +115,8 @@ impl OpenFiles {
 mod tests {
     use super::*;
 
-    fn kept_by(files: &OpenFiles) -> Slot {
-        let slot = Slot::default();
+    fn keep_new_file(files: &OpenFiles) -> FileSlot {
+        let slot = FileSlot::default();
         files.keep(&slot, Arc::new(tempfile::tempfile().unwrap()));
         slot
     }
@@ -124,20 +124,20 @@ mod tests {
     #[test]
     fn a_file_that_is_being_read_outlasts_the_others() {
         let files = OpenFiles::new(|| 3);
-        let busy = kept_by(&files);
+        let busy = keep_new_file(&files);
         let mut others = Vec::new();
         for _ in 0..10 {
-            others.push(kept_by(&files));
+            others.push(keep_new_file(&files));
             assert!(busy.file().is_some());
         }
-        assert_eq!(others.iter().filter_map(Slot::file).count(), 2);
+        assert_eq!(others.iter().filter_map(FileSlot::file).count(), 2);
     }
 
     #[test]
     fn kept_files_are_closed_when_the_process_has_no_descriptor_left() {
         let files = OpenFiles::new(|| 3);
-        let first = kept_by(&files);
-        let second = kept_by(&files);
+        let first = keep_new_file(&files);
+        let second = keep_new_file(&files);
         let opened = files.open(|| {
             if first.0.file.lock().is_some() { Err(rustix::io::Errno::MFILE.into()) } else { tempfile::tempfile() }
         });

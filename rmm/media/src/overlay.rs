@@ -12,24 +12,25 @@ use rmm_os::file::FileAt;
 
 use crate::description::OVERLAY_ID;
 use crate::open_files::{OPEN_FILES, OpenFiles};
-use crate::storage::within;
+use crate::storage::checked_range;
 use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
 
 /// How many pieces writes may add, since a write into the middle of a piece splits the piece. This many take about 16
 /// MiB.
 const MAX_SPLITS: usize = 200_000;
 /// Every pattern of a sanitize repeats after this many bytes, and so does its completion text.
-const PERIOD: usize = 12;
+const PATTERN_LEN: usize = 12;
 /// The shortest write that is kept as a pattern. A shorter one goes to the scratch file, whatever it holds.
-const MIN_REPEATED: usize = 64 << 10;
+const MIN_PATTERN_WRITE: usize = 64 << 10;
 
 /// Where a range's bytes come from, if not from the scratch file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Piece {
     /// The file's offset is the medium's plus `shift`, which wraps.
     File { source: Arc<SourceFile>, shift: u64 },
-    /// A repeated pattern: byte n of the medium is byte n mod [`PERIOD`] of the pattern. So a sanitize takes no space.
-    Repeated([u8; PERIOD]),
+    /// A repeated pattern: byte n of the medium is byte n mod [`PATTERN_LEN`] of the pattern. So a sanitize takes no
+    /// space.
+    Repeated([u8; PATTERN_LEN]),
 }
 
 /// A medium made of pieces of the user's files. A read takes each byte from the piece that covers it, or else from a
@@ -77,8 +78,8 @@ impl Overlay {
 
     /// Fills `buf`. Without `may_wait`, it fails where it would have to wait for a disk.
     fn read(&self, mut buf: &mut [u8], offset: u64, may_wait: bool) -> io::Result<()> {
-        let mut rest = within(self, offset, buf.len())?;
-        let unless_waiting =
+        let mut rest = checked_range(self, offset, buf.len())?;
+        let would_block_unless =
             |is_done: bool| if is_done { Ok(()) } else { Err(io::Error::from(io::ErrorKind::WouldBlock)) };
         while !rest.is_empty() {
             let (at, piece) = self.first_part(rest.clone());
@@ -87,24 +88,24 @@ impl Overlay {
             rest.start = at.end;
             match piece {
                 None if may_wait => self.scratch.read_at(part, at.start)?,
-                None => unless_waiting(self.scratch.read_cached(part, at.start))?,
-                Some(Piece::Repeated(pattern)) => repeat(pattern, part, at.start),
+                None => would_block_unless(self.scratch.read_cached(part, at.start))?,
+                Some(Piece::Repeated(pattern)) => fill_with_pattern(pattern, part, at.start),
                 Some(Piece::File { source, shift }) if may_wait => {
-                    let file = source.file(self.open_files)?;
+                    let file = source.get_or_open(self.open_files)?;
                     let read = file.read_exact_at(part, at.start.wrapping_add(shift));
                     // A change of the file explains a failed read, so it is reported first.
                     source.check(&file)?;
-                    read.map_err(|cause| source.failed(cause))?;
+                    read.map_err(|cause| source.with_file_name(cause))?;
                 }
                 Some(Piece::File { source, shift }) => {
-                    let file = source.open_file().ok_or(io::ErrorKind::WouldBlock)?;
+                    let file = source.file_if_open().ok_or(io::ErrorKind::WouldBlock)?;
                     let offset = at.start.wrapping_add(shift);
                     let is_done = if source.in_memory {
                         file.read_exact_at(part, offset).is_ok()
                     } else {
                         read_without_waiting(&file, part, offset)
                     };
-                    unless_waiting(is_done)?;
+                    would_block_unless(is_done)?;
                     source.check(&file)?;
                 }
             }
@@ -116,8 +117,8 @@ impl Overlay {
     fn remap(&self, range: Range<u64>, piece: Option<Piece>) -> io::Result<()> {
         let mut pieces = self.pieces.write();
         let is_split = |(at, _): (&Range<u64>, _)| at.start < range.start && range.end < at.end;
-        let adds_one = piece.is_some() || pieces.get_key_value(&range.start).is_some_and(is_split);
-        if adds_one && pieces.len() >= self.max_pieces {
+        let adds_piece = piece.is_some() || pieces.get_key_value(&range.start).is_some_and(is_split);
+        if adds_piece && pieces.len() >= self.max_pieces {
             let why = "the overlay takes no more scattered writes; serve an image for those";
             return Err(io::Error::new(io::ErrorKind::StorageFull, why));
         }
@@ -130,9 +131,9 @@ impl Overlay {
     }
 }
 
-fn repeat(mut pattern: [u8; PERIOD], buf: &mut [u8], offset: u64) {
-    pattern.rotate_left((offset % PERIOD as u64) as usize);
-    let mut filled = PERIOD.min(buf.len());
+fn fill_with_pattern(mut pattern: [u8; PATTERN_LEN], buf: &mut [u8], offset: u64) {
+    pattern.rotate_left((offset % PATTERN_LEN as u64) as usize);
+    let mut filled = PATTERN_LEN.min(buf.len());
     buf[..filled].copy_from_slice(&pattern[..filled]);
     while filled < buf.len() {
         let count = filled.min(buf.len() - filled);
@@ -143,12 +144,12 @@ fn repeat(mut pattern: [u8; PERIOD], buf: &mut [u8], offset: u64) {
 
 /// The piece that stands for `data` at `offset`, if `data` repeats one pattern.
 fn as_repeated(data: &[u8], offset: u64) -> Option<Piece> {
-    if data.len() < MIN_REPEATED {
+    if data.len() < MIN_PATTERN_WRITE {
         return None;
     }
     let mut pattern = *data.first_chunk()?;
-    pattern.rotate_right((offset % PERIOD as u64) as usize);
-    (data[PERIOD..] == data[..data.len() - PERIOD]).then_some(Piece::Repeated(pattern))
+    pattern.rotate_right((offset % PATTERN_LEN as u64) as usize);
+    (data[PATTERN_LEN..] == data[..data.len() - PATTERN_LEN]).then_some(Piece::Repeated(pattern))
 }
 
 impl Storage for Overlay {
@@ -165,7 +166,7 @@ impl Storage for Overlay {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let range = within(self, offset, data.len())?;
+        let range = checked_range(self, offset, data.len())?;
         if let Some(piece) = as_repeated(data, offset)
             && self.remap(range.clone(), Some(piece)).is_ok()
         {
@@ -191,7 +192,7 @@ impl Storage for Overlay {
         match self.first_part(range.clone()) {
             (at, None) if at == range => self.scratch.pages(range),
             (at, Some(Piece::File { source, shift })) if at == range => {
-                let file = source.open_file()?;
+                let file = source.file_if_open()?;
                 let range = at.start.wrapping_add(shift)..at.end.wrapping_add(shift);
                 source.check(&file).ok()?;
                 Some(Pages { file, range, in_memory: source.in_memory, source: Some(source) })
@@ -221,32 +222,32 @@ mod tests {
     /// Builds an overlay of forty files, so that some have to be reopened. Also returns the medium's expected contents.
     fn overlay(folder: &Path) -> (Overlay, Vec<u8>) {
         let mut overlay = Overlay::new(SIZE as u64, folder, "").unwrap();
-        let mut model = vec![0; SIZE];
+        let mut expected = vec![0; SIZE];
         overlay.open_files = &SIXTEEN_FILES;
         let mut random = fastrand::Rng::with_seed(1);
         let paths: Vec<_> = (0..40).map(|n| folder.join(n.to_string())).collect();
         for (n, path) in paths.iter().enumerate() {
-            let part = &mut model[n * 25_000..][..20_001];
+            let part = &mut expected[n * 25_000..][..20_001];
             random.fill(part);
             std::fs::write(path, [b"skipped", &*part].concat()).unwrap();
         }
         for (n, path) in (0..).zip(&paths) {
             overlay.lay(n * 25_000..n * 25_000 + 20_001, Arc::new(SourceFile::open(path).unwrap().0), 7);
         }
-        (overlay, model)
+        (overlay, expected)
     }
 
     #[test]
     fn it_reads_as_a_plain_disk_would_and_leaves_the_files_alone() {
         let folder = tempfile::tempdir().unwrap();
-        let (overlay, mut model) = overlay(folder.path());
+        let (overlay, mut expected) = overlay(folder.path());
         let files = || (0..40).map(|n| std::fs::read(folder.path().join(n.to_string())).unwrap()).collect::<Vec<_>>();
         let before = files();
         let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..600 {
             let start = random.usize(..SIZE);
             let limit = if random.u8(..8) == 0 { 200_000 } else { 3000 };
-            let part = &mut model[start..SIZE.min(start + random.usize(..limit))];
+            let part = &mut expected[start..SIZE.min(start + random.usize(..limit))];
             let mut found = vec![9; part.len()];
             overlay.read_at(&mut found, start as u64).unwrap();
             assert!(found == part);
@@ -265,21 +266,21 @@ mod tests {
         }
         let mut all = vec![9; SIZE];
         overlay.read_at(&mut all, 0).unwrap();
-        assert!(all == model && files() == before);
+        assert!(all == expected && files() == before);
     }
 
     #[test]
     fn scattered_writes_end_in_an_error_and_change_nothing_then() {
         let folder = tempfile::tempdir().unwrap();
-        let (mut overlay, model) = overlay(folder.path());
+        let (mut overlay, expected) = overlay(folder.path());
         overlay.max_pieces = 42;
-        let invert = |at: usize| overlay.write_at(&[!model[at]], at as u64);
+        let invert = |at: usize| overlay.write_at(&[!expected[at]], at as u64);
         invert(100).unwrap();
         invert(200).unwrap();
         assert_eq!(invert(300).unwrap_err().kind(), io::ErrorKind::StorageFull);
         let mut found = [0];
         overlay.read_at(&mut found, 300).unwrap();
-        assert_eq!(found, [model[300]]);
+        assert_eq!(found, [expected[300]]);
         overlay.write_at(&[1; SIZE], 0).unwrap();
         overlay.write_at(&[2], 300).unwrap();
     }

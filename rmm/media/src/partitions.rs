@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rmm_os::block::DeviceNumber;
 
-use crate::disk::text;
+use crate::disk::read_attribute;
 
 /// Writes back and drops the cached pages of the devices that share sectors with the block device at `node`: its
 /// partitions, or its disk.
@@ -20,7 +20,7 @@ pub(crate) fn drop_caches(node: &Path) -> io::Result<()> {
     {
         others.push(disk.to_owned());
     }
-    // All are tried, even after one has failed.
+    // All devices are tried, even after one has failed.
     let mut result = Ok(());
     for other in others {
         let dropped = drop_cache(&other);
@@ -38,12 +38,12 @@ pub(crate) fn device_file(node: &Path) -> PathBuf {
 
 fn drop_cache(node: &Path) -> io::Result<()> {
     let path = device_file(node);
-    let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
-    let file = File::open(&path).map_err(named)?;
+    let with_path = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
+    let file = File::open(&path).map_err(with_path)?;
     let device = DeviceNumber::of(&file.metadata()?);
-    if text(node, "dev") != Some(device.to_string()) {
-        return Err(named(io::Error::other("it is another device")));
+    if read_attribute(node, "dev") != Some(device.to_string()) {
+        return Err(with_path(io::Error::other("it is another device")));
     }
-    file.sync_data().map_err(named)?;
-    rmm_os::direct::drop_cached(&file).map_err(named)
+    file.sync_data().map_err(with_path)?;
+    rmm_os::direct::drop_cached(&file).map_err(with_path)
 }

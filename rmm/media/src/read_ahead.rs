@@ -6,8 +6,8 @@ use std::thread;
 
 use crate::{Pages, Storage};
 
-const STEP: u64 = 4 << 20;
-const STEPS: usize = 8;
+const STEP_BYTES: u64 = 4 << 20;
+const MAX_STEPS_AHEAD: usize = 8;
 
 /// Loads the next part of a long sequential read into the page cache, on a background thread.
 ///
@@ -30,22 +30,22 @@ impl ReadAhead {
         }
         self.run.end = bytes.end;
         // We read as far ahead as the run is long, so that a short read costs nothing.
-        let lead = (self.run.end - self.run.start).min(STEPS as u64 * STEP);
+        let lead = (self.run.end - self.run.start).min(MAX_STEPS_AHEAD as u64 * STEP_BYTES);
         while let from = self.queued_until.max(bytes.end)
-            && from + STEP <= storage.size().min(bytes.end + lead)
-            && let Some(pages) = storage.pages(from..from + STEP)
-            && self.queue.get_or_insert_with(start).try_send(pages).is_ok()
+            && from + STEP_BYTES <= storage.size().min(bytes.end + lead)
+            && let Some(pages) = storage.pages(from..from + STEP_BYTES)
+            && self.queue.get_or_insert_with(spawn_loader).try_send(pages).is_ok()
         {
-            self.queued_until = from + STEP;
+            self.queued_until = from + STEP_BYTES;
         }
     }
 }
 
-fn start() -> SyncSender<Pages> {
-    let (queue, work) = sync_channel::<Pages>(STEPS);
+fn spawn_loader() -> SyncSender<Pages> {
+    let (queue, receiver) = sync_channel::<Pages>(MAX_STEPS_AHEAD);
     // Without the thread, the queue is closed and the reads are merely slower.
     let _ = thread::Builder::new().name("read ahead".into()).spawn(move || {
-        for pages in work {
+        for pages in receiver {
             if pages.load().is_err() {
                 break;
             }
@@ -64,16 +64,16 @@ mod tests {
         let file = tempfile::tempfile().unwrap();
         file.set_len(101 << 20).unwrap();
         let medium = Medium::from_file(file, Access::Inspect).unwrap();
-        let asked = |reads: &[Range<u64>]| {
-            let (queue, asked) = sync_channel(100);
+        let queued_offsets = |reads: &[Range<u64>]| {
+            let (queue, queued) = sync_channel(100);
             let mut ahead = ReadAhead { queue: Some(queue), ..ReadAhead::default() };
             let mebibytes = reads.iter().flat_map(|it| chunks(it.start << 20..it.end << 20, 1 << 20));
             for bytes in mebibytes {
                 ahead.note(&medium, bytes);
             }
-            asked.try_iter().map(|pages| pages.range().start >> 20).collect::<Vec<_>>()
+            queued.try_iter().map(|pages| pages.range().start >> 20).collect::<Vec<_>>()
         };
-        assert_eq!(asked(&[0..3, 50..53, 10..13]), [0; 0]);
-        assert_eq!(asked(&[0..8, 90..101]), [4, 8, 12, 94]);
+        assert_eq!(queued_offsets(&[0..3, 50..53, 10..13]), [0; 0]);
+        assert_eq!(queued_offsets(&[0..8, 90..101]), [4, 8, 12, 94]);
     }
 }

@@ -66,7 +66,7 @@ fn read_by_sector(storage: &dyn Storage, buf: &mut [u8], offset: u64, error: &io
 pub struct Salvager<'a> {
     storage: &'a dyn Storage,
     /// Where a read last succeeded.
-    last_good: Option<u64>,
+    last_good_offset: Option<u64>,
 }
 
 impl<'a> Salvager<'a> {
@@ -75,23 +75,23 @@ impl<'a> Salvager<'a> {
     const TRIES: usize = 3;
 
     pub fn new(storage: &'a dyn Storage) -> Self {
-        Self { storage, last_good: None }
+        Self { storage, last_good_offset: None }
     }
 
     /// Fills `buf` from `offset`, and returns the ranges that stay unreadable, in ascending order. Those ranges are
     /// filled with [`UNREADABLE`]. Fails if the medium no longer answers anywhere, and at once for an error of the kind
     /// `NotConnected` or a lack of descriptors.
     pub fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
-        let mut holes = Vec::new();
+        let mut dead_ranges = Vec::new();
         match self.storage.read_at(buf, offset) {
             Ok(()) if buf.is_empty() => {}
-            Ok(()) => self.last_good = Some(offset),
+            Ok(()) => self.last_good_offset = Some(offset),
             Err(error) => {
                 self.wait_until_readable(error)?;
-                self.bisect(buf, offset, &mut holes)?;
+                self.bisect(buf, offset, &mut dead_ranges)?;
             }
         }
-        Ok(holes)
+        Ok(dead_ranges)
     }
 
     /// Waits until some read of the medium succeeds. Returns `error` if the medium is gone.
@@ -99,14 +99,15 @@ impl<'a> Salvager<'a> {
         let size = self.storage.size();
         let mut waited = Duration::ZERO;
         let mut wait = Duration::from_millis(10);
-        let probe_offsets = || self.last_good.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
-        let is_final = match error.kind() {
+        let probe_offsets =
+            || self.last_good_offset.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
+        let is_permanent = match error.kind() {
             // Some file systems end a read before a bad sector.
             io::ErrorKind::UnexpectedEof => self.storage.current_size().is_ok_and(|now| now < size),
             kind => kind == io::ErrorKind::NotConnected || is_out_of_descriptors(&error),
         };
-        while is_final || !probe_offsets().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
-            if is_final || waited >= Self::MAX_WAIT {
+        while is_permanent || !probe_offsets().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
+            if is_permanent || waited >= Self::MAX_WAIT {
                 return Err(error);
             }
             std::thread::sleep(wait);
@@ -116,33 +117,33 @@ impl<'a> Salvager<'a> {
         Ok(())
     }
 
-    /// Fills `buf`, and adds its dead sectors to `holes`. It searches by halves, since a drive takes seconds over each
-    /// read that fails.
-    fn bisect(&mut self, buf: &mut [u8], offset: u64, holes: &mut Vec<Range<u64>>) -> io::Result<()> {
+    /// Fills `buf`, and adds its dead sectors to `dead_ranges`. It searches by halves, since a drive takes seconds over
+    /// each read that fails.
+    fn bisect(&mut self, buf: &mut [u8], offset: u64, dead_ranges: &mut Vec<Range<u64>>) -> io::Result<()> {
         let unit = self.storage.write_unit();
         let end = offset + buf.len() as u64;
         let middle = (offset / unit + end.div_ceil(unit)) / 2 * unit;
-        let is_sector = middle <= offset;
-        let follows_hole = holes.last().is_some_and(|last| last.end == offset);
-        let tries = if is_sector && !follows_hole { Self::TRIES } else { 1 };
+        let is_single_sector = middle <= offset;
+        let follows_dead_range = dead_ranges.last().is_some_and(|last| last.end == offset);
+        let tries = if is_single_sector && !follows_dead_range { Self::TRIES } else { 1 };
         for _ in 0..tries {
             match self.storage.read_direct(buf, offset) {
                 Ok(()) => {
-                    self.last_good = Some(offset);
+                    self.last_good_offset = Some(offset);
                     return Ok(());
                 }
                 Err(error) => self.wait_until_readable(error)?,
             }
         }
-        if !is_sector {
+        if !is_single_sector {
             let (first, second) = buf.split_at_mut((middle - offset) as usize);
-            self.bisect(first, offset, holes)?;
-            return self.bisect(second, middle, holes);
+            self.bisect(first, offset, dead_ranges)?;
+            return self.bisect(second, middle, dead_ranges);
         }
         mark_unreadable(buf);
-        match holes.last_mut() {
-            Some(last) if follows_hole => last.end = end,
-            _ => holes.push(offset..end),
+        match dead_ranges.last_mut() {
+            Some(last) if follows_dead_range => last.end = end,
+            _ => dead_ranges.push(offset..end),
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rmm_os::errors::is_out_of_descriptors;
 use rmm_os::file::{ChangeStamp, FileId, FileSystem, FileTime, open_without_waiting};
 
-use crate::open_files::{OPEN_FILES, OpenFiles, Slot};
+use crate::open_files::{FileSlot, OPEN_FILES, OpenFiles};
 
 /// The most that the kernel's clock for file times lags.
 const TICK: Duration = Duration::from_millis(20);
@@ -18,15 +18,15 @@ const COARSE_TICK: Duration = Duration::from_secs(2);
 
 /// A file's identity and change state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Stamp {
+struct FileStamp {
     /// `None` on a file system that may give a file another inode number when it is opened again.
     inode: Option<u64>,
     change: ChangeStamp,
 }
 
-impl Stamp {
-    fn of(found: &Metadata, with_inode: bool) -> Self {
-        Self { inode: with_inode.then(|| FileId::of(found).inode), change: ChangeStamp::of(found) }
+impl FileStamp {
+    fn of(metadata: &Metadata, with_inode: bool) -> Self {
+        Self { inode: with_inode.then(|| FileId::of(metadata).inode), change: ChangeStamp::of(metadata) }
     }
 
     /// Waits until the file-time clock has ticked since the last change. A second change within the same tick would get
@@ -46,9 +46,9 @@ impl Stamp {
 #[derive(Debug)]
 pub struct SourceFile {
     path: PathBuf,
-    stamp: Stamp,
+    stamp: FileStamp,
     pub(crate) in_memory: bool,
-    slot: Slot,
+    slot: FileSlot,
 }
 
 impl PartialEq for SourceFile {
@@ -65,17 +65,17 @@ impl SourceFile {
     pub fn open(path: &Path) -> io::Result<(Self, File)> {
         // A FIFO that has taken the file's name must not make us wait.
         let file = OPEN_FILES.open(|| open_without_waiting(path))?;
-        let found = file.metadata()?;
-        if !found.is_file() {
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
         let file_system = FileSystem::of(&file)?;
-        let stamp = Stamp::of(&found, file_system.has_stable_ids());
+        let stamp = FileStamp::of(&metadata, file_system.has_stable_ids());
         stamp.wait_for_next_tick();
         // A long write has set the times at its start, so its later bytes would change the file unseen.
         rmm_os::file::wait_for_running_write(&file)?;
         let path = std::path::absolute(path)?;
-        Ok((Self { path, stamp, in_memory: file_system.is_in_memory(), slot: Slot::default() }, file))
+        Ok((Self { path, stamp, in_memory: file_system.is_in_memory(), slot: FileSlot::default() }, file))
     }
 
     pub fn size(&self) -> u64 {
@@ -83,16 +83,16 @@ impl SourceFile {
     }
 
     /// The file, if it is open now. Never waits.
-    pub(crate) fn open_file(&self) -> Option<Arc<File>> {
+    pub(crate) fn file_if_open(&self) -> Option<Arc<File>> {
         self.slot.file()
     }
 
     /// The file, which is opened again if need be and then kept among `open_files`.
-    pub(crate) fn file(&self, open_files: &OpenFiles) -> io::Result<Arc<File>> {
-        if let Some(file) = self.open_file() {
+    pub(crate) fn get_or_open(&self, open_files: &OpenFiles) -> io::Result<Arc<File>> {
+        if let Some(file) = self.file_if_open() {
             return Ok(file);
         }
-        let file = open_files.open(|| open_without_waiting(&self.path)).map_err(|cause| self.failed(cause))?;
+        let file = open_files.open(|| open_without_waiting(&self.path)).map_err(|cause| self.with_file_name(cause))?;
         self.check(&file)?;
         let file = Arc::new(file);
         open_files.keep(&self.slot, file.clone());
@@ -102,13 +102,14 @@ impl SourceFile {
     /// Fails if `file` has changed since it was first opened. Success means that all earlier reads gave the original
     /// contents.
     pub fn check(&self, file: &File) -> io::Result<()> {
-        let current = Stamp::of(&file.metadata().map_err(|cause| self.failed(cause))?, self.stamp.inode.is_some());
+        let current =
+            FileStamp::of(&file.metadata().map_err(|cause| self.with_file_name(cause))?, self.stamp.inode.is_some());
         let changed = || io::Error::other("it has changed since the module started; start again to serve it");
-        if current == self.stamp { Ok(()) } else { Err(self.failed(changed())) }
+        if current == self.stamp { Ok(()) } else { Err(self.with_file_name(changed())) }
     }
 
     /// Adds the file's name to `cause`. A lack of descriptors is no fault of the file, and stays recognizable as it is.
-    pub(crate) fn failed(&self, cause: io::Error) -> io::Error {
+    pub(crate) fn with_file_name(&self, cause: io::Error) -> io::Error {
         if is_out_of_descriptors(&cause) {
             return cause;
         }

@@ -91,7 +91,7 @@ pub trait Storage: Send + Sync {
 }
 
 /// The indices of `length` bytes at `offset`, or an error if they pass the end of `storage`.
-pub(crate) fn within(storage: &dyn Storage, offset: u64, length: usize) -> io::Result<Range<u64>> {
+pub(crate) fn checked_range(storage: &dyn Storage, offset: u64, length: usize) -> io::Result<Range<u64>> {
     match offset.checked_add(length as u64) {
         Some(end) if end <= storage.size() => Ok(offset..end),
         _ => Err(io::Error::new(

@@ -6,11 +6,11 @@ use std::ops::Range;
 
 use rmm_os::file::{FileAt, path_of};
 
-use crate::direct::Direct;
+use crate::direct::DirectFile;
 
 pub(crate) struct Tail {
     file: File,
-    direct: Option<Direct>,
+    direct: Option<DirectFile>,
     pub bytes: Range<u64>,
 }
 
@@ -23,7 +23,7 @@ impl Tail {
             return Ok(None);
         }
         let file = File::options().read(true).write(writable).open(path_of(image))?;
-        Ok(Some(Self { direct: Direct::reopen(&file, false, None).ok(), file, bytes }))
+        Ok(Some(Self { direct: DirectFile::reopen(&file, false, None).ok(), file, bytes }))
     }
 
     /// How many of `length` bytes at `offset` lie before the tail.

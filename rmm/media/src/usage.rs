@@ -35,12 +35,12 @@ impl Node {
     }
 
     /// The block device with the number `major:minor`.
-    fn numbered(text: &str) -> Option<Self> {
+    fn from_device_number(text: &str) -> Option<Self> {
         DeviceNumber::parse(text).map(Self::Device)
     }
 }
 
-fn read(path: impl AsRef<Path>) -> String {
+fn read_or_empty(path: impl AsRef<Path>) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
 }
 
@@ -56,7 +56,7 @@ fn backing_file(folder: &Path) -> Option<Node> {
 /// `medium`, and every block device that lies on it: partitions, loop devices and mapped devices.
 fn with_devices_on(medium: Node) -> Vec<Node> {
     let children = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let node = |folder: &Path| Node::numbered(&read(folder.join("dev")));
+    let node = |folder: &Path| Node::from_device_number(&read_or_empty(folder.join("dev")));
     // Each link is a node and a block device that lies on it.
     let mut links = Vec::new();
     for folder in children("/sys/class/block".into()) {
@@ -82,7 +82,11 @@ fn with_devices_on(medium: Node) -> Vec<Node> {
 
 /// Says how `medium` is mounted or used as swap, if it is.
 pub(crate) fn active_use(medium: &Metadata) -> Option<String> {
-    find_active_use(&with_devices_on(Node::of(medium)), &read("/proc/self/mountinfo"), &read("/proc/swaps"))
+    find_active_use(
+        &with_devices_on(Node::of(medium)),
+        &read_or_empty("/proc/self/mountinfo"),
+        &read_or_empty("/proc/swaps"),
+    )
 }
 
 /// Names another block device that uses `medium`, mounted or not, since a mount may be invisible to us: in another
@@ -91,7 +95,7 @@ pub(crate) fn other_user(medium: &Metadata, image: Option<&Metadata>) -> Option<
     let this_node = Node::of(medium);
     let other_disk = |node: &Node| match *node {
         Node::Device(number) if *node != this_node => {
-            let folder = crate::disk::node_of(number);
+            let folder = crate::disk::sysfs_folder(number);
             (!folder.join("partition").exists()).then_some(folder)
         }
         _ => None,
@@ -103,12 +107,12 @@ pub(crate) fn other_user(medium: &Metadata, image: Option<&Metadata>) -> Option<
 
 /// Says how `/etc/fstab` lists `medium`, if it is listed as swap or as a system folder.
 pub(crate) fn system_use(medium: &Metadata) -> Option<String> {
-    find_system_use(&with_devices_on(Node::of(medium)), &read("/etc/fstab"))
+    find_system_use(&with_devices_on(Node::of(medium)), &read_or_empty("/etc/fstab"))
 }
 
 /// Says where `/etc/fstab` mounts `medium`, if it does, as a part of the system or not.
 pub(crate) fn fstab_entry(medium: &Metadata) -> Option<String> {
-    let fstab = read("/etc/fstab");
+    let fstab = read_or_empty("/etc/fstab");
     let mount_point = entries_for(&with_devices_on(Node::of(medium)), &fstab).first()?.mount_point;
     Some(format!("listed in /etc/fstab, as {}", unescaped(mount_point)))
 }
@@ -121,9 +125,10 @@ fn find_active_use(nodes: &[Node], mounts: &str, swaps: &str) -> Option<String> 
     let is_on_medium = |node: Option<Node>| node.is_some_and(|node| nodes.contains(&node));
     let mounted = mounts.lines().find_map(|line| {
         let fields: Vec<_> = line.split(' ').collect();
-        // Btrfs shows a number of its own making, so the source counts too.
+        // Btrfs reports a made-up device number, so the mount's source is checked too.
         let source = fields.iter().skip_while(|field| **field != "-").nth(2).filter(|name| name.starts_with("/dev/"));
-        let is_match = is_on_medium(Node::numbered(fields.get(2)?)) || is_on_medium(source.and_then(Node::at));
+        let is_match =
+            is_on_medium(Node::from_device_number(fields.get(2)?)) || is_on_medium(source.and_then(Node::at));
         if !is_match {
             return None;
         }
@@ -174,7 +179,7 @@ mod tests {
     #[test]
     fn mounts_swap_and_system_disks_are_found() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let nodes = [Node::at(&file).unwrap(), Node::numbered("8:17").unwrap()];
+        let nodes = [Node::at(&file).unwrap(), Node::from_device_number("8:17").unwrap()];
         let path = file.path().display();
         let mounts = "1 0 8:1 / / rw - ext4 /dev/none rw\n2 1 8:17 / /media/my\\040disk rw - vfat /dev/none rw\n";
         assert_eq!(find_active_use(&nodes, mounts, "").unwrap(), "mounted at /media/my disk");

@@ -7,7 +7,7 @@ use std::{fmt, fs, io};
 use rusb::UsbContext;
 
 use crate::DiskIdentity;
-use crate::disk::text;
+use crate::disk::read_attribute;
 
 /// A USB disk's name, in the form `usb:VID:PID[:SERIAL]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,38 +80,38 @@ pub struct Candidate {
     sequence: Option<String>,
 }
 
-fn size_of(node: &Path) -> u64 {
-    text(node, "size").and_then(|sectors| sectors.parse::<u64>().ok()).unwrap_or(0) * 512
+fn disk_size(node: &Path) -> u64 {
+    read_attribute(node, "size").and_then(|sectors| sectors.parse::<u64>().ok()).unwrap_or(0) * 512
 }
 
 impl Candidate {
     /// The machine's disks, in the order of their names. Disks in memory are left out.
     pub fn all() -> io::Result<Vec<Self>> {
-        // A machine with no USB at all has no context to give.
+        // Creating the context fails on a machine with no USB, which then has no USB devices.
         let devices: Vec<_> =
             rusb::Context::new().and_then(|usb| Ok(usb.devices()?.iter().collect())).unwrap_or_default();
         let usb_name = |node: &Path| {
             let port = crate::disk::usb_device(node)?;
-            let bus: u8 = text(port, "busnum")?.parse().ok()?;
-            let address: u8 = text(port, "devnum")?.parse().ok()?;
+            let bus: u8 = read_attribute(port, "busnum")?.parse().ok()?;
+            let address: u8 = read_attribute(port, "devnum")?.parse().ok()?;
             let device = devices.iter().find(|device| device.bus_number() == bus && device.address() == address)?;
             let descriptor = device.device_descriptor().ok()?;
             // The kernel's copy of the serial number needs no right to open the device.
             Some(UsbName {
                 vendor: descriptor.vendor_id(),
                 product: descriptor.product_id(),
-                serial: text(port, "serial"),
+                serial: read_attribute(port, "serial"),
             })
         };
         let mut all = Vec::new();
         for entry in fs::read_dir("/sys/block")?.flatten() {
             let Ok(node) = entry.path().canonicalize() else { continue };
             let name = entry.file_name().to_string_lossy().replace('!', "/");
-            let size = size_of(&node);
+            let size = disk_size(&node);
             if size > 0 && !name.starts_with("ram") && !name.starts_with("zram") {
                 let identity = DiskIdentity::from_sysfs(&node);
                 let usb = usb_name(&node);
-                let sequence = text(&node, "diskseq");
+                let sequence = read_attribute(&node, "diskseq");
                 all.push(Self { path: crate::partitions::device_file(&node), identity, size, usb, node, sequence });
             }
         }
@@ -133,7 +133,7 @@ impl Candidate {
 
     /// Whether the disk has stayed plugged in. `false` also if it was pulled and plugged in again.
     pub fn is_still_there(&self) -> bool {
-        size_of(&self.node) == self.size && text(&self.node, "diskseq") == self.sequence
+        disk_size(&self.node) == self.size && read_attribute(&self.node, "diskseq") == self.sequence
     }
 }
 

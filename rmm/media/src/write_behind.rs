@@ -8,8 +8,8 @@ use std::thread::{self, JoinHandle};
 
 use rmm_os::file::FileAt;
 
-const BUFFER: usize = 1 << 20;
-const BUFFERS: usize = 4;
+const BUFFER_SIZE: usize = 1 << 20;
+const BUFFER_COUNT: usize = 4;
 const SYNC_EVERY: u64 = 24 << 20;
 
 /// Appends to a file on one thread, and syncs it on another, so that the disk stays busy. A short file needs neither
@@ -26,8 +26,8 @@ pub struct WriteBehind {
 }
 
 struct Worker {
-    full: SyncSender<(Vec<u8>, u64)>,
-    empty: Receiver<Vec<u8>>,
+    full_buffers: SyncSender<(Vec<u8>, u64)>,
+    empty_buffers: Receiver<Vec<u8>>,
     thread: JoinHandle<io::Result<()>>,
 }
 
@@ -37,18 +37,18 @@ fn join(thread: JoinHandle<io::Result<()>>) -> io::Result<()> {
 
 impl Worker {
     fn start(file: Arc<File>, sync_every: u64) -> io::Result<Self> {
-        let (full, work) = sync_channel::<(Vec<u8>, u64)>(BUFFERS);
-        let (done, empty) = sync_channel(BUFFERS + 1);
-        for _ in 1..BUFFERS {
-            let _ = done.send(Vec::new());
+        let (full_buffers, to_write) = sync_channel::<(Vec<u8>, u64)>(BUFFER_COUNT);
+        let (recycle, empty_buffers) = sync_channel(BUFFER_COUNT + 1);
+        for _ in 1..BUFFER_COUNT {
+            let _ = recycle.send(Vec::new());
         }
         let write = move || {
             let mut syncing = None;
             let mut unsynced = 0;
-            for (buffer, offset) in work {
+            for (buffer, offset) in to_write {
                 file.write_all_at(&buffer, offset)?;
                 unsynced += buffer.len() as u64;
-                let _ = done.send(buffer);
+                let _ = recycle.send(buffer);
                 if unsynced >= sync_every {
                     if let Some(earlier) = syncing.take() {
                         join(earlier)?;
@@ -63,28 +63,28 @@ impl Worker {
                 None => Ok(()),
             }
         };
-        Ok(Self { full, empty, thread: thread::Builder::new().name("write".into()).spawn(write)? })
+        Ok(Self { full_buffers, empty_buffers, thread: thread::Builder::new().name("write".into()).spawn(write)? })
     }
 
     /// Queues `buffer` to be written at `offset`. Returns an empty buffer, or `None` if the thread has ended with an
     /// error.
     fn exchange(&self, buffer: Vec<u8>, offset: u64) -> Option<Vec<u8>> {
-        self.full.send((buffer, offset)).ok()?;
-        let mut empty = self.empty.recv().ok()?;
+        self.full_buffers.send((buffer, offset)).ok()?;
+        let mut empty = self.empty_buffers.recv().ok()?;
         empty.clear();
         Some(empty)
     }
 
     /// Waits until all is written.
     fn finish(self) -> io::Result<()> {
-        drop(self.full);
+        drop(self.full_buffers);
         join(self.thread)
     }
 }
 
 impl WriteBehind {
     /// The most bytes that may be written but not yet synced.
-    pub const MAX_UNSYNCED: u64 = 2 * (SYNC_EVERY + BUFFER as u64);
+    pub const MAX_UNSYNCED: u64 = 2 * (SYNC_EVERY + BUFFER_SIZE as u64);
 
     /// Starts appending to `file`, which has `size` bytes and must not be open in append mode.
     pub fn new(file: File, size: u64) -> Self {
@@ -105,12 +105,12 @@ impl WriteBehind {
 
     /// Appends `bytes`. An error may come from an earlier write. After an error, every call fails.
     pub fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        self.check()?;
-        while self.buffer.len() + bytes.len() >= BUFFER {
-            let (front, rest) = bytes.split_at(BUFFER - self.buffer.len());
+        self.check_no_failure()?;
+        while self.buffer.len() + bytes.len() >= BUFFER_SIZE {
+            let (front, rest) = bytes.split_at(BUFFER_SIZE - self.buffer.len());
             bytes = rest;
             self.buffer.extend_from_slice(front);
-            let result = self.hand_over();
+            let result = self.queue_buffer();
             self.record_failure(result)?;
         }
         self.buffer.extend_from_slice(bytes);
@@ -118,7 +118,7 @@ impl WriteBehind {
     }
 
     /// Gives the full buffer to the thread that writes.
-    fn hand_over(&mut self) -> io::Result<()> {
+    fn queue_buffer(&mut self) -> io::Result<()> {
         let worker = match self.worker.take() {
             Some(worker) => worker,
             None => Worker::start(self.file.clone(), self.sync_every)?,
@@ -126,7 +126,7 @@ impl WriteBehind {
         let Some(empty) = worker.exchange(std::mem::take(&mut self.buffer), self.offset) else {
             return worker.finish();
         };
-        self.offset += BUFFER as u64;
+        self.offset += BUFFER_SIZE as u64;
         self.buffer = empty;
         self.worker = Some(worker);
         Ok(())
@@ -134,7 +134,7 @@ impl WriteBehind {
 
     /// Writes out all appended bytes, and returns the file. The last bytes are not synced.
     pub fn flushed(&mut self) -> io::Result<&File> {
-        self.check()?;
+        self.check_no_failure()?;
         let result = self.write_rest();
         self.record_failure(result)?;
         Ok(&self.file)
@@ -156,10 +156,10 @@ impl WriteBehind {
             self.buffer.clear();
             self.failure = Some(error);
         }
-        self.check()
+        self.check_no_failure()
     }
 
-    fn check(&self) -> io::Result<()> {
+    fn check_no_failure(&self) -> io::Result<()> {
         let Some(failure) = &self.failure else { return Ok(()) };
         Err(match failure.raw_os_error() {
             Some(code) => io::Error::from_raw_os_error(code),
@@ -169,12 +169,12 @@ impl WriteBehind {
 
     /// Truncates the file to `size`, and passes the removed bytes to `on_removed`.
     pub fn cut(&mut self, size: u64, mut on_removed: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
-        self.check()?;
+        self.check_no_failure()?;
         if let Some(kept) = size.checked_sub(self.offset) {
             return on_removed(self.buffer.drain(kept as usize..).as_slice());
         }
-        let mut buffer = vec![0; BUFFER];
-        for part in crate::chunks(size..self.size(), BUFFER as u64) {
+        let mut buffer = vec![0; BUFFER_SIZE];
+        for part in crate::chunks(size..self.size(), BUFFER_SIZE as u64) {
             let buffer = &mut buffer[..(part.end - part.start) as usize];
             self.flushed()?.read_exact_at(buffer, part.start)?;
             on_removed(buffer)?;
@@ -196,11 +196,11 @@ mod tests {
         for part in bytes.chunks(70_001) {
             out.append(part).unwrap();
         }
-        let mut taken = Vec::new();
+        let mut removed = Vec::new();
         for size in [5_000_000, 1_000_000] {
-            out.cut(size, |part| io::Write::write_all(&mut taken, part)).unwrap();
+            out.cut(size, |part| io::Write::write_all(&mut removed, part)).unwrap();
         }
-        assert!(taken == [&bytes[5_000_000..], &bytes[1_000_000..5_000_000]].concat());
+        assert!(removed == [&bytes[5_000_000..], &bytes[1_000_000..5_000_000]].concat());
         out.append(&bytes[1_000_000..]).unwrap();
         out.flushed().unwrap();
         assert!(std::fs::read(&file).unwrap() == bytes);
@@ -210,7 +210,7 @@ mod tests {
     fn after_a_failed_write_nothing_succeeds_and_no_lost_byte_is_counted() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let mut out = WriteBehind::new(File::open(&file).unwrap(), 0);
-        assert!(out.append(&vec![1; 10 * BUFFER]).is_err());
+        assert!(out.append(&vec![1; 10 * BUFFER_SIZE]).is_err());
         assert!(out.flushed().is_err());
         assert!(out.append(b"more").is_err());
         assert_eq!(out.size(), 0);
@@ -219,8 +219,8 @@ mod tests {
     #[test]
     fn a_full_disk_is_an_error() {
         let mut out = WriteBehind::new(File::options().write(true).open("/dev/full").unwrap(), 0);
-        // Whether this hears of the error depends on how far the writing thread has come.
-        let _ = out.append(&vec![0; 3 * BUFFER]);
+        // Whether `append` already returns the error depends on how far the writing thread has come.
+        let _ = out.append(&vec![0; 3 * BUFFER_SIZE]);
         assert_eq!(out.flushed().unwrap_err().kind(), io::ErrorKind::StorageFull);
     }
 }

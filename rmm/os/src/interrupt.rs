@@ -33,7 +33,7 @@ pub struct Temporary(PathBuf);
 impl Temporary {
     /// Calls `make` to create the file at `path`, and registers the file for removal.
     pub fn new<T>(path: PathBuf, make: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<(Self, T)> {
-        // Listed first, so that the file never exists without being listed.
+        // The path is registered first, so that the file never exists without being registered.
         temporaries().insert(path.clone());
         match without_interruption(|| make(&path)) {
             Ok(made) => Ok((Self(path), made)),
@@ -70,8 +70,8 @@ pub fn remove_temporaries_when_interrupted() -> io::Result<()> {
         let Some(signal) = signals.forever().next() else { return };
         // Both locks are held to the end, so that no other thread begins or renames a file.
         let _guard = UNINTERRUPTIBLE.write().unwrap_or_else(PoisonError::into_inner);
-        let listed = temporaries();
-        for path in &*listed {
+        let paths = temporaries();
+        for path in &*paths {
             let _ = fs::remove_file(path);
         }
         let _ = signal_hook::low_level::emulate_default_handler(signal);

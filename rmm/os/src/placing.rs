@@ -40,7 +40,8 @@ pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
         Err(error) if is_unsupported(&error) => {}
         Err(error) => return Err(error),
     }
-    // exFAT through FUSE has neither. An empty file claims the name, so that the rename replaces only the empty file.
+    // exFAT through FUSE has neither RENAME_NOREPLACE nor hard links. An empty file claims the name, so that the rename
+    // replaces only the empty file.
     without_interruption(|| {
         drop(create_new(to, 0o600)?);
         let renamed = fs::rename(from, to);
@@ -54,22 +55,22 @@ pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
 /// Makes the names in `folder` outlast a power cut.
 pub fn sync_folder(folder: &Path) -> io::Result<()> {
     match File::open(folder)?.sync_all() {
-        // Some network file systems have no such call, and keep a name as soon as they have taken it.
+        // Some network file systems cannot sync a folder, and make each name durable as soon as it is created.
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
         result => result,
     }
 }
 
 /// Gives `new` the mode of the file that it is to replace, and its owner if we may.
-pub fn take_over_access(new: &File, old: &Metadata) -> io::Result<()> {
+pub fn copy_mode_and_owner(new: &File, old: &Metadata) -> io::Result<()> {
     let current = new.metadata()?;
     if current.uid() != old.uid() || current.gid() != old.gid() {
         // A user may not give a file away, but may still keep its group.
         let changed = fchown(new, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new, None, Some(old.gid())));
-        unless_unsupported(changed)?;
+        ignore_unsupported(changed)?;
     }
     if current.permissions() != old.permissions() {
-        unless_unsupported(new.set_permissions(old.permissions()))?;
+        ignore_unsupported(new.set_permissions(old.permissions()))?;
     }
     Ok(())
 }
@@ -80,11 +81,11 @@ pub fn inherit_owner(new: &File, folder: &File) -> io::Result<()> {
     if new.metadata()?.uid() != 0 || folder.uid() == 0 {
         return Ok(());
     }
-    unless_unsupported(fchown(new, Some(folder.uid()), Some(folder.gid())))
+    ignore_unsupported(fchown(new, Some(folder.uid()), Some(folder.gid())))
 }
 
 /// Opens a folder, and fails if `path` is a link.
-pub fn open_real_folder(path: &Path) -> io::Result<File> {
+pub fn open_folder_unless_link(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path)
 }
 
@@ -94,7 +95,7 @@ fn is_unsupported(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EPERM | libc::EINVAL | libc::EOPNOTSUPP | libc::ENOSYS))
 }
 
-fn unless_unsupported(result: io::Result<()>) -> io::Result<()> {
+fn ignore_unsupported(result: io::Result<()>) -> io::Result<()> {
     match result {
         Err(error) if is_unsupported(&error) => Ok(()),
         result => result,

@@ -31,15 +31,15 @@ impl StopSignals {
     /// Waits for the next request. If the future is dropped, no request is lost.
     pub async fn recv(&mut self) {
         poll_fn(|context| {
-            let has_come = self.0.iter_mut().any(|signal| signal.poll_recv(context).is_ready());
-            if has_come { Poll::Ready(()) } else { Poll::Pending }
+            let was_received = self.0.iter_mut().any(|signal| signal.poll_recv(context).is_ready());
+            if was_received { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
     }
 }
 
 /// Keeps the process running when its terminal closes.
-pub fn outlast_hang_up() -> io::Result<()> {
+pub fn survive_hang_up() -> io::Result<()> {
     signal(SignalKind::hangup()).map(drop)
 }
 
@@ -51,6 +51,6 @@ pub(crate) fn is_ignored(signal: i32) -> bool {
 }
 
 /// Keeps the process running when the system asks it to terminate.
-pub fn outlast_termination() -> io::Result<()> {
+pub fn survive_termination() -> io::Result<()> {
     signal(SignalKind::terminate()).map(drop)
 }

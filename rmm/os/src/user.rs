@@ -24,18 +24,18 @@ impl User {
     /// Looks up the user `name`. `None` if the machine has no such user.
     pub fn named(name: &str) -> Option<Self> {
         let id = Self::id_of(name)?;
-        let groups = run_id(&["--groups", name])?.split(' ').flat_map(str::parse).collect();
+        let groups = run_id_command(&["--groups", name])?.split(' ').flat_map(str::parse).collect();
         Some(Self::Other { name: name.into(), id, groups })
     }
 
     /// The ID of the user `name`, if the machine has such a user.
     pub fn id_of(name: &str) -> Option<u32> {
-        run_id(&["--user", name])?.parse().ok()
+        run_id_command(&["--user", name])?.parse().ok()
     }
 
     pub fn name(&self) -> String {
         match self {
-            Self::Current => run_id(&["--user", "--name"]).unwrap_or("this user".into()),
+            Self::Current => run_id_command(&["--user", "--name"]).unwrap_or("this user".into()),
             Self::Other { name, .. } => name.clone(),
         }
     }
@@ -90,7 +90,7 @@ fn check_modes(path: &Path, right: u32, id: u32, groups: &[u32]) -> io::Result<(
     Ok(())
 }
 
-fn run_id(arguments: &[&str]) -> Option<String> {
+fn run_id_command(arguments: &[&str]) -> Option<String> {
     let output = Command::new("id").args(arguments).output().ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }

@@ -67,7 +67,7 @@ pub fn undo(plan: &Plan) -> anyhow::Result<Undoing> {
 /// Ignores SIGHUP for the rest of the process, since taking over the port may disconnect the terminal.
 fn ignore_hang_up() -> std::io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    runtime.block_on(async { rmm_os::signals::outlast_hang_up() })
+    runtime.block_on(async { rmm_os::signals::survive_hang_up() })
 }
 
 fn apply_steps(plan: &Plan) -> anyhow::Result<()> {

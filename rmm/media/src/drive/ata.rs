@@ -7,13 +7,14 @@ use std::{fs, io};
 
 use super::ioctl::Data;
 use super::{
-    Drive, EraseCommand, EraseStatus, Hidden, Interface, Port, QUERY_TIMEOUT, StartResult, identifier, number,
+    CommandPort, Drive, EraseCommand, EraseStatus, Hidden, Interface, QUERY_TIMEOUT, StartResult, hex_identifier,
+    le_number,
 };
 use crate::disk::printable;
 
 const SECTOR: usize = 512;
 /// Where the ATA Information page holds the kernel's copy of IDENTIFY DEVICE.
-const IDENTIFY_IN_PAGE: usize = 60;
+const IDENTIFY_OFFSET_IN_PAGE: usize = 60;
 /// The bit of the identity's word 59 that announces each erase command.
 const SANITIZE_BITS: [(u32, EraseCommand); 3] =
     [(15, EraseCommand::AtaBlockErase), (14, EraseCommand::AtaOverwrite), (13, EraseCommand::AtaCryptoScramble)];
@@ -79,13 +80,13 @@ impl Registers {
             return None;
         };
         let high = if flags & 1 == 1 { [l3, l4, l5] } else { [device & 0x0F, 0, 0] };
-        let lba = number(&[[l0, l1, l2], high].concat()) as u64;
+        let lba = le_number(&[[l0, l1, l2], high].concat()) as u64;
         Some(Self { is_error: status & 0x21 != 0, count: u16::from_be_bytes([c1, c0]), lba })
     }
 }
 
 pub(super) struct Ata<'a> {
-    port: &'a Port<'a>,
+    port: &'a CommandPort<'a>,
     /// Whether the bridge takes only the 12-byte command.
     uses_12_byte_cdb: bool,
     identity: [u8; SECTOR],
@@ -93,22 +94,23 @@ pub(super) struct Ata<'a> {
 
 impl<'a> Ata<'a> {
     /// Identifies the ATA drive behind `port`, if there is one.
-    pub fn identify(port: &'a Port<'a>) -> Option<Self> {
+    pub fn identify(port: &'a CommandPort<'a>) -> Option<Self> {
         Self::read_identity(port, false)
             .or_else(|| Self::read_identity(port, true))
             .or_else(|| Self::kernel_identity(port))
     }
 
-    fn read_identity(port: &'a Port<'a>, uses_12_byte_cdb: bool) -> Option<Self> {
+    fn read_identity(port: &'a CommandPort<'a>, uses_12_byte_cdb: bool) -> Option<Self> {
         let mut ata = Self { port, uses_12_byte_cdb, identity: [0; SECTOR] };
         ata.identity = ata.read(Command::IDENTIFY)?;
         ata.is_plausible().then_some(ata)
     }
 
     /// Takes the kernel's copy of the identity, which needs no privileges.
-    fn kernel_identity(port: &'a Port<'a>) -> Option<Self> {
+    fn kernel_identity(port: &'a CommandPort<'a>) -> Option<Self> {
         let page = fs::read(port.node.join("device/vpd_pg89")).ok()?;
-        let ata = Self { port, uses_12_byte_cdb: false, identity: *page.get(IDENTIFY_IN_PAGE..)?.first_chunk()? };
+        let ata =
+            Self { port, uses_12_byte_cdb: false, identity: *page.get(IDENTIFY_OFFSET_IN_PAGE..)?.first_chunk()? };
         ata.is_plausible().then_some(ata)
     }
 
@@ -139,7 +141,7 @@ impl<'a> Ata<'a> {
     }
 
     fn words(&self, words: std::ops::Range<usize>) -> u64 {
-        number(&self.identity[2 * words.start..2 * words.end]) as u64
+        le_number(&self.identity[2 * words.start..2 * words.end]) as u64
     }
 
     /// Whether a bit of the identity is set. A word of all ones has not been filled in, and has no bit set.
@@ -149,15 +151,15 @@ impl<'a> Ata<'a> {
     }
 
     /// The bytes of `words` with each word's high byte first, which is the order of text and identifiers.
-    fn swapped(&self, words: std::ops::Range<usize>) -> Vec<u8> {
+    fn swapped_bytes(&self, words: std::ops::Range<usize>) -> Vec<u8> {
         words.flat_map(|word| [self.identity[2 * word + 1], self.identity[2 * word]]).collect()
     }
 
     fn text(&self, words: std::ops::Range<usize>) -> Option<String> {
-        printable(&self.swapped(words))
+        printable(&self.swapped_bytes(words))
     }
 
-    fn has_48_bits(&self) -> bool {
+    fn has_48_bit_addresses(&self) -> bool {
         self.bit(83, 10)
     }
 
@@ -167,25 +169,25 @@ impl<'a> Ata<'a> {
     }
 
     fn sectors(&self) -> u64 {
-        if self.has_48_bits() { self.words(100..103) } else { self.words(60..62) }
+        if self.has_48_bit_addresses() { self.words(100..103) } else { self.words(60..62) }
     }
 
-    fn bytes(&self, sectors: u64) -> u64 {
+    fn sectors_to_bytes(&self, sectors: u64) -> u64 {
         let has_long_sectors = self.words(106..107) & 0xD000 == 0x5000;
         sectors.saturating_mul(if has_long_sectors { 2 * self.words(117..119) } else { SECTOR as u64 })
     }
 
     /// The drive's sectors, counting those in an HPA but not those in a DCO.
     fn native_sectors(&self) -> Option<u64> {
-        let command = match (self.has_accessible_maximum(), self.has_48_bits()) {
+        let command = match (self.has_accessible_maximum(), self.has_48_bit_addresses()) {
             (true, _) => Command::extended(0x78, 0, 0, 0),
             (false, true) => Command::extended(0x27, 0, 0, 0),
             (false, false) => Command { code: 0xF8, ..Command::default() },
         };
         let can_hide = self.has_accessible_maximum() || self.bit(82, 10);
-        let answered = self.send_checked(command).map(|registers| registers.lba + 1);
+        let reported_sectors = self.send_checked(command).map(|registers| registers.lba + 1);
         // A bridge that drops the registers' high bytes gives less than the drive shows.
-        match answered {
+        match reported_sectors {
             Some(native) if native >= self.sectors() => Some(native),
             _ if can_hide => None,
             _ => Some(self.sectors()),
@@ -197,9 +199,9 @@ impl<'a> Ata<'a> {
         if !self.bit(83, 11) {
             return Hidden::Absent;
         }
-        let real = self.read(Command::DCO_IDENTIFY).map(|data| number(&data[6..12]) as u64 + 1);
+        let real = self.read(Command::DCO_IDENTIFY).map(|data| le_number(&data[6..12]) as u64 + 1);
         let hidden = real.zip(native).and_then(|(real, native)| real.checked_sub(native));
-        hidden.map_or(Hidden::Unknown, |sectors| Hidden::of(self.bytes(sectors)))
+        hidden.map_or(Hidden::Unknown, |sectors| Hidden::of(self.sectors_to_bytes(sectors)))
     }
 
     pub fn describe(&self, drive: &mut Drive) {
@@ -208,10 +210,10 @@ impl<'a> Ata<'a> {
         drive.serial = self.text(10..20);
         drive.firmware = self.text(23..27);
         drive.model = self.text(27..47);
-        drive.unique_id = if self.bit(87, 8) { identifier("naa.", &self.swapped(108..112)) } else { None };
+        drive.unique_id = if self.bit(87, 8) { hex_identifier("naa.", &self.swapped_bytes(108..112)) } else { None };
         let native = self.native_sectors();
         // We compare with the kernel's size, since a bridge may keep sectors back too.
-        drive.hpa = match self.bytes(native.unwrap_or(self.sectors())).checked_sub(self.port.size) {
+        drive.hpa = match self.sectors_to_bytes(native.unwrap_or(self.sectors())).checked_sub(self.port.size) {
             Some(0) if native.is_none() => Hidden::Unknown,
             hidden => hidden.map_or(Hidden::Unknown, Hidden::of),
         };
@@ -233,7 +235,7 @@ impl<'a> Ata<'a> {
     }
 
     /// Starts an erase. Each such command has a key in its address, so that none is sent by accident.
-    pub fn start(&self, command: EraseCommand) -> StartResult {
+    pub fn start_erase(&self, command: EraseCommand) -> StartResult {
         let command = match command {
             EraseCommand::AtaBlockErase => Command::sanitize(0x12, 0, u32::from_be_bytes(*b"BkEr").into()),
             EraseCommand::AtaCryptoScramble => Command::sanitize(0x11, 0, u32::from_be_bytes(*b"Cryp").into()),
@@ -246,7 +248,7 @@ impl<'a> Ata<'a> {
 
     pub fn erase_status(&self) -> io::Result<EraseStatus> {
         Ok(match self.send(Command::sanitize(0, 0, 0))?.ok_or_else(|| io::Error::other("no status came back"))? {
-            Registers { is_error: false, count, lba } if count & 0x4000 != 0 => EraseStatus::At(lba as u16),
+            Registers { is_error: false, count, lba } if count & 0x4000 != 0 => EraseStatus::InProgress(lba as u16),
             Registers { is_error: false, count, .. } if count & 0x8000 != 0 => EraseStatus::Done,
             _ => EraseStatus::Failed,
         })
@@ -256,11 +258,11 @@ impl<'a> Ata<'a> {
     pub fn unhide(&self) -> io::Result<()> {
         let refused =
             |what| io::Error::other(format!("the drive refuses to remove its {what}; cycle its power, and try again"));
-        // This must come just before the command that sets the maximum.
+        // The native size must be read just before the command that sets the maximum.
         let native = self.native_sectors().ok_or_else(|| io::Error::other("the drive does not tell its real size"))?;
         if native > self.sectors() {
             // A count of 1 makes the new maximum outlast a power cycle.
-            let command = match (self.has_accessible_maximum(), self.has_48_bits()) {
+            let command = match (self.has_accessible_maximum(), self.has_48_bit_addresses()) {
                 (true, _) => Command::extended(0x78, 1, 1, native - 1),
                 (false, true) => Command::extended(0x37, 0, 1, native - 1),
                 (false, false) => Command { code: 0xF9, count: 1, lba: native - 1, ..Command::default() },

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use super::ioctl::Data;
 use super::nvme::{Command, IDENTIFY};
-use super::{Port, QUERY_TIMEOUT, number};
-use crate::disk::text;
+use super::{CommandPort, QUERY_TIMEOUT, le_number};
+use crate::disk::read_attribute;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Bridge {
@@ -22,7 +22,7 @@ pub(super) enum Bridge {
 impl Bridge {
     /// The bridge whose folder in sysfs is `usb`, if it is a known one.
     pub fn of(usb: &Path) -> Option<Self> {
-        match (&*text(usb, "idVendor")?, &*text(usb, "idProduct")?) {
+        match (&*read_attribute(usb, "idVendor")?, &*read_attribute(usb, "idProduct")?) {
             ("152d", "0583") => Some(Self::Jmicron),
             ("174c", "2362") => Some(Self::Asmedia),
             ("0bda", "9210") => Some(Self::Realtek),
@@ -37,7 +37,7 @@ impl Bridge {
     }
 
     /// Sends `command` through the bridge, and returns its status.
-    pub fn send(self, port: &Port<'_>, command: &Command, data: &mut [u8]) -> io::Result<u32> {
+    pub fn send(self, port: &CommandPort<'_>, command: &Command, data: &mut [u8]) -> io::Result<u32> {
         let scsi = |cdb: &[u8], data: Data<'_>, timeout| match port.scsi(cdb, data, timeout)? {
             None => Ok(()),
             Some(sense) => Err(io::Error::other(format!("the USB bridge gave the sense data {sense:02x?}"))),
@@ -62,7 +62,7 @@ impl Bridge {
             if !reply.starts_with(b"NVME") {
                 return Err(io::Error::other("the USB bridge gave no NVMe completion"));
             }
-            return Ok((number(&reply[20..24]) >> 17) as u32);
+            return Ok((le_number(&reply[20..24]) >> 17) as u32);
         }
         if command.opcode != IDENTIFY || command.word_10 > 1 {
             return Err(io::ErrorKind::Unsupported.into());
@@ -70,8 +70,9 @@ impl Bridge {
         let mut cdb = [0; 16];
         let cns = command.word_10 as u8;
         let [low, high] = (data.len() as u16).to_le_bytes();
-        let start = if self == Self::Asmedia { [0xE6, IDENTIFY, 0, cns, 0] } else { [0xE4, low, high, IDENTIFY, cns] };
-        cdb[..start.len()].copy_from_slice(&start);
+        let cdb_prefix =
+            if self == Self::Asmedia { [0xE6, IDENTIFY, 0, cns, 0] } else { [0xE4, low, high, IDENTIFY, cns] };
+        cdb[..cdb_prefix.len()].copy_from_slice(&cdb_prefix);
         scsi(&cdb, Data::In(data), command.timeout)?;
         Ok(0)
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-const MAX_OUTPUT: u64 = 1 << 20;
+const MAX_OUTPUT_BYTES: u64 = 1 << 20;
 
 /// A drive's SMART values. Each is `None` where the drive does not report it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -30,19 +30,21 @@ pub struct DriveHealth {
 
 impl DriveHealth {
     pub(super) fn of(device: &Path) -> Self {
-        let mut result = run("smartctl", device);
+        let mut result = run_smartctl("smartctl", device);
         if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             // A user's PATH often lacks the folder where it is installed.
-            result = run("/usr/sbin/smartctl", device);
+            result = run_smartctl("/usr/sbin/smartctl", device);
         }
         match result {
             Ok(output) => Self::parse(&output),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Self::missing("smartctl is not installed".into()),
-            Err(error) => Self::missing(format!("smartctl failed: {error}")),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Self::unavailable_because("smartctl is not installed".into())
+            }
+            Err(error) => Self::unavailable_because(format!("smartctl failed: {error}")),
         }
     }
 
-    fn missing(why: String) -> Self {
+    fn unavailable_because(why: String) -> Self {
         Self { unavailable: Some(why), ..Self::default() }
     }
 
@@ -67,12 +69,12 @@ impl DriveHealth {
             return health;
         }
         let message = output.pointer("/smartctl/messages/0/string").and_then(Value::as_str);
-        Self::missing(format!("smartctl: {:.200}", message.unwrap_or("the drive tells nothing")))
+        Self::unavailable_because(format!("smartctl: {:.200}", message.unwrap_or("the drive tells nothing")))
     }
 }
 
 /// Runs smartctl. Its exit code has a bit for each complaint about the drive, so only its output counts.
-fn run(program: &str, device: &Path) -> io::Result<Value> {
+fn run_smartctl(program: &str, device: &Path) -> io::Result<Value> {
     let mut output = tempfile::tempfile()?;
     let mut command = Command::new(program);
     command.args(["--json", "--health", "--attributes"]).arg(device);
@@ -88,7 +90,7 @@ fn run(program: &str, device: &Path) -> io::Result<Value> {
         std::thread::sleep(Duration::from_millis(10));
     }
     output.rewind()?;
-    Ok(serde_json::from_reader(io::BufReader::new(output.take(MAX_OUTPUT)))?)
+    Ok(serde_json::from_reader(io::BufReader::new(output.take(MAX_OUTPUT_BYTES)))?)
 }
 
 impl std::fmt::Display for DriveHealth {

@@ -63,12 +63,12 @@ struct NvmePassthrough {
     result: u32,
 }
 
-fn checked(result: c_int) -> io::Result<u32> {
+fn check_result(result: c_int) -> io::Result<u32> {
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
 /// Sends a SCSI command. Returns `None` for GOOD, and the sense data for CHECK CONDITION.
-pub(super) fn scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
+pub(super) fn send_scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
     let mut sense = [0; 32];
     let (direction, data, length) = match data {
         Data::None => (SG_DXFER_NONE, ptr::null_mut(), 0),
@@ -101,7 +101,7 @@ pub(super) fn scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -
     };
     // SAFETY: the header has the kernel's layout, and its pointers are to buffers of the stated
     // lengths that outlive the call. The kernel only reads data that go to the device.
-    checked(unsafe { libc::ioctl(disk.as_raw_fd(), SG_IO, &raw mut header) })?;
+    check_result(unsafe { libc::ioctl(disk.as_raw_fd(), SG_IO, &raw mut header) })?;
     match (header.status, header.host_status, header.driver_status) {
         (0, 0, 0) => Ok(None),
         (2, 0, _) => Ok(Some(sense.into_iter().take(header.sense_length.into()).collect())),
@@ -112,11 +112,11 @@ pub(super) fn scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -
 /// The number of the namespace. Fails unless `disk` is an NVMe namespace, or a partition of one.
 pub(super) fn nvme_namespace(disk: &File) -> io::Result<u32> {
     // SAFETY: the request takes no argument.
-    checked(unsafe { libc::ioctl(disk.as_raw_fd(), libc::_IO(b'N'.into(), 0x40), 0) })
+    check_result(unsafe { libc::ioctl(disk.as_raw_fd(), libc::_IO(b'N'.into(), 0x40), 0) })
 }
 
 /// Sends an admin command whose reply, if it has one, goes into `data`. Returns its status, which is 0 for success.
-pub(super) fn nvme(disk: &File, command: &super::nvme::Command, data: &mut [u8]) -> io::Result<u32> {
+pub(super) fn send_nvme(disk: &File, command: &super::nvme::Command, data: &mut [u8]) -> io::Result<u32> {
     let mut request = NvmePassthrough {
         opcode: command.opcode,
         namespace: command.namespace,
@@ -128,5 +128,5 @@ pub(super) fn nvme(disk: &File, command: &super::nvme::Command, data: &mut [u8])
     };
     let number = libc::_IOWR::<NvmePassthrough>(b'N'.into(), 0x41);
     // SAFETY: the request has the kernel's layout, and points to `data`, which outlives the call.
-    checked(unsafe { libc::ioctl(disk.as_raw_fd(), number, &raw mut request) })
+    check_result(unsafe { libc::ioctl(disk.as_raw_fd(), number, &raw mut request) })
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use crate::disk::{text, usb_device};
+use crate::disk::{read_attribute, usb_device};
 use ata::Ata;
 use bridge::Bridge;
 pub use facts::{Drive, EraseCommand, Hidden, HiddenArea, Interface, Purge};
@@ -25,7 +25,7 @@ use nvme::Nvme;
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The timeout for a command that returns only when the whole drive is erased.
 const ERASE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How many polls in a row may fail. A drive that is erasing may not answer some polls, and a bridge may be reset
 /// meanwhile.
 const MAX_MISSED_POLLS: u32 = 60;
@@ -35,7 +35,8 @@ pub type EraseProgress<'a> = &'a mut dyn FnMut(u16) -> bool;
 
 /// The status of an erase that the drive runs in the background.
 enum EraseStatus {
-    At(u16),
+    /// The erase is running, and has come this far out of 65,536.
+    InProgress(u16),
     Done,
     Failed,
 }
@@ -49,7 +50,7 @@ enum Protocol<'a> {
 }
 
 /// An open block device, through which commands are sent to its drive.
-pub(crate) struct Port<'a> {
+pub(crate) struct CommandPort<'a> {
     file: &'a File,
     /// The folder in sysfs of the whole disk.
     node: PathBuf,
@@ -61,11 +62,11 @@ pub(crate) struct Port<'a> {
     is_denied: std::cell::Cell<bool>,
 }
 
-impl<'a> Port<'a> {
+impl<'a> CommandPort<'a> {
     /// Creates the port for the block device `file`, whose folder in sysfs is `node`.
     pub fn new(file: &'a File, node: &Path, size: u64) -> Self {
         let node = node.canonicalize().unwrap_or_else(|_| node.into());
-        let partition = text(&node, "partition");
+        let partition = read_attribute(&node, "partition");
         let node = match node.parent() {
             Some(disk) if partition.is_some() => disk.to_owned(),
             _ => node,
@@ -74,11 +75,11 @@ impl<'a> Port<'a> {
         Self { file, node, size, partition, is_stacked, is_denied: false.into() }
     }
 
-    fn is_part(&self) -> bool {
+    fn is_part_of_drive(&self) -> bool {
         self.partition.is_some() || self.is_stacked
     }
 
-    fn noting_denial<T>(&self, result: io::Result<T>) -> io::Result<T> {
+    fn record_if_denied<T>(&self, result: io::Result<T>) -> io::Result<T> {
         if let Err(error) = &result
             && error.kind() == io::ErrorKind::PermissionDenied
         {
@@ -88,7 +89,7 @@ impl<'a> Port<'a> {
     }
 
     fn scsi(&self, cdb: &[u8], data: ioctl::Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
-        self.noting_denial(ioctl::scsi(self.file, cdb, data, timeout))
+        self.record_if_denied(ioctl::send_scsi(self.file, cdb, data, timeout))
     }
 
     fn protocol(&'a self) -> Protocol<'a> {
@@ -100,11 +101,11 @@ impl<'a> Port<'a> {
         }
         let usb = usb_device(&self.node);
         let bridged = usb.and_then(Bridge::of).map(|bridge| Nvme { port: self, bridge: Some(bridge), namespace: 1 });
-        if let Some(nvme) = bridged.filter(Nvme::answers) {
+        if let Some(nvme) = bridged.filter(Nvme::responds_to_identify) {
             return Protocol::Nvme(nvme);
         }
         // Sticks and card readers have no ATA drive, and some of them hang when they are asked for one.
-        let is_stick = usb.is_some() && text(&self.node, "removable").as_deref() == Some("1");
+        let is_stick = usb.is_some() && read_attribute(&self.node, "removable").as_deref() == Some("1");
         if !is_stick && let Some(ata) = Ata::identify(self) {
             return Protocol::Ata(Box::new(ata));
         }
@@ -122,17 +123,17 @@ impl<'a> Port<'a> {
         }
         // The identifier that a bridge reports may be the same for every drive.
         if !drive.is_behind_usb && drive.unique_id.is_none() {
-            drive.unique_id = text(&self.node, "wwid").or_else(|| text(&self.node, "device/wwid"));
+            drive.unique_id = read_attribute(&self.node, "wwid").or_else(|| read_attribute(&self.node, "device/wwid"));
         }
         if let Some(number) = &self.partition {
-            let of_partition = |name: String| format!("{name}-part{number}");
-            drive.serial = drive.serial.map(of_partition);
-            drive.unique_id = drive.unique_id.map(of_partition);
+            let with_partition_suffix = |name: String| format!("{name}-part{number}");
+            drive.serial = drive.serial.map(with_partition_suffix);
+            drive.unique_id = drive.unique_id.map(with_partition_suffix);
             drive.hpa = Hidden::Unknown;
             drive.dco = Hidden::Unknown;
             drive.unallocated = Hidden::Unknown;
         }
-        if self.is_part() {
+        if self.is_part_of_drive() {
             drive.erase_commands.clear();
             drive.no_erase_reason = Some("it is a part of a drive, whose own erase would reach beyond it".into());
         } else if drive.erase_commands.is_empty() && self.is_denied.get() {
@@ -142,7 +143,7 @@ impl<'a> Port<'a> {
     }
 
     fn describe_other(&self, drive: &mut Drive) {
-        if matches!(text(&self.node, "device/type").as_deref(), Some("SD" | "MMC")) {
+        if matches!(read_attribute(&self.node, "device/type").as_deref(), Some("SD" | "MMC")) {
             drive.interface = Interface::Card;
             drive.rule_out_hidden_areas();
         } else if drive.is_behind_usb {
@@ -161,9 +162,9 @@ impl<'a> Port<'a> {
         let drive = self.query(None);
         let protocol = self.protocol();
         let mut commands = drive.erase_commands;
-        // A SCSI drive may have these without naming them.
+        // A SCSI drive may have these commands without reporting them.
         if commands.is_empty() && matches!(protocol, Protocol::Other) {
-            if !self.is_part() {
+            if !self.is_part_of_drive() {
                 commands.push(EraseCommand::ScsiBlockErase);
             }
             commands.push(EraseCommand::SecureDiscard);
@@ -171,12 +172,12 @@ impl<'a> Port<'a> {
         let mut refusals = Vec::new();
         for command in commands {
             let started = match &protocol {
-                Protocol::Ata(ata) => ata.start(command),
-                Protocol::Nvme(nvme) => nvme.start(command),
+                Protocol::Ata(ata) => ata.start_erase(command),
+                Protocol::Nvme(nvme) => nvme.start_erase(command),
                 Protocol::Other if command == EraseCommand::SecureDiscard => {
-                    unless_unsupported(rmm_os::block::secure_discard(self.file, self.size).map(Ok))
+                    unsupported_as_refusal(rmm_os::block::secure_discard(self.file, self.size).map(Ok))
                 }
-                Protocol::Other => unless_unsupported(scsi::start(self, command)),
+                Protocol::Other => unsupported_as_refusal(scsi::start_erase(self, command)),
             };
             if let Err(refusal) = started? {
                 refusals.push(format!("the drive refused {command}: {refusal}"));
@@ -208,7 +209,7 @@ impl<'a> Port<'a> {
             return Err(io::Error::other("only an ATA drive's HPA and DCO can be removed"));
         };
         ata.unhide()?;
-        // The caller checks the size, which also tells whether these have worked.
+        // The caller checks the size, which also tells whether the two rescans have worked.
         let host = self.node.ancestors().find_map(|folder| {
             let name = folder.file_name()?.to_str().filter(|name| name.starts_with("host"))?;
             Some(folder.join("scsi_host").join(name).join("scan"))
@@ -230,7 +231,7 @@ impl<'a> Port<'a> {
 type StartResult = io::Result<Result<(), String>>;
 
 /// Turns the error of a command that the system or the drive does not have into a refusal.
-fn unless_unsupported(started: StartResult) -> StartResult {
+fn unsupported_as_refusal(started: StartResult) -> StartResult {
     let Err(error) = started else { return started };
     match Errno::from_io_error(&error) {
         Some(Errno::OPNOTSUPP | Errno::NOTTY | Errno::INVAL | Errno::PERM) => Ok(Err(error.to_string())),
@@ -248,35 +249,35 @@ fn wait_for_erase(
     progress: EraseProgress<'_>,
     poll: impl Fn() -> io::Result<EraseStatus>,
 ) -> io::Result<Purge> {
-    let mut missed = 0;
-    let mut reached = 0;
+    let mut missed_polls = 0;
+    let mut last_progress = 0;
     loop {
         match poll() {
             Ok(EraseStatus::Done) => return Ok(Purge::Done(command)),
             Ok(EraseStatus::Failed) => {
                 return Err(io::Error::other(format!("the drive says that {command} has failed")));
             }
-            Ok(EraseStatus::At(fraction)) => {
-                missed = 0;
-                reached = fraction;
+            Ok(EraseStatus::InProgress(fraction)) => {
+                missed_polls = 0;
+                last_progress = fraction;
             }
-            Err(_) if missed < MAX_MISSED_POLLS => missed += 1,
+            Err(_) if missed_polls < MAX_MISSED_POLLS => missed_polls += 1,
             Err(error) => return Err(io::Error::other(format!("the drive does not say how {command} ended: {error}"))),
         }
-        if !progress(reached) {
+        if !progress(last_progress) {
             return Ok(Purge::Abandoned);
         }
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
 /// The little-endian number in `bytes`, of which there are at most 16.
-fn number(bytes: &[u8]) -> u128 {
+fn le_number(bytes: &[u8]) -> u128 {
     bytes.iter().rev().fold(0, |sum, &byte| sum << 8 | u128::from(byte))
 }
 
 /// `bytes` in hexadecimal after `prefix`, or `None` for all zeros, by which a drive says that it has no identifier.
-fn identifier(prefix: &str, bytes: &[u8]) -> Option<String> {
+fn hex_identifier(prefix: &str, bytes: &[u8]) -> Option<String> {
     let digits = bytes.iter().map(|byte| format!("{byte:02x}"));
     bytes.iter().any(|&byte| byte != 0).then(|| digits.fold(prefix.to_owned(), |text, pair| text + &pair))
 }

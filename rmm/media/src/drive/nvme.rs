@@ -4,9 +4,9 @@ use std::io;
 use std::time::Duration;
 
 use super::{
-    Bridge, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, Hidden, Interface, Port, QUERY_TIMEOUT, StartResult,
+    Bridge, CommandPort, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, Hidden, Interface, QUERY_TIMEOUT, StartResult,
 };
-use super::{identifier, ioctl, number};
+use super::{hex_identifier, ioctl, le_number};
 use crate::disk::printable;
 
 pub(super) const GET_LOG_PAGE: u8 = 0x02;
@@ -29,15 +29,15 @@ pub(super) struct Command {
 }
 
 pub(super) struct Nvme<'a> {
-    pub port: &'a Port<'a>,
+    pub port: &'a CommandPort<'a>,
     pub bridge: Option<Bridge>,
     pub namespace: u32,
 }
 
 /// A namespace's size in bytes, from its Identify data.
-fn size_of(namespace: &[u8]) -> Option<u128> {
+fn namespace_size(namespace: &[u8]) -> Option<u128> {
     let format = usize::from(namespace[26] & 0x0F | namespace[26] >> 1 & 0x30);
-    number(&namespace[..8]).checked_mul(1u128.checked_shl(namespace[128 + 4 * format + 2].into())?)
+    le_number(&namespace[..8]).checked_mul(1u128.checked_shl(namespace[128 + 4 * format + 2].into())?)
 }
 
 impl Nvme<'_> {
@@ -47,7 +47,7 @@ impl Nvme<'_> {
         let command = Command { opcode, namespace, word_10, timeout };
         match self.bridge {
             Some(bridge) => bridge.send(self.port, &command, data),
-            None => self.port.noting_denial(ioctl::nvme(self.port.file, &command, data)),
+            None => self.port.record_if_denied(ioctl::send_nvme(self.port.file, &command, data)),
         }
     }
 
@@ -57,17 +57,17 @@ impl Nvme<'_> {
         (self.send(IDENTIFY, namespace, cns, &mut data).ok()? == 0).then_some(data)
     }
 
-    pub fn answers(&self) -> bool {
+    pub fn responds_to_identify(&self) -> bool {
         self.identify(CONTROLLER).is_some_and(|controller| printable(&controller[24..64]).is_some())
     }
 
     /// Counts the other namespaces. That includes those attached to no controller, which hold data all the same.
     fn other_namespaces(&self, controller: &[u8]) -> Option<u32> {
-        if number(&controller[516..520]) == 1 {
+        if le_number(&controller[516..520]) == 1 {
             return Some(0);
         }
         let list = self.identify(if controller[256] & 0x08 != 0 { ALLOCATED_NAMESPACES } else { ACTIVE_NAMESPACES })?;
-        let ids: Vec<_> = list.chunks(4).map(|id| number(id) as u32).filter(|&id| id != 0).collect();
+        let ids: Vec<_> = list.chunks(4).map(|id| le_number(id) as u32).filter(|&id| id != 0).collect();
         ids.contains(&self.namespace).then(|| ids.len() as u32 - 1)
     }
 
@@ -88,28 +88,32 @@ impl Nvme<'_> {
         if self.bridge.is_some()
             && let Some(namespace) = &namespace
         {
-            drive.unique_id = identifier("eui.", &namespace[104..120]).or(identifier("eui.", &namespace[120..128]));
+            drive.unique_id =
+                hex_identifier("eui.", &namespace[104..120]).or(hex_identifier("eui.", &namespace[120..128]));
         }
         drive.other_namespaces = self.other_namespaces(&controller);
         // A bridge may keep sectors back too.
-        let kept_back = namespace.and_then(|it| size_of(&it)?.checked_sub(self.port.size.into()));
-        let hidden = kept_back.map(|bytes| bytes.saturating_add(number(&controller[296..312])));
+        let kept_back = namespace.and_then(|it| namespace_size(&it)?.checked_sub(self.port.size.into()));
+        let hidden = kept_back.map(|bytes| bytes.saturating_add(le_number(&controller[296..312])));
         drive.unallocated = hidden.map_or(Hidden::Unknown, |bytes| Hidden::of(bytes.try_into().unwrap_or(u64::MAX)));
 
         let sanitize_capabilities = controller[328];
         let has_format = controller[256] & 0x02 != 0;
-        // Sanitize always erases the whole drive. Format does where the drive says so.
+        // Sanitize always erases the whole drive. Format erases every namespace only if the drive says so.
         let is_only_namespace = drive.is_whole();
-        let formats_all = controller[524] & 0x03 != 0;
+        let formats_all_namespaces = controller[524] & 0x03 != 0;
         let commands = [
             (EraseCommand::NvmeBlockErase, sanitize_capabilities & 2 != 0 && is_only_namespace),
             (EraseCommand::NvmeOverwrite, sanitize_capabilities & 4 != 0 && is_only_namespace),
             (EraseCommand::NvmeCryptoErase, sanitize_capabilities & 1 != 0 && is_only_namespace),
-            (EraseCommand::NvmeFormat, has_format && (is_only_namespace || !formats_all)),
+            (EraseCommand::NvmeFormat, has_format && (is_only_namespace || !formats_all_namespaces)),
         ];
         let bridge_passes_erase = self.bridge.is_none_or(Bridge::passes_every_command);
-        drive.erase_commands =
-            commands.into_iter().filter(|(_, has)| *has && bridge_passes_erase).map(|(it, _)| it).collect();
+        drive.erase_commands = commands
+            .into_iter()
+            .filter(|(_, is_supported)| *is_supported && bridge_passes_erase)
+            .map(|(it, _)| it)
+            .collect();
         let reason = match (sanitize_capabilities & 7 != 0 || has_format, bridge_passes_erase) {
             (false, _) => "the drive has neither NVMe Sanitize nor Format",
             (true, false) => "its USB bridge lets no erase command through",
@@ -118,7 +122,7 @@ impl Nvme<'_> {
         drive.no_erase_reason = drive.erase_commands.is_empty().then(|| reason.into());
     }
 
-    pub fn start(&self, command: EraseCommand) -> StartResult {
+    pub fn start_erase(&self, command: EraseCommand) -> StartResult {
         /// The flag without which [`Self::exit_failure_mode`] would not work.
         const UNRESTRICTED_EXIT: u32 = 1 << 3;
         const ONE_PASS: u32 = 1 << 4;
@@ -144,8 +148,8 @@ impl Nvme<'_> {
             self.identify(NAMESPACE).ok_or_else(|| io::Error::other("the drive does not tell its format"))?;
         let format = u32::from(namespace[26]);
         let protection = u32::from(namespace[29]);
-        let kept = format & 0x1F | (protection & 0x0F) << 5 | (format >> 5 & 3) << 12;
-        self.send(FORMAT, self.namespace, kept | USER_DATA_ERASE, &mut [])
+        let kept_settings = format & 0x1F | (protection & 0x0F) << 5 | (format >> 5 & 3) << 12;
+        self.send(FORMAT, self.namespace, kept_settings | USER_DATA_ERASE, &mut [])
     }
 
     pub fn erase_status(&self) -> io::Result<EraseStatus> {
@@ -154,7 +158,7 @@ impl Nvme<'_> {
         match self.send(GET_LOG_PAGE, ALL_NAMESPACES, SANITIZE_STATUS | (log.len() as u32 / 4 - 1) << 16, &mut log)? {
             0 => Ok(match log[2] & 7 {
                 1 | 4 => EraseStatus::Done,
-                2 => EraseStatus::At(number(&log[..2]) as u16),
+                2 => EraseStatus::InProgress(le_number(&log[..2]) as u16),
                 _ => EraseStatus::Failed,
             }),
             status => Err(io::Error::other(format!("NVMe status {status:#05x}"))),

@@ -3,8 +3,8 @@
 use std::{fs, io};
 
 use super::ioctl::Data;
-use super::{Drive, EraseCommand, EraseStatus, Interface, Port, QUERY_TIMEOUT, StartResult};
-use crate::disk::text;
+use super::{CommandPort, Drive, EraseCommand, EraseStatus, Interface, QUERY_TIMEOUT, StartResult};
+use crate::disk::read_attribute;
 
 const SANITIZE: u8 = 0x48;
 /// The erase commands, each with its service action.
@@ -15,10 +15,10 @@ const ILLEGAL_REQUEST: u8 = 0x05;
 const UNIT_ATTENTION: u8 = 0x06;
 const SANITIZE_IN_PROGRESS: [u8; 2] = [0x04, 0x1B];
 
-pub(super) fn describe(port: &Port<'_>, drive: &mut Drive) {
+pub(super) fn describe(port: &CommandPort<'_>, drive: &mut Drive) {
     let page = fs::read(port.node.join("device/vpd_pg83")).unwrap_or_default();
     // Behind an array or a virtual disk there may be drives of any kind.
-    if has_sas_port(&page) && text(&port.node, "device/vendor").is_some_and(|vendor| vendor != "ATA") {
+    if has_sas_port(&page) && read_attribute(&port.node, "device/vendor").is_some_and(|vendor| vendor != "ATA") {
         drive.interface = Interface::Sas;
         drive.rule_out_hidden_areas();
     }
@@ -50,14 +50,18 @@ fn parse_sense(sense: &[u8]) -> Option<(u8, [u8; 2])> {
     Some((sense.get(key)? & 0x0F, [*sense.get(code)?, *sense.get(code + 1)?]))
 }
 
-pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> StartResult {
+pub(super) fn start_erase(port: &CommandPort<'_>, command: EraseCommand) -> StartResult {
     /// The flags that make SANITIZE return at once, and let [`exit_failure_mode`] work.
     const IMMEDIATE_AND_UNRESTRICTED: u8 = 0xA0;
     const ONE_PASS_OF_ZEROS: &[u8] = &[1, 0, 0, 4, 0, 0, 0, 0];
     let action = COMMANDS.iter().find(|(it, _)| *it == command).map_or(0, |(_, action)| *action);
-    let list = if command == EraseCommand::ScsiOverwrite { ONE_PASS_OF_ZEROS } else { &[] };
-    let cdb = [SANITIZE, IMMEDIATE_AND_UNRESTRICTED | action, 0, 0, 0, 0, 0, 0, list.len() as u8, 0];
-    match port.scsi(&cdb, if list.is_empty() { Data::None } else { Data::Out(list) }, QUERY_TIMEOUT)? {
+    let parameter_list = if command == EraseCommand::ScsiOverwrite { ONE_PASS_OF_ZEROS } else { &[] };
+    let cdb = [SANITIZE, IMMEDIATE_AND_UNRESTRICTED | action, 0, 0, 0, 0, 0, 0, parameter_list.len() as u8, 0];
+    match port.scsi(
+        &cdb,
+        if parameter_list.is_empty() { Data::None } else { Data::Out(parameter_list) },
+        QUERY_TIMEOUT,
+    )? {
         None => Ok(Ok(())),
         Some(sense) if matches!(parse_sense(&sense), Some((ILLEGAL_REQUEST, _))) => Ok(Err("illegal request".into())),
         Some(sense) => Err(io::Error::other(format!("SANITIZE ended with the sense data {sense:02x?}"))),
@@ -65,20 +69,24 @@ pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> StartResult {
 }
 
 /// Leaves the failure mode after a failed sanitize, in which the drive refuses writes.
-pub(super) fn exit_failure_mode(port: &Port<'_>) -> io::Result<()> {
+pub(super) fn exit_failure_mode(port: &CommandPort<'_>) -> io::Result<()> {
     port.scsi(&[SANITIZE, 0x9F, 0, 0, 0, 0, 0, 0, 0, 0], Data::None, QUERY_TIMEOUT).map(drop)
 }
 
-pub(super) fn erase_status(port: &Port<'_>) -> io::Result<EraseStatus> {
+pub(super) fn erase_status(port: &CommandPort<'_>) -> io::Result<EraseStatus> {
     let mut sense = [0; 252];
     port.scsi(&[0x03, 0, 0, 0, sense.len() as u8, 0], Data::In(&mut sense), QUERY_TIMEOUT)?;
     if matches!(parse_sense(&sense), Some((_, SANITIZE_IN_PROGRESS))) {
-        return Ok(EraseStatus::At(if sense[15] & 0x80 == 0 { 0 } else { u16::from_be_bytes([sense[16], sense[17]]) }));
+        return Ok(EraseStatus::InProgress(if sense[15] & 0x80 == 0 {
+            0
+        } else {
+            u16::from_be_bytes([sense[16], sense[17]])
+        }));
     }
     // TEST UNIT READY.
     Ok(match port.scsi(&[0; 6], Data::None, QUERY_TIMEOUT)?.map(|sense| parse_sense(&sense)) {
         None => EraseStatus::Done,
-        Some(Some((_, SANITIZE_IN_PROGRESS))) => EraseStatus::At(0),
+        Some(Some((_, SANITIZE_IN_PROGRESS))) => EraseStatus::InProgress(0),
         Some(Some((UNIT_ATTENTION, _))) => return Err(io::Error::other("a unit attention")),
         Some(_) => EraseStatus::Failed,
     })
