@@ -12,13 +12,14 @@ pub const STREAM_BUFFER: usize = 32 << 20;
 /// The longest UDP payload over IPv4.
 pub const MAX_DATAGRAM: usize = 65_507;
 /// The longest UDP payload that fits one Ethernet frame.
-const UNFRAGMENTED: usize = 1472;
+const MAX_UNFRAGMENTED: usize = 1472;
 
 enum Socket {
     Kernel(kernel::UdpPort),
     Tap(tap::UdpPort),
 }
 
+/// The length and origin of a received datagram, or of a run of datagrams.
 pub struct Received {
     pub length: usize,
     pub from: SocketAddr,
@@ -26,16 +27,17 @@ pub struct Received {
 }
 
 impl Received {
-    /// Splits a run (several datagrams received at once) in `buf` into datagrams of `each` bytes. The last may be
-    /// shorter. An empty run is one empty datagram.
-    pub fn datagrams<'a>(&self, buf: &'a [u8], each: usize) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    /// Splits a run (several datagrams received at once) in `buf` into datagrams of `datagram_length` bytes. The last
+    /// may be shorter. An empty run is one empty datagram.
+    pub fn datagrams<'a>(&self, buf: &'a [u8], datagram_length: usize) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let run = &buf[..self.length];
-        let each = each.max(1);
-        let count = run.len().div_ceil(each).max(1);
-        (0..count).map(move |index| &run[index * each..run.len().min((index + 1) * each)])
+        let datagram_length = datagram_length.max(1);
+        let count = run.len().div_ceil(datagram_length).max(1);
+        (0..count).map(move |index| &run[index * datagram_length..run.len().min((index + 1) * datagram_length)])
     }
 }
 
+/// An open UDP port.
 pub struct Datagrams(Socket);
 
 impl Datagrams {
@@ -58,7 +60,7 @@ impl Datagrams {
     pub fn max_length(&self) -> usize {
         match &self.0 {
             Socket::Kernel(_) => MAX_DATAGRAM,
-            Socket::Tap(_) => UNFRAGMENTED,
+            Socket::Tap(_) => MAX_UNFRAGMENTED,
         }
     }
 
@@ -67,8 +69,8 @@ impl Datagrams {
     pub fn grow_receive_buffer(&self, bytes: usize) -> io::Result<Option<usize>> {
         match &self.0 {
             Socket::Kernel(socket) => {
-                let given = socket.grow_receive_buffer(bytes)?;
-                Ok((given < bytes).then_some(given))
+                let granted = socket.grow_receive_buffer(bytes)?;
+                Ok((granted < bytes).then_some(granted))
             }
             Socket::Tap(_) => Ok(None),
         }
@@ -118,8 +120,8 @@ impl Datagrams {
             Socket::Kernel(socket) => socket.receive(buf).await,
             Socket::Tap(socket) => {
                 let received = socket.receive(buf).await?;
-                let each = received.length;
-                Ok((received, each))
+                let datagram_length = received.length;
+                Ok((received, datagram_length))
             }
         }
     }
@@ -168,11 +170,11 @@ impl Datagrams {
         })
     }
 
-    /// Sends `datagrams` in one call, all or none. Every datagram but the last is `each` bytes long. Not every stack
-    /// and network supports this. Never waits.
-    pub fn try_send_run(&self, datagrams: &[u8], each: usize, to: SocketAddr) -> io::Result<()> {
+    /// Sends `datagrams` in one call, all or none. Every datagram but the last is `datagram_length` bytes long. Not
+    /// every stack and network supports this. Never waits.
+    pub fn try_send_run(&self, datagrams: &[u8], datagram_length: usize, to: SocketAddr) -> io::Result<()> {
         match &self.0 {
-            Socket::Kernel(socket) => socket.send_run(datagrams, each, to),
+            Socket::Kernel(socket) => socket.send_run(datagrams, datagram_length, to),
             Socket::Tap(_) => Err(io::ErrorKind::Unsupported.into()),
         }
     }
@@ -187,11 +189,11 @@ impl Datagrams {
 }
 
 fn retry_for_a_second(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    let mut since = None;
+    let mut blocked_since = None;
     loop {
         let result = attempt();
         let must_wait = result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
-        if !must_wait || since.get_or_insert_with(Instant::now).elapsed() > Duration::from_secs(1) {
+        if !must_wait || blocked_since.get_or_insert_with(Instant::now).elapsed() > Duration::from_secs(1) {
             return result;
         }
         std::thread::sleep(Duration::from_micros(200));

@@ -32,21 +32,21 @@ impl Admission {
 
     /// Whether `host` may connect to our address `local`. A program on this machine that connects to an interface's
     /// address comes from that address, and counts as 127.0.0.1 too.
-    fn allows_between(&self, host: IpAddr, local: IpAddr) -> bool {
+    fn allows_connection(&self, host: IpAddr, local: IpAddr) -> bool {
         self.allows(host)
             || (host == local && !local.is_loopback() && self.allows(std::net::Ipv4Addr::LOCALHOST.into()))
     }
 }
 
-enum Port {
+enum ListeningSocket {
     Kernel(TcpListener),
-    Tap(tap::Port),
+    Tap(tap::TcpPort),
 }
 
 /// A listening TCP port. It stays open until the last clone is dropped.
 #[derive(Clone)]
 pub struct Listener {
-    socket: Arc<Port>,
+    socket: Arc<ListeningSocket>,
     port: u16,
     network: Network,
     journal: Option<Arc<Journal>>,
@@ -62,11 +62,11 @@ impl Listener {
         let (port, socket) = match network.stack() {
             Stack::Kernel(scope) => {
                 let listener = scope.listen(address, port)?;
-                (listener.local_addr()?.port(), Port::Kernel(listener))
+                (listener.local_addr()?.port(), ListeningSocket::Kernel(listener))
             }
             Stack::Tap(stack) => {
-                let listener = tap::Port::open(stack, port)?;
-                (listener.number, Port::Tap(listener))
+                let listener = tap::TcpPort::open(stack, port)?;
+                (listener.number, ListeningSocket::Tap(listener))
             }
         };
         Ok(Self {
@@ -90,15 +90,20 @@ impl Listener {
 
     pub async fn accept(&self) -> io::Result<Stream> {
         let socket = match &*self.socket {
-            Port::Kernel(port) => Socket::Kernel(kernel::Connection::new(port.accept().await?.0)?),
-            Port::Tap(port) => Socket::Tap(port.accept().await?),
+            ListeningSocket::Kernel(port) => Socket::Kernel(kernel::Connection::new(port.accept().await?.0)?),
+            ListeningSocket::Tap(port) => Socket::Tap(port.accept().await?),
         };
         Stream::new(&self.network, socket, self.host.clone(), self.shaper.clone())
     }
 
-    /// Runs `handle` on each connection, for ever. A connection past the limit is sent `busy` and is closed.
-    pub async fn serve<F>(self, service: &'static str, admission: Admission, busy: &[u8], handle: impl Fn(Stream) -> F)
-    where
+    /// Runs `handle` on each connection, for ever. A connection past the limit is sent `busy_reply` and is closed.
+    pub async fn serve<F>(
+        self,
+        service: &'static str,
+        admission: Admission,
+        busy_reply: &[u8],
+        handle: impl Fn(Stream) -> F,
+    ) where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
         let permits = Arc::new(Semaphore::new(admission.max_connections));
@@ -113,7 +118,7 @@ impl Listener {
                 }
             };
             let span = tracing::warn_span!("host", service = %service, peer = %stream.peer());
-            if !admission.allows_between(stream.peer().ip(), stream.local().ip()) {
+            if !admission.allows_connection(stream.peer().ip(), stream.local().ip()) {
                 tracing::warn!(parent: &span, "refused: the host is not on the allow-list");
                 continue;
             }
@@ -121,7 +126,7 @@ impl Listener {
                 let limit = admission.max_connections;
                 tracing::warn!(parent: &span, "refused: the limit of {limit} connections is reached");
                 // A new socket has room for a line, so this does not wait for the peer.
-                let _ = stream.send(busy).await;
+                let _ = stream.send(busy_reply).await;
                 continue;
             };
             let host = self.journal.as_ref().map(|journal| journal.connect(service, stream.peer())).unwrap_or_default();

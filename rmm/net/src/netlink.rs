@@ -16,7 +16,7 @@ use crate::address::Addresses;
 const MTU: u32 = 1500;
 /// A metric worse than any that a network manager gives, so the host's own default route stays in use.
 const ROUTE_METRIC: u32 = 20_000;
-const MAX_LABEL: usize = 15;
+const MAX_LABEL_LEN: usize = 15;
 
 pub(crate) struct Interface {
     handle: Handle,
@@ -30,7 +30,7 @@ pub(crate) struct Interface {
     route: Option<RouteMessage>,
 }
 
-fn to_io(error: rtnetlink::Error) -> io::Error {
+fn to_io_error(error: rtnetlink::Error) -> io::Error {
     match error {
         rtnetlink::Error::NetlinkError(message) => message.to_io(),
         other => io::Error::other(other),
@@ -52,7 +52,7 @@ impl Interface {
             _ => return Err(AttachError::NotEthernet(name.into())),
         };
         let mut label = format!("{name}:rmm");
-        if label.len() > MAX_LABEL {
+        if label.len() > MAX_LABEL_LEN {
             label = "rmm".into();
         }
         Ok(Self { handle, index: original.header.index, mac, label, original, is_changed: false, route: None })
@@ -61,7 +61,7 @@ impl Interface {
     async fn addresses(&self) -> io::Result<Vec<AddressMessage>> {
         let mut stream = std::pin::pin!(self.handle.address().get().set_link_index_filter(self.index).execute());
         let mut all = Vec::new();
-        while let Some(address) = stream.try_next().await.map_err(to_io)? {
+        while let Some(address) = stream.try_next().await.map_err(to_io_error)? {
             all.push(address);
         }
         Ok(all)
@@ -73,7 +73,7 @@ impl Interface {
 
     /// Describes how another program has configured the interface, if one has. IPv6 addresses are ignored, since the
     /// kernel assigns those itself.
-    pub async fn foreign_use(&self) -> io::Result<Option<String>> {
+    pub async fn describe_other_configuration(&self) -> io::Result<Option<String>> {
         if self.original.attributes.iter().any(|attribute| matches!(attribute, LinkAttribute::Controller(_))) {
             return Ok(Some("is part of a bridge or a bond".into()));
         }
@@ -94,11 +94,12 @@ impl Interface {
         let link = LinkUnspec::new_with_index(self.index);
         let link = if is_up { link.up() } else { link.down() };
         let link = if let Some(mtu) = mtu { link.mtu(mtu) } else { link };
-        self.handle.link().set(link.build()).execute().await.map_err(to_io)?;
+        self.handle.link().set(link.build()).execute().await.map_err(to_io_error)?;
         self.is_changed = true;
         Ok(())
     }
 
+    /// Sets the interface up with the standard MTU, and removes any address that a crashed run has left.
     pub async fn take_over(&mut self) -> io::Result<()> {
         self.set_link(true, Some(MTU)).await?;
         self.assign(Addresses::default()).await
@@ -112,7 +113,7 @@ impl Interface {
     /// Whether the link is up, or `None` if the interface has gone. A new interface of the same name does not count.
     pub async fn has_carrier(&self) -> Option<bool> {
         let link = std::pin::pin!(self.handle.link().get().match_index(self.index).execute()).try_next().await;
-        match link.map_err(to_io) {
+        match link.map_err(to_io_error) {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::NODEV) => None,
             link => {
                 Some(link.ok().flatten().is_some_and(|it| it.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp)))
@@ -123,17 +124,17 @@ impl Interface {
     /// Replaces our addresses and route. Connections to an address that stays are not interrupted.
     pub async fn assign(&mut self, addresses: Addresses) -> io::Result<()> {
         if let Some(route) = self.route.take() {
-            // The kernel has dropped it already if the link was down meanwhile.
+            // The kernel has dropped the route already if the link was down meanwhile.
             let _ = self.handle.route().del(route).execute().await;
         }
         for old in self.addresses().await?.into_iter().filter(|address| self.has_our_label(address)) {
-            self.handle.address().del(old).execute().await.map_err(to_io)?;
+            self.handle.address().del(old).execute().await.map_err(to_io_error)?;
         }
         for assignment in addresses.iter() {
             let mut request = self.handle.address().add(self.index, assignment.address().into(), assignment.prefix());
             request.message_mut().attributes.push(AddressAttribute::Label(self.label.clone()));
-            match request.execute().await.map_err(to_io) {
-                // Under force, something else has given the interface this very address.
+            match request.execute().await.map_err(to_io_error) {
+                // With `--force-interface`, another program may have given the interface the same address.
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                 result => result?,
             }
@@ -146,7 +147,7 @@ impl Interface {
                 .build();
             match self.handle.route().add(route.clone()).execute().await {
                 Ok(()) => self.route = Some(route),
-                Err(error) => tracing::warn!("cannot add the route by {gateway}: {}", to_io(error)),
+                Err(error) => tracing::warn!("cannot add the route by {gateway}: {}", to_io_error(error)),
             }
         }
         Ok(())

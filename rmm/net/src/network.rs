@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rmm_wire::Assignment;
 use tokio::sync::watch;
 
-use crate::address::{Addresses, Link, Manager, Profile, SERVER_PORT};
+use crate::address::{Addresses, FrameLink, Manager, Profile, SERVER_PORT};
 use crate::netlink::Interface;
 use crate::stream::Socket;
 use crate::{Datagrams, Listener, Stream, kernel, tap};
@@ -42,32 +42,33 @@ pub(crate) enum Stack {
     Tap(Arc<tap::Stack>),
 }
 
-struct Shared {
+struct NetworkState {
     stack: Stack,
     address: watch::Sender<Option<IpAddr>>,
     link_local: Mutex<Option<Ipv4Addr>>,
-    connections: AtomicUsize,
+    connection_count: AtomicUsize,
 }
 
+/// A handle on the stack, the kernel's or the TAP one, on which the module opens its sockets.
 #[derive(Clone)]
-pub struct Network(Arc<Shared>);
+pub struct Network(Arc<NetworkState>);
 
 /// Counts one connection, until it is dropped.
 pub(crate) struct CountedConnection(pub Network);
 
 impl Drop for CountedConnection {
     fn drop(&mut self) {
-        self.0.0.connections.fetch_sub(1, Ordering::Relaxed);
+        self.0.0.connection_count.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
 impl Network {
     fn new(stack: Stack, address: Option<IpAddr>) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(NetworkState {
             stack,
             address: watch::Sender::new(address),
             link_local: Mutex::default(),
-            connections: AtomicUsize::new(0),
+            connection_count: AtomicUsize::new(0),
         }))
     }
 
@@ -80,12 +81,12 @@ impl Network {
     /// the interface are kept beside the module's.
     pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
         let mut interface = Self::find_unmanaged(name, force).await?;
-        let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
+        let frames = kernel::FrameSocket::open(name, interface.index).map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
         let scope = kernel::Scope::of_interface(name, interface.index);
         let network = Self::new(Stack::Kernel(scope), None);
         let mac = interface.mac;
-        Ok((network.clone(), Manager::start(network, interface, Link::Kernel(frames), mac, profile)))
+        Ok((network.clone(), Manager::start(network, interface, FrameLink::Kernel(frames), mac, profile)))
     }
 
     /// Fails as [`Self::on_interface`] does if the interface is missing, not Ethernet, or configured by another
@@ -99,15 +100,15 @@ impl Network {
     /// Finds the interface `name`. Fails if another program has configured it, unless `force` is set.
     async fn find_unmanaged(name: &str, force: bool) -> Result<Interface, AttachError> {
         let interface = Interface::find(name).await?;
-        match interface.foreign_use().await.map_err(AttachError::io(name))? {
+        match interface.describe_other_configuration().await.map_err(AttachError::io(name))? {
             Some(how) if !force => Err(AttachError::Configured { name: name.into(), how }),
             _ => Ok(interface),
         }
     }
 
-    /// The kernel's stack, on an interface that leads to one host and no DHCP server. The module takes the address of
-    /// `fixed`, and gives the host another address by DHCP.
-    pub async fn on_cable(name: &str, fixed: Assignment) -> Result<(Self, Manager), AttachError> {
+    /// The kernel's stack, on an interface that leads to one host and no DHCP server. The module takes
+    /// `static_address`, and gives the host another address by DHCP.
+    pub async fn on_cable(name: &str, static_address: Assignment) -> Result<(Self, Manager), AttachError> {
         let mut interface = Interface::find(name).await?;
         let scope = kernel::Scope::of_interface(name, interface.index);
         let open = || {
@@ -118,7 +119,7 @@ impl Network {
         let socket = open().map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
         let network = Self::new(Stack::Kernel(scope), None);
-        Ok((network.clone(), Manager::on_cable(network, interface, socket, fixed)))
+        Ok((network.clone(), Manager::on_cable(network, interface, socket, static_address)))
     }
 
     /// The TAP stack, as a host with the address `mac` behind a TAP device, which is made if need be.
@@ -127,7 +128,7 @@ impl Network {
         let mut interface = Interface::find(name).await?;
         interface.bring_up().await.map_err(AttachError::io(name))?;
         let network = Self::new(Stack::Tap(stack.clone()), None);
-        Ok((network.clone(), Manager::start(network, interface, Link::Tap(stack, frames), mac, profile)))
+        Ok((network.clone(), Manager::start(network, interface, FrameLink::Tap(stack, frames), mac, profile)))
     }
 
     pub(crate) fn stack(&self) -> &Stack {
@@ -162,7 +163,7 @@ impl Network {
                     Some(local.ip().to_canonical())
                 } else if peer.ip().is_multicast() {
                     // A group needs no route, since it is sent to on each interface.
-                    kernel::links().first().map(|link| link.address.into())
+                    kernel::interface_addresses().first().map(|link| link.address.into())
                 } else {
                     None
                 }
@@ -173,12 +174,12 @@ impl Network {
     }
 
     pub(crate) fn count_connection(&self) -> CountedConnection {
-        self.0.connections.fetch_add(1, Ordering::Relaxed);
+        self.0.connection_count.fetch_add(1, Ordering::Relaxed);
         CountedConnection(self.clone())
     }
 
     pub(crate) fn has_connections(&self) -> bool {
-        self.0.connections.load(Ordering::Relaxed) > 0
+        self.0.connection_count.load(Ordering::Relaxed) > 0
     }
 
     /// Listens on `port`, or on a free one for 0. Must be called within the runtime.

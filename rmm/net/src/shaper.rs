@@ -9,23 +9,24 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 /// How much lateness of the timer a link may make up for by sending sooner.
-const SLACK: Duration = Duration::from_millis(10);
+const MAX_CATCH_UP: Duration = Duration::from_millis(10);
 /// With a rate limit, data are sent in slices, about this many per second.
 const SLICES_PER_SECOND: u64 = 250;
 // The two directions of a link.
 const OUT: usize = 0;
 const IN: usize = 1;
 
+/// The delay, rate limit and connection drops that are simulated on a module's link.
 #[derive(Default)]
 pub struct Shaper {
     /// Whether any fault is switched on. While none is, connections need not take the lock.
     is_active: AtomicBool,
-    link: Mutex<Link>,
+    link: Mutex<LinkState>,
     /// Wakes the waiting connections when the delay, the jitter or the rate changes.
-    pace_changed: Notify,
+    timing_changed: Notify,
 }
 
-struct Link {
+struct LinkState {
     delay: Duration,
     jitter: Duration,
     random: fastrand::Rng,
@@ -33,13 +34,13 @@ struct Link {
     bits_per_second: u64,
     /// When each direction, out and in, will have transferred all of its queued bytes.
     free_at: [Instant; 2],
-    drop_after: u64,
+    drop_after_bytes: u64,
     drops_left: u64,
     /// Incremented by each `set_drops`, which restarts every connection's count of sent bytes.
     drop_generation: u64,
 }
 
-impl Default for Link {
+impl Default for LinkState {
     fn default() -> Self {
         Self {
             delay: Duration::ZERO,
@@ -47,40 +48,40 @@ impl Default for Link {
             random: fastrand::Rng::with_seed(0),
             bits_per_second: 0,
             free_at: [Instant::now(); 2],
-            drop_after: 0,
+            drop_after_bytes: 0,
             drops_left: 0,
             drop_generation: 0,
         }
     }
 }
 
-impl Link {
+impl LinkState {
     /// Queues `bytes` in one direction, and returns when their transfer will end.
     fn reserve(&mut self, direction: usize, bytes: u64, now: Instant) -> Instant {
         let Some(nanos) = (bytes * 8_000_000_000).checked_div(self.bits_per_second) else { return now };
         let free_at = &mut self.free_at[direction];
-        *free_at = (*free_at).max(now.checked_sub(SLACK).unwrap_or(now)) + Duration::from_nanos(nanos);
+        *free_at = (*free_at).max(now.checked_sub(MAX_CATCH_UP).unwrap_or(now)) + Duration::from_nanos(nanos);
         *free_at
     }
 }
 
 /// The shaper's state for one connection.
 #[derive(Default)]
-struct Flow {
+struct ConnectionState {
     is_reply_pending: bool,
     drop_generation: u64,
-    sent: u64,
+    sent_bytes: u64,
     /// The connection reads nothing more before this time.
     next_read_at: Option<Instant>,
 }
 
 /// Permission to send a number of bytes at a certain time.
 #[derive(Debug, PartialEq, Eq)]
-struct Slot {
+struct SendPermit {
     at: Instant,
     bytes: u64,
     /// Whether the connection is dropped after these bytes.
-    is_last: bool,
+    drops_connection: bool,
 }
 
 impl Shaper {
@@ -90,10 +91,10 @@ impl Shaper {
 
     /// Sets the link's latency and rate. Each reply is delayed by `delay` plus up to `jitter`. A rate of 0 is no limit.
     pub fn set_pace(&self, delay: Duration, jitter: Duration, bits_per_second: u64) {
-        self.change(|link| {
+        self.update_link(|link| {
             if (link.delay, link.jitter, link.bits_per_second) != (delay, jitter, bits_per_second) {
                 link.free_at = [Instant::now(); 2];
-                self.pace_changed.notify_waiters();
+                self.timing_changed.notify_waiters();
             }
             link.delay = delay;
             link.jitter = jitter;
@@ -103,8 +104,8 @@ impl Shaper {
 
     /// Resets a connection once it has been sent `bytes` more bytes. At most `count` connections are reset.
     pub fn set_drops(&self, bytes: u64, count: u64) {
-        self.change(|link| {
-            link.drop_after = bytes;
+        self.update_link(|link| {
+            link.drop_after_bytes = bytes;
             link.drops_left = count;
             link.drop_generation += 1;
         });
@@ -114,7 +115,7 @@ impl Shaper {
         self.link.lock().drops_left
     }
 
-    fn change(&self, change: impl FnOnce(&mut Link)) {
+    fn update_link(&self, change: impl FnOnce(&mut LinkState)) {
         let mut link = self.link.lock();
         change(&mut link);
         self.is_active
@@ -125,44 +126,44 @@ impl Shaper {
         self.is_active.load(Relaxed)
     }
 
-    fn received(&self, flow: &mut Flow, bytes: u64, now: Instant) {
-        flow.is_reply_pending = true;
-        flow.next_read_at = Some(self.link.lock().reserve(IN, bytes, now));
+    fn record_received(&self, connection: &mut ConnectionState, bytes: u64, now: Instant) {
+        connection.is_reply_pending = true;
+        connection.next_read_at = Some(self.link.lock().reserve(IN, bytes, now));
     }
 
     /// Decides how many of `wanted` bytes may be sent, and when.
-    fn admit(&self, flow: &mut Flow, wanted: u64, now: Instant) -> Slot {
+    fn admit(&self, connection: &mut ConnectionState, wanted: u64, now: Instant) -> SendPermit {
         let mut link = self.link.lock();
-        if flow.drop_generation != link.drop_generation {
-            flow.drop_generation = link.drop_generation;
-            flow.sent = 0;
+        if connection.drop_generation != link.drop_generation {
+            connection.drop_generation = link.drop_generation;
+            connection.sent_bytes = 0;
         }
         let mut bytes = match link.bits_per_second / 8 / SLICES_PER_SECOND {
             0 => wanted,
             slice => wanted.min(slice),
         };
-        let until_drop = link.drop_after.saturating_sub(flow.sent);
-        let is_last = link.drops_left > 0 && bytes >= until_drop;
-        if is_last {
+        let until_drop = link.drop_after_bytes.saturating_sub(connection.sent_bytes);
+        let drops_connection = link.drops_left > 0 && bytes >= until_drop;
+        if drops_connection {
             bytes = until_drop;
             link.drops_left -= 1;
         }
-        flow.sent += bytes;
-        let is_reply = std::mem::take(&mut flow.is_reply_pending);
+        connection.sent_bytes += bytes;
+        let is_reply = std::mem::take(&mut connection.is_reply_pending);
         let delay = if is_reply { link.delay + link.jitter.mul_f64(link.random.f64()) } else { Duration::ZERO };
-        Slot { at: link.reserve(OUT, bytes, now).max(now + delay), bytes, is_last }
+        SendPermit { at: link.reserve(OUT, bytes, now).max(now + delay), bytes, drops_connection }
     }
 }
 
 /// Applies the shaper's delays, rate limit and drops to one connection.
 pub struct ConnectionShaper {
     pub(crate) shared: Arc<Shaper>,
-    flow: Mutex<Flow>,
+    connection: Mutex<ConnectionState>,
 }
 
 impl ConnectionShaper {
     pub fn new(shaper: Arc<Shaper>) -> Self {
-        Self { shared: shaper, flow: Mutex::default() }
+        Self { shared: shaper, connection: Mutex::default() }
     }
 
     /// Whether any fault of the link is switched on.
@@ -170,20 +171,21 @@ impl ConnectionShaper {
         self.shared.is_active()
     }
 
+    /// Records that `bytes` have arrived. They count against the rate limit, and the next send is delayed as a reply.
     pub fn received(&self, bytes: u64) {
         if self.is_active() {
-            self.shared.received(&mut self.flow.lock(), bytes, Instant::now());
+            self.shared.record_received(&mut self.connection.lock(), bytes, Instant::now());
         }
     }
 
     /// Waits until the link has had time to transfer the bytes received so far. Loses nothing if it is cancelled.
     pub async fn ready_to_receive(&self) {
-        let next_read_at = self.flow.lock().next_read_at;
+        let next_read_at = self.connection.lock().next_read_at;
         if let Some(at) = next_read_at
             && self.is_active()
             && at > Instant::now()
         {
-            let _ = tokio::time::timeout_at(at, self.shared.pace_changed.notified()).await;
+            let _ = tokio::time::timeout_at(at, self.shared.timing_changed.notified()).await;
         }
     }
 
@@ -193,20 +195,20 @@ impl ConnectionShaper {
         if !self.is_active() {
             return (wanted, false);
         }
-        let changed = self.shared.pace_changed.notified();
-        let slot = self.shared.admit(&mut self.flow.lock(), wanted, Instant::now());
-        if slot.at > Instant::now() {
-            let _ = tokio::time::timeout_at(slot.at, changed).await;
+        let changed = self.shared.timing_changed.notified();
+        let permit = self.shared.admit(&mut self.connection.lock(), wanted, Instant::now());
+        if permit.at > Instant::now() {
+            let _ = tokio::time::timeout_at(permit.at, changed).await;
         }
-        (slot.bytes, slot.is_last)
+        (permit.bytes, permit.drops_connection)
     }
 
     /// Waits for permission to send all of `bytes`. Gives `false` if the connection is to be dropped.
     #[doc(hidden)]
     pub async fn wait_to_send(&self, mut bytes: u64) -> bool {
         while bytes > 0 {
-            let (admitted, is_last) = self.admit(bytes).await;
-            if is_last {
+            let (admitted, drops_connection) = self.admit(bytes).await;
+            if drops_connection {
                 return false;
             }
             bytes -= admitted;
@@ -222,15 +224,15 @@ mod tests {
     #[test]
     fn connections_share_the_rate() {
         let shaper = Shaper::default();
-        let mut flows = [Flow::default(), Flow::default()];
+        let mut connections = [ConnectionState::default(), ConnectionState::default()];
         shaper.set_pace(Duration::ZERO, Duration::ZERO, 100_000_000);
         let start = Instant::now() + Duration::from_secs(60);
         let mut now = start;
         let mut sent = 0;
         for turn in 0..250 {
-            let slot = shaper.admit(&mut flows[turn % 2], 1 << 20, now);
-            now = now.max(slot.at);
-            sent += slot.bytes;
+            let permit = shaper.admit(&mut connections[turn % 2], 1 << 20, now);
+            now = now.max(permit.at);
+            sent += permit.bytes;
         }
         assert_eq!((sent, now - start), (12_500_000, Duration::from_millis(990)));
     }
@@ -242,12 +244,12 @@ mod tests {
         shaper.set_pace(Duration::from_secs(1), Duration::from_secs(1), 0);
         let delays = |seed| {
             shaper.seed(seed);
-            let mut flow = Flow::default();
-            [true, false, true].map(|was_asked| {
-                if was_asked {
-                    shaper.received(&mut flow, 1, now);
+            let mut connection = ConnectionState::default();
+            [true, false, true].map(|is_reply| {
+                if is_reply {
+                    shaper.record_received(&mut connection, 1, now);
                 }
-                (shaper.admit(&mut flow, 1, now).at - now).as_millis()
+                (shaper.admit(&mut connection, 1, now).at - now).as_millis()
             })
         };
         assert!(matches!(delays(1), [1000..2000, 0, 1000..2000]));

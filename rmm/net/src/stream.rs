@@ -20,11 +20,12 @@ pub(crate) enum Socket {
     Tap(tap::Connection),
 }
 
+/// A TCP connection, whose traffic is counted in the journal and passes through the shaper.
 pub struct Stream {
     socket: Socket,
     local: SocketAddr,
     peer: SocketAddr,
-    counted: CountedConnection,
+    counted_connection: CountedConnection,
     pub(crate) host: Host,
     shaper: ConnectionShaper,
     /// Whether the shaper has dropped the connection.
@@ -59,10 +60,10 @@ impl Stream {
         // This keeps the zone of a link-local IPv6 address.
         local.set_ip(local.ip().to_canonical());
         peer.set_ip(peer.ip().to_canonical());
-        let counted = network.count_connection();
+        let counted_connection = network.count_connection();
         let shaper = ConnectionShaper::new(shaper);
         let is_dropped = AtomicBool::new(false);
-        Ok(Self { socket, local, peer, counted, host, shaper, is_dropped })
+        Ok(Self { socket, local, peer, counted_connection, host, shaper, is_dropped })
     }
 
     /// The session that this connection belongs to.
@@ -86,7 +87,7 @@ impl Stream {
 
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
-        let mut listener = Listener::open(&self.counted.0, Some(self.local), port)?;
+        let mut listener = Listener::open(&self.counted_connection.0, Some(self.local), port)?;
         listener.host = self.host.clone();
         listener.shaper = self.shaper.shared.clone();
         Ok(listener)
@@ -94,7 +95,7 @@ impl Stream {
 
     /// Connects to another port of the peer.
     pub async fn connect_back(&self, port: u16) -> io::Result<Self> {
-        let network = &self.counted.0;
+        let network = &self.counted_connection.0;
         let to = SocketAddr::new(self.peer.ip(), port);
         let socket = Socket::connect(network, self.local.ip(), to).await?;
         Self::new(network, socket, self.host.clone(), self.shaper.shared.clone())
@@ -141,9 +142,11 @@ impl Stream {
         self.send_with(data, true).await
     }
 
-    async fn send_with(&self, data: &[u8], more: bool) -> io::Result<()> {
-        self.send_shaped(0..data.len() as u64, |part| self.write(&data[part.start as usize..part.end as usize], more))
-            .await
+    async fn send_with(&self, data: &[u8], more_follows: bool) -> io::Result<()> {
+        self.send_shaped(0..data.len() as u64, |part| {
+            self.write(&data[part.start as usize..part.end as usize], more_follows)
+        })
+        .await
     }
 
     /// Sends `range` by calling `send`, in the parts and at the rate that the shaper allows.
@@ -152,11 +155,11 @@ impl Stream {
         F: Future<Output = io::Result<()>>,
     {
         while !range.is_empty() && !self.is_dropped.load(Relaxed) {
-            let (bytes, is_last) = self.shaper.admit(range.end - range.start).await;
+            let (bytes, drops_connection) = self.shaper.admit(range.end - range.start).await;
             send(range.start..range.start + bytes).await?;
             self.host.count_sent(bytes);
             range.start += bytes;
-            if is_last {
+            if drops_connection {
                 self.drop_by_fault().await;
             }
         }
@@ -175,10 +178,10 @@ impl Stream {
         }
     }
 
-    async fn write(&self, mut data: &[u8], more: bool) -> io::Result<()> {
+    async fn write(&self, mut data: &[u8], more_follows: bool) -> io::Result<()> {
         while !data.is_empty() {
             let count = match &self.socket {
-                Socket::Kernel(socket) => socket.send_some(data, more).await?,
+                Socket::Kernel(socket) => socket.send_some(data, more_follows).await?,
                 Socket::Tap(socket) => unless_stalled(socket.send_some(data)).await?,
             };
             data = &data[count..];
@@ -189,7 +192,7 @@ impl Stream {
     /// How many further bytes must be sent before the peer has its own copy of all earlier bytes. `None` where
     /// [`Self::send_file`] does not work.
     pub fn lending_depth(&self) -> Option<u64> {
-        matches!(self.socket, Socket::Kernel(_)).then(kernel::buffer_limit)
+        matches!(self.socket, Socket::Kernel(_)).then(kernel::max_buffered_bytes)
     }
 
     /// Sends part of a file without copying it. The file's pages should be cached, or this waits

@@ -16,10 +16,10 @@ use super::{Addresses, Fallback, TICK};
 use crate::Network;
 use crate::netlink::Interface;
 
-/// The lease is short, so that the host soon follows a new static address.
+/// The lease time. It is short, so that the host soon follows a new static address.
 const LEASE_SECONDS: u32 = 60;
 /// The length of a BOOTP message. Some hosts drop a shorter one.
-const MIN_MESSAGE: usize = 300;
+const MIN_MESSAGE_LEN: usize = 300;
 
 /// A DHCP server for one host. Its lease names no router and no name server, and the smallest possible network. So the
 /// host's other networks stay as they are.
@@ -42,38 +42,43 @@ impl Server {
     fn answer(&mut self, bytes: &[u8]) -> Option<(Vec<u8>, Ipv4Addr)> {
         let request = super::dhcp::parse(bytes).filter(|it| it.opcode() == Opcode::BootRequest)?;
         let local = self.local.addr();
-        let none = Ipv4Addr::UNSPECIFIED;
+        let no_address = Ipv4Addr::UNSPECIFIED;
         let lease = self.local.hosts().find(|host| *host != local)?;
-        let address = |code| match request.opts().get(code) {
+        let address_option = |code| match request.opts().get(code) {
             Some(DhcpOption::ServerIdentifier(address) | DhcpOption::RequestedIpAddress(address)) => Some(*address),
             _ => None,
         };
-        let is_for_this_server = address(OptionCode::ServerIdentifier).is_none_or(|server| server == local);
+        let is_for_this_server = address_option(OptionCode::ServerIdentifier).is_none_or(|server| server == local);
         if !is_for_this_server || self.client.get_or_insert_with(|| request.chaddr().into()) != request.chaddr() {
             return None;
         }
         let (kind, granted) = match request.opts().msg_type()? {
             MessageType::Discover => (MessageType::Offer, lease),
-            MessageType::Request if address(OptionCode::RequestedIpAddress).unwrap_or(request.ciaddr()) == lease => {
+            MessageType::Request
+                if address_option(OptionCode::RequestedIpAddress).unwrap_or(request.ciaddr()) == lease =>
+            {
                 (MessageType::Ack, lease)
             }
-            MessageType::Request => (MessageType::Nak, none),
+            MessageType::Request => (MessageType::Nak, no_address),
             _ => return None,
         };
-        let mut reply = Message::new_with_id(request.xid(), none, granted, none, none, request.chaddr());
+        let mut reply =
+            Message::new_with_id(request.xid(), no_address, granted, no_address, no_address, request.chaddr());
         let options = reply.set_opcode(Opcode::BootReply).set_flags(request.flags()).opts_mut();
         options.insert(DhcpOption::MessageType(kind));
         options.insert(DhcpOption::ServerIdentifier(local));
-        if granted != none {
+        if granted != no_address {
             options.insert(DhcpOption::SubnetMask(self.local.netmask()));
             options.insert(DhcpOption::AddressLeaseTime(LEASE_SECONDS));
         }
         let mut bytes = reply.to_vec().ok()?;
-        bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
+        bytes.resize(bytes.len().max(MIN_MESSAGE_LEN), 0);
         Some((bytes, if request.ciaddr() == lease && granted == lease { lease } else { Ipv4Addr::BROADCAST }))
     }
 }
 
+/// Keeps the static address on `interface` and answers DHCP on `socket`, until the manager stops or the interface is
+/// removed.
 pub(super) async fn manage(
     network: Network,
     mut interface: Interface,
@@ -83,13 +88,13 @@ pub(super) async fn manage(
     let mut ticks = tokio::time::interval(TICK);
     let mut request = [0; 1500];
     'address: loop {
-        let mut server = Server::new(fallback.borrow_and_update().fixed.address());
+        let mut server = Server::new(fallback.borrow_and_update().static_address.address());
         let main = Assignment::new(server.local.addr(), server.local.prefix_len(), None).map_err(io::Error::other)?;
         let addresses = Addresses { main: Some(main), link_local: None };
         interface.assign(addresses).await?;
         addresses.log(true);
         network.set_addresses(addresses);
-        while fallback.borrow().fixed.address() == main.address() {
+        while fallback.borrow().static_address.address() == main.address() {
             tokio::select! {
                 changed = fallback.changed() => if changed.is_err() { break 'address },
                 Ok(length) = socket.recv(&mut request) => if let Some((reply, to)) = server.answer(&request[..length]) {
@@ -141,14 +146,14 @@ mod tests {
     #[test]
     fn the_first_host_gets_the_neighbouring_address_and_no_router() {
         let mut server = Server::new([10, 9, 3, 2].into());
-        let lease = |kind, to| {
+        let lease_reply = |kind, to| {
             let options =
                 [&[1, 4, 255, 255, 255, 252][..], &[51, 4, 0, 0, 0, 60], &[53, 1, kind], &[54, 4, 10, 9, 3, 2]];
             Some(([10, 9, 3, 1], options.map(Vec::from).into(), to))
         };
-        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 1])), lease(2, [255; 4]));
-        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 3, 50, 4, 10, 9, 3, 1])), lease(5, [255; 4]));
-        assert_eq!(answer(&mut server, &request(1, [10, 9, 3, 1], &[53, 1, 3])), lease(5, [10, 9, 3, 1]));
+        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 1])), lease_reply(2, [255; 4]));
+        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 3, 50, 4, 10, 9, 3, 1])), lease_reply(5, [255; 4]));
+        assert_eq!(answer(&mut server, &request(1, [10, 9, 3, 1], &[53, 1, 3])), lease_reply(5, [10, 9, 3, 1]));
 
         let refusal = ([0; 4], vec![vec![53, 1, 6], vec![54, 4, 10, 9, 3, 2]], [255; 4]);
         assert_eq!(answer(&mut server, &request(1, [192, 168, 1, 7], &[53, 1, 3])), Some(refusal));

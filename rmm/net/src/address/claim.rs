@@ -13,11 +13,11 @@ const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(2);
 const DEFEND_INTERVAL: Duration = Duration::from_secs(10);
 /// After this many conflicts, the claim is retried only once a minute.
 const MAX_CONFLICTS: u32 = 10;
-const RATE_LIMIT: Duration = Duration::from_secs(60);
+const RATE_LIMIT_INTERVAL: Duration = Duration::from_secs(60);
 /// The time between the probes for the static address, as for a lease. With the RFC's times, `.RESET` would take seven
 /// seconds.
-pub(super) const QUICK_PROBES: Duration = Duration::from_millis(300);
-const STATIC_RETRY: Duration = Duration::from_secs(10);
+pub(super) const STATIC_PROBE_INTERVAL: Duration = Duration::from_millis(300);
+const STATIC_RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The state of the claim to one static or link-local address.
 pub(super) struct Claim {
@@ -35,7 +35,7 @@ pub(super) struct Claim {
     conflicts: u32,
 }
 
-fn link_local(rng: &mut fastrand::Rng) -> Assignment {
+fn random_link_local(rng: &mut fastrand::Rng) -> Assignment {
     Assignment::new(Ipv4Addr::new(169, 254, rng.u8(1..=254), rng.u8(..)), 16, None).unwrap_or_default()
 }
 
@@ -44,7 +44,7 @@ fn random_delay() -> Duration {
 }
 
 impl Claim {
-    pub fn fixed(mac: Mac, wanted: Assignment, now: Instant) -> Self {
+    pub fn for_static(mac: Mac, wanted: Assignment, now: Instant) -> Self {
         Self {
             mac,
             wanted,
@@ -61,7 +61,7 @@ impl Claim {
     /// A claim to a link-local address. Its probes take up to seven seconds.
     pub fn link_local(mac: Mac, now: Instant) -> Self {
         let mut rng = fastrand::Rng::with_seed(mac.iter().fold(0, |seed, &byte| seed << 8 | u64::from(byte)));
-        let first = Self::fixed(mac, link_local(&mut rng), now + random_delay());
+        let first = Self::for_static(mac, random_link_local(&mut rng), now + random_delay());
         Self { rng: Some(rng), ..first }
     }
 
@@ -83,7 +83,7 @@ impl Claim {
 
     /// Sends the probes and the second announcement when they are due. The first announcement is made by the caller
     /// that sets the address.
-    pub fn poll(&mut self, now: Instant, may_take: bool, outbox: &mut Vec<Vec<u8>>) {
+    pub fn poll(&mut self, now: Instant, may_use_address: bool, outbox: &mut Vec<Vec<u8>>) {
         let address = self.wanted.address();
         if self.probes <= PROBES && now >= self.next_probe_at {
             if self.probes < PROBES {
@@ -92,12 +92,12 @@ impl Claim {
             self.probes += 1;
             self.next_probe_at = now
                 + match self.rng {
-                    None => QUICK_PROBES,
+                    None => STATIC_PROBE_INTERVAL,
                     Some(_) if self.probes < PROBES => Duration::from_secs(1) + random_delay(),
                     Some(_) => Duration::from_secs(2),
                 };
         }
-        if self.probes > PROBES && may_take && !self.is_held {
+        if self.probes > PROBES && may_use_address && !self.is_held {
             self.is_held = true;
             self.second_announcement_at = Some(now + ANNOUNCE_INTERVAL);
         }
@@ -115,7 +115,7 @@ impl Claim {
         let may_defend =
             self.is_held && self.probes > PROBES && self.defended_at.is_none_or(|at| now >= at + DEFEND_INTERVAL);
         if station == self.mac || (self.probes == 0 && !self.is_held) {
-            // Our own frame has come back, or the round has yet to begin.
+            // The frame is ignored: the module sent it, or the round of probes has yet to begin.
         } else if claimed == address && may_defend {
             self.defended_at = Some(now);
             outbox.push(Arp::announcement(self.mac, address).emit());
@@ -139,7 +139,7 @@ impl Claim {
             );
         }
         if let Some(rng) = &mut self.rng {
-            self.wanted = link_local(rng);
+            self.wanted = random_link_local(rng);
         }
         self.is_held = false;
         self.probes = 0;
@@ -147,8 +147,8 @@ impl Claim {
         self.conflicts = self.conflicts.saturating_add(1);
         self.next_probe_at = now
             + match self.rng {
-                _ if self.conflicts > MAX_CONFLICTS => RATE_LIMIT,
-                None => STATIC_RETRY,
+                _ if self.conflicts > MAX_CONFLICTS => RATE_LIMIT_INTERVAL,
+                None => STATIC_RETRY_INTERVAL,
                 Some(_) => random_delay(),
             };
     }

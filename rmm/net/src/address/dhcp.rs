@@ -23,9 +23,9 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(300);
 /// The wait after a DECLINE (3.1), and how often an address is defended (RFC 5227, 2.4).
 const CONFLICT_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_RENEWAL_RETRY: Duration = Duration::from_secs(60);
-const SHORTEST_LEASE: u32 = 2;
+const SHORTEST_LEASE_SECONDS: u32 = 2;
 /// The shortest message that is sent. Old relays drop shorter messages (RFC 1542).
-const MIN_MESSAGE: usize = 300;
+const MIN_MESSAGE_LEN: usize = 300;
 /// Where the options begin, after the fixed fields and the magic cookie.
 const OPTIONS_OFFSET: usize = 240;
 const NO_ADDRESS: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
@@ -35,9 +35,9 @@ struct Lease {
     assignment: Assignment,
     /// The MAC address that the ACK came from, and the server's IP address.
     server: (Mac, Ipv4Addr),
-    renew: Instant,
-    rebind: Instant,
-    expiry: Instant,
+    renew_at: Instant,
+    rebind_at: Instant,
+    expires_at: Instant,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -64,6 +64,7 @@ pub(crate) struct Client {
     tries: u32,
     next_step_at: Instant,
     defended_at: Option<Instant>,
+    /// The frames that wait to be sent.
     pub outbox: Vec<Vec<u8>>,
 }
 
@@ -109,7 +110,7 @@ impl Client {
     }
 
     pub fn poll(&mut self, now: Instant) {
-        if self.lease.is_some_and(|lease| now >= lease.expiry) {
+        if self.lease.is_some_and(|lease| now >= lease.expires_at) {
             tracing::warn!("DHCP: the lease has expired");
             self.start_over(now);
         }
@@ -136,8 +137,11 @@ impl Client {
             (Phase::Bound, Some(lease)) => {
                 self.exchange_started = now;
                 self.xid = crate::random();
-                let (server, deadline) =
-                    if now < lease.rebind { (Some(lease.server), lease.rebind) } else { (None, lease.expiry) };
+                let (server, deadline) = if now < lease.rebind_at {
+                    (Some(lease.server), lease.rebind_at)
+                } else {
+                    (None, lease.expires_at)
+                };
                 self.send(MessageType::Request, lease.assignment.address(), server, [], now);
                 wait = ((deadline - now) / 2).max(SHORTEST_RENEWAL_RETRY).min(deadline - now);
             }
@@ -149,7 +153,7 @@ impl Client {
 
     fn bind(&mut self, lease: Lease) {
         self.lease = Some(lease);
-        self.enter(Phase::Bound, lease.renew);
+        self.enter(Phase::Bound, lease.renew_at);
     }
 
     pub fn receive(&mut self, station: Mac, bytes: &[u8], now: Instant) {
@@ -199,25 +203,25 @@ impl Client {
             match option {
                 DhcpOption::SubnetMask(mask) => prefix = ipnet::ipv4_mask_to_prefix(*mask).ok()?,
                 DhcpOption::Router(routers) => gateway = routers.first().copied(),
-                DhcpOption::AddressLeaseTime(value) => seconds = Some(*value.max(&SHORTEST_LEASE)),
+                DhcpOption::AddressLeaseTime(value) => seconds = Some(*value.max(&SHORTEST_LEASE_SECONDS)),
                 DhcpOption::Renewal(value) => renew = Some(*value),
                 DhcpOption::Rebinding(value) => rebind = Some(*value),
                 _ => {}
             }
         }
         let lease_time = Duration::from_secs(seconds?.into());
-        let before = |value: Option<u32>, limit| {
+        let duration_below = |value: Option<u32>, limit| {
             value.map(|value| Duration::from_secs(value.into())).filter(|&value| !value.is_zero() && value < limit)
         };
-        let rebind = before(rebind, lease_time).unwrap_or(lease_time / 8 * 7);
-        let renew = before(renew, rebind).unwrap_or((lease_time / 2).min(rebind));
+        let rebind = duration_below(rebind, lease_time).unwrap_or(lease_time / 8 * 7);
+        let renew = duration_below(renew, rebind).unwrap_or((lease_time / 2).min(rebind));
         let assignment = Assignment::lenient(address, prefix, gateway).ok()?;
         Some(Lease {
             assignment,
             server,
-            renew: self.exchange_started + renew,
-            rebind: self.exchange_started + rebind,
-            expiry: self.exchange_started + lease_time,
+            renew_at: self.exchange_started + renew,
+            rebind_at: self.exchange_started + rebind,
+            expires_at: self.exchange_started + lease_time,
         })
     }
 
@@ -266,19 +270,26 @@ impl Client {
     ) {
         use OptionCode::{AddressLeaseTime, Rebinding, Renewal, Router, SubnetMask};
         let mut message = Message::new_with_id(self.xid, client_address, NO_ADDRESS, NO_ADDRESS, NO_ADDRESS, &self.mac);
-        let mut all = vec![DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
-        all.extend(options);
-        // Table 5 forbids these in the other messages.
+        let mut all_options =
+            vec![DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
+        all_options.extend(options);
+        // Table 5 of RFC 2131 forbids these fields in the other messages.
         if matches!(kind, MessageType::Discover | MessageType::Request) {
             message
                 .set_secs(now.saturating_duration_since(self.exchange_started).as_secs().min(u16::MAX.into()) as u16);
-            all.push(DhcpOption::ClassIdentifier(self.vendor_class.clone().into_bytes()));
-            all.push(DhcpOption::ParameterRequestList(vec![SubnetMask, Router, AddressLeaseTime, Renewal, Rebinding]));
+            all_options.push(DhcpOption::ClassIdentifier(self.vendor_class.clone().into_bytes()));
+            all_options.push(DhcpOption::ParameterRequestList(vec![
+                SubnetMask,
+                Router,
+                AddressLeaseTime,
+                Renewal,
+                Rebinding,
+            ]));
         }
-        message.set_opts(all.into_iter().collect());
+        message.set_opts(all_options.into_iter().collect());
         if let Ok(mut bytes) = message.to_vec() {
-            bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
-            self.outbox.push(frame::dhcp(
+            bytes.resize(bytes.len().max(MIN_MESSAGE_LEN), 0);
+            self.outbox.push(frame::dhcp_frame(
                 (self.mac, client_address),
                 server.unwrap_or((BROADCAST, Ipv4Addr::BROADCAST)),
                 &bytes,

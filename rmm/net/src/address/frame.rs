@@ -66,7 +66,7 @@ pub(crate) fn classify_frame(bytes: &[u8]) -> Option<bool> {
     Frame::parse(bytes).map(|frame| matches!(frame, Frame::Arp(_)))
 }
 
-fn ethernet(from: Mac, to: Mac, protocol: EthernetProtocol, payload: &[u8]) -> Vec<u8> {
+fn ethernet_frame(from: Mac, to: Mac, protocol: EthernetProtocol, payload: &[u8]) -> Vec<u8> {
     [&to[..], &from, &u16::from(protocol).to_be_bytes(), payload].concat()
 }
 
@@ -81,7 +81,7 @@ impl Arp {
         };
         let mut payload = vec![0; repr.buffer_len()];
         repr.emit(&mut ArpPacket::new_unchecked(&mut payload));
-        ethernet(
+        ethernet_frame(
             self.sender.0,
             if self.is_request { BROADCAST } else { self.target.0 },
             EthernetProtocol::Arp,
@@ -99,7 +99,8 @@ impl Arp {
     }
 }
 
-pub(crate) fn dhcp(from: (Mac, Ipv4Addr), to: (Mac, Ipv4Addr), message: &[u8]) -> Vec<u8> {
+/// Wraps a DHCP client's `message` in UDP, IPv4 and Ethernet.
+pub(crate) fn dhcp_frame(from: (Mac, Ipv4Addr), to: (Mac, Ipv4Addr), message: &[u8]) -> Vec<u8> {
     let udp = UdpRepr { src_port: CLIENT_PORT, dst_port: SERVER_PORT };
     let checksums = ChecksumCapabilities::default();
     let payload_len = udp.header_len() + message.len();
@@ -116,5 +117,5 @@ pub(crate) fn dhcp(from: (Mac, Ipv4Addr), to: (Mac, Ipv4Addr), message: &[u8]) -
         fill,
         &checksums,
     );
-    ethernet(from.0, to.0, EthernetProtocol::Ipv4, &bytes)
+    ethernet_frame(from.0, to.0, EthernetProtocol::Ipv4, &bytes)
 }

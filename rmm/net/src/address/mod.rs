@@ -28,8 +28,9 @@ use policy::Policy;
 /// How often timers and the carrier are checked.
 const TICK: Duration = Duration::from_millis(100);
 /// The wait before we try again to set an address that could not be set.
-const RETRY: Duration = Duration::from_secs(10);
+const ASSIGN_RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
+/// The settings with which a managed interface gets its address.
 pub struct Profile {
     /// The vendor class identifier, which is DHCP option 60.
     pub vendor_class: String,
@@ -66,16 +67,17 @@ impl Addresses {
 /// The addresses that the module claims when it has no lease.
 #[derive(Clone, Copy)]
 struct Fallback {
-    fixed: Assignment,
-    link_local: bool,
+    static_address: Assignment,
+    wants_link_local: bool,
 }
 
-pub(crate) enum Link {
-    Kernel(kernel::Frames),
+/// Sends and receives the raw DHCP and ARP frames, on either stack.
+pub(crate) enum FrameLink {
+    Kernel(kernel::FrameSocket),
     Tap(Arc<tap::Stack>, mpsc::Receiver<Vec<u8>>),
 }
 
-impl Link {
+impl FrameLink {
     /// Receives the next frame. Returns `None` if receiving fails, as it does while the interface is down.
     async fn receive(&mut self) -> Option<Vec<u8>> {
         match self {
@@ -104,25 +106,30 @@ pub struct Manager {
 }
 
 impl Manager {
-    pub(crate) fn start(network: Network, interface: Interface, link: Link, mac: Mac, profile: Profile) -> Self {
-        let (fallback, changes) = watch::channel(Fallback { fixed: profile.fallback, link_local: true });
+    pub(crate) fn start(network: Network, interface: Interface, link: FrameLink, mac: Mac, profile: Profile) -> Self {
+        let (fallback, changes) = watch::channel(Fallback { static_address: profile.fallback, wants_link_local: true });
         let policy = Policy::new(mac, profile, Instant::now());
         Self { fallback, task: tokio::spawn(manage(network, interface, link, mac, policy, changes)) }
     }
 
     /// Manages a cable to one host, with a DHCP server on `socket`.
-    pub(crate) fn on_cable(network: Network, interface: Interface, socket: UdpSocket, fixed: Assignment) -> Self {
-        let (fallback, changes) = watch::channel(Fallback { fixed, link_local: false });
+    pub(crate) fn on_cable(
+        network: Network,
+        interface: Interface,
+        socket: UdpSocket,
+        static_address: Assignment,
+    ) -> Self {
+        let (fallback, changes) = watch::channel(Fallback { static_address, wants_link_local: false });
         Self { fallback, task: tokio::spawn(cable::manage(network, interface, socket, changes)) }
     }
 
     pub fn set_fallback(&self, fallback: Assignment) {
-        self.fallback.send_modify(|it| it.fixed = fallback);
+        self.fallback.send_modify(|it| it.static_address = fallback);
     }
 
     /// Sets whether a link-local address is claimed beside the static address. The default is `true`.
     pub fn set_link_local(&self, is_wanted: bool) {
-        self.fallback.send_modify(|it| it.link_local = is_wanted);
+        self.fallback.send_modify(|it| it.wants_link_local = is_wanted);
     }
 
     /// Returns once the interface has been removed, as a USB adapter may be.
@@ -140,7 +147,7 @@ impl Manager {
 async fn manage(
     network: Network,
     mut interface: Interface,
-    mut link: Link,
+    mut link: FrameLink,
     mac: Mac,
     mut policy: Policy,
     mut fallback: watch::Receiver<Fallback>,
@@ -156,15 +163,15 @@ async fn manage(
             changed = fallback.changed() => match changed {
                 Ok(()) => {
                     let wanted = *fallback.borrow();
-                    policy.fallback = wanted.fixed;
-                    policy.wants_link_local = wanted.link_local;
+                    policy.fallback = wanted.static_address;
+                    policy.wants_link_local = wanted.wants_link_local;
                 }
                 Err(_) => break,
             },
             Some(frame) = link.receive() => policy.receive(&frame, Instant::now()),
             _ = ticks.tick() => {
                 let Some(has_carrier) = interface.has_carrier().await else { return Ok(()) };
-                must_apply |= failed_at.take_if(|at| at.elapsed() >= RETRY).is_some();
+                must_apply |= failed_at.take_if(|at| at.elapsed() >= ASSIGN_RETRY_INTERVAL).is_some();
                 if has_carrier != had_carrier {
                     had_carrier = has_carrier;
                     tracing::info!("the link is {}", if has_carrier { "up" } else { "down" });
@@ -179,8 +186,8 @@ async fn manage(
         let wanted = policy.poll(Instant::now(), network.has_connections());
         if std::mem::take(&mut must_apply) || wanted != applied {
             let result = match &link {
-                Link::Kernel(_) => interface.assign(wanted).await,
-                Link::Tap(stack, _) => stack.assign(wanted),
+                FrameLink::Kernel(_) => interface.assign(wanted).await,
+                FrameLink::Tap(stack, _) => stack.assign(wanted),
             };
             match &result {
                 Err(error) => tracing::error!("cannot change the address: {error}"),

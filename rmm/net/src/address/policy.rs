@@ -3,14 +3,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::claim::{Claim, QUICK_PROBES};
+use super::claim::{Claim, STATIC_PROBE_INTERVAL};
 use super::dhcp::Client;
 use super::frame::{Arp, Frame, Mac};
 use super::{Addresses, Assignment, Profile};
 
 const FALLBACK_AFTER: Duration = Duration::from_secs(10);
 /// How long before [`FALLBACK_AFTER`] the probes for the static address begin, so that they end in time.
-const STATIC_LEAD: Duration = QUICK_PROBES.saturating_mul(5);
+const STATIC_LEAD: Duration = STATIC_PROBE_INTERVAL.saturating_mul(5);
 /// How long before [`FALLBACK_AFTER`] the probes for a link-local address begin.
 const LINK_LOCAL_LEAD: Duration = Duration::from_millis(7500);
 
@@ -22,6 +22,7 @@ enum AddressState {
     Static,
 }
 
+/// The state machine that chooses between a lease, the static address and a link-local address.
 pub(crate) struct Policy {
     mac: Mac,
     pub client: Client,
@@ -30,8 +31,8 @@ pub(crate) struct Policy {
     state: AddressState,
     /// When the link last came up.
     link_up_at: Instant,
-    fixed: Option<Claim>,
-    link_local: Option<Claim>,
+    static_claim: Option<Claim>,
+    link_local_claim: Option<Claim>,
     /// The static address from before `.RMMIP`. It stays in use while the new address is probed for.
     previous_static: Option<Assignment>,
 }
@@ -45,8 +46,8 @@ impl Policy {
             wants_link_local: true,
             state: AddressState::Waiting(now),
             link_up_at: now,
-            fixed: None,
-            link_local: None,
+            static_claim: None,
+            link_local_claim: None,
             previous_static: None,
         }
     }
@@ -54,7 +55,7 @@ impl Policy {
     pub fn link_came_up(&mut self, now: Instant) {
         self.client.link_came_up(now);
         self.link_up_at = now;
-        for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
+        for claim in self.static_claim.iter_mut().chain(&mut self.link_local_claim) {
             claim.probe_again(now);
         }
         if let AddressState::Waiting(since) = &mut self.state {
@@ -77,12 +78,12 @@ impl Policy {
             (unchanged, None) => unchanged,
         };
         self.update_claims(now);
-        let fixed = self.fixed.as_ref().and_then(Claim::held);
-        let link_local = self.link_local.as_ref().and_then(Claim::held);
+        let static_address = self.static_claim.as_ref().and_then(Claim::held);
+        let link_local = self.link_local_claim.as_ref().and_then(Claim::held);
         match self.state {
             AddressState::Waiting(_) => Addresses::default(),
             AddressState::Leased => Addresses { main: self.client.assignment(), link_local: None },
-            AddressState::Static => Addresses { main: fixed.or(self.previous_static), link_local },
+            AddressState::Static => Addresses { main: static_address.or(self.previous_static), link_local },
         }
     }
 
@@ -92,26 +93,26 @@ impl Policy {
         let is_due = |lead| {
             is_static || matches!(self.state, AddressState::Waiting(since) if now + lead >= since + FALLBACK_AFTER)
         };
-        let wants_fixed = is_due(STATIC_LEAD);
+        let wants_static = is_due(STATIC_LEAD);
         let wants_link_local =
             is_due(LINK_LOCAL_LEAD) && self.wants_link_local && !self.fallback.address().is_link_local();
-        if let Some(old) = self.fixed.take_if(|claim| claim.wanted != self.fallback) {
+        if let Some(old) = self.static_claim.take_if(|claim| claim.wanted != self.fallback) {
             self.previous_static = old.held().or(self.previous_static);
         }
-        if !wants_fixed {
-            self.fixed = None;
-        } else if self.fixed.is_none() {
-            self.fixed = Some(Claim::fixed(mac, self.fallback, now));
+        if !wants_static {
+            self.static_claim = None;
+        } else if self.static_claim.is_none() {
+            self.static_claim = Some(Claim::for_static(mac, self.fallback, now));
         }
         if !wants_link_local {
-            self.link_local = None;
-        } else if self.link_local.is_none() {
-            self.link_local = Some(Claim::link_local(mac, now));
+            self.link_local_claim = None;
+        } else if self.link_local_claim.is_none() {
+            self.link_local_claim = Some(Claim::link_local(mac, now));
         }
-        for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
+        for claim in self.static_claim.iter_mut().chain(&mut self.link_local_claim) {
             claim.poll(now, is_static, &mut self.client.outbox);
         }
-        if !self.fixed.as_ref().is_some_and(Claim::is_undecided) {
+        if !self.static_claim.as_ref().is_some_and(Claim::is_undecided) {
             self.previous_static = None;
         }
     }
@@ -130,7 +131,7 @@ impl Policy {
 
     fn receive_arp(&mut self, arp: Arp, now: Instant) {
         self.client.receive_arp(arp, now);
-        for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
+        for claim in self.static_claim.iter_mut().chain(&mut self.link_local_claim) {
             claim.receive_arp(arp, now, &mut self.client.outbox);
         }
         // The stack knows nothing yet of a lease that waits for the hosts to leave, but its server

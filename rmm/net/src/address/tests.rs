@@ -18,9 +18,9 @@ const ACK: u8 = 5;
 const NAK: u8 = 6;
 
 /// A DHCP message that the client sent, with its time in seconds.
-struct Sent(f64, Vec<u8>);
+struct SentMessage(f64, Vec<u8>);
 
-impl Sent {
+impl SentMessage {
     fn option(&self, code: u8) -> Option<&[u8]> {
         let mut rest = &self.1[42 + 240..];
         while rest[0] != 255 && rest[0] != code {
@@ -34,23 +34,24 @@ impl Sent {
     }
 }
 
-struct Bench {
+/// A `Policy` on a simulated clock, with the addresses that it has chosen and the frames that it has sent.
+struct Simulation {
     policy: Policy,
     start: Instant,
     now: Instant,
     has_hosts: bool,
     address: String,
     link_local: Option<Assignment>,
-    sent: Vec<Sent>,
-    arps: Vec<Vec<u8>>,
+    sent: Vec<SentMessage>,
+    arp_frames: Vec<Vec<u8>>,
 }
 
-impl Bench {
+impl Simulation {
     fn new() -> Self {
         let now = Instant::now();
         let profile = Profile { vendor_class: "RMM:CH10: Test".into(), fallback: Assignment::default() };
         let policy = Policy::new(MAC, profile, now);
-        let mut bench = Self {
+        let mut simulation = Self {
             policy,
             start: now,
             now,
@@ -58,21 +59,21 @@ impl Bench {
             address: String::new(),
             link_local: None,
             sent: Vec::new(),
-            arps: Vec::new(),
+            arp_frames: Vec::new(),
         };
-        bench.wait(0.1);
-        bench
+        simulation.wait(0.1);
+        simulation
     }
 
     /// A client with a lease of 1,000 s, taken at about second 0.
     fn leased() -> Self {
-        let mut bench = Self::new();
-        bench.grant();
-        assert_eq!(bench.address, LEASED);
-        bench
+        let mut simulation = Self::new();
+        simulation.grant_lease();
+        assert_eq!(simulation.address, LEASED);
+        simulation
     }
 
-    fn grant(&mut self) {
+    fn grant_lease(&mut self) {
         self.answer(OFFER);
         self.answer(ACK);
         self.wait(1.2);
@@ -85,21 +86,21 @@ impl Bench {
             self.link_local = link_local;
             for frame in self.policy.client.outbox.drain(..) {
                 if frame[13] == 6 {
-                    self.arps.push(frame)
+                    self.arp_frames.push(frame)
                 } else {
-                    self.sent.push(Sent((self.now - self.start).as_secs_f64(), frame))
+                    self.sent.push(SentMessage((self.now - self.start).as_secs_f64(), frame))
                 }
             }
             self.now += Duration::from_millis(100);
         }
     }
 
-    fn last(&self) -> &Sent {
+    fn last_sent(&self) -> &SentMessage {
         self.sent.last().unwrap()
     }
 
-    fn reply(&self, kind: u8) -> Vec<u8> {
-        let mut message = self.last().1[42..42 + 240].to_vec();
+    fn build_reply(&self, kind: u8) -> Vec<u8> {
+        let mut message = self.last_sent().1[42..42 + 240].to_vec();
         message[0] = 2;
         message[16..20].copy_from_slice(&[192, 0, 2, 50]);
         // Option 81 is malformed, and the client does not use it.
@@ -111,7 +112,7 @@ impl Bench {
     }
 
     fn answer(&mut self, kind: u8) {
-        self.policy.client.receive(SERVER, &self.reply(kind), self.now);
+        self.policy.client.receive(SERVER, &self.build_reply(kind), self.now);
         self.wait(0.1);
     }
 
@@ -126,172 +127,183 @@ impl Bench {
 
 #[test]
 fn with_no_server_the_static_address_comes_after_ten_seconds_and_the_search_goes_on() {
-    let mut bench = Bench::new();
-    bench.wait(9.8);
-    assert_eq!(bench.address, "");
-    bench.wait(0.2);
-    assert_eq!(bench.address, STATIC);
-    bench.wait(250.0);
-    let gaps: Vec<_> = bench.sent.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
+    let mut simulation = Simulation::new();
+    simulation.wait(9.8);
+    assert_eq!(simulation.address, "");
+    simulation.wait(0.2);
+    assert_eq!(simulation.address, STATIC);
+    simulation.wait(250.0);
+    let gaps: Vec<_> = simulation.sent.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
     assert!(
         gaps.len() == 8
             && gaps.iter().zip([2, 4, 8, 16, 32, 64, 64, 64]).all(|(gap, due)| (gap - f64::from(due)).abs() < 0.7),
         "{gaps:?}"
     );
-    assert!(bench.sent.iter().all(|sent| sent.kind() == DISCOVER && sent.option(60) == Some(b"RMM:CH10: Test")));
+    assert!(simulation.sent.iter().all(|sent| sent.kind() == DISCOVER && sent.option(60) == Some(b"RMM:CH10: Test")));
 }
 
 #[test]
 fn a_late_lease_waits_until_no_host_is_connected() {
-    let mut bench = Bench::new();
-    bench.wait(15.0);
-    bench.has_hosts = true;
-    bench.grant();
-    bench.rival_claims([192, 0, 2, 1]);
+    let mut simulation = Simulation::new();
+    simulation.wait(15.0);
+    simulation.has_hosts = true;
+    simulation.grant_lease();
+    simulation.rival_claims([192, 0, 2, 1]);
     assert_eq!(
-        (&*bench.address, bench.arps.last().unwrap()[21]),
+        (&*simulation.address, simulation.arp_frames.last().unwrap()[21]),
         (STATIC, 2),
         "it answers ARP for the lease meanwhile"
     );
-    bench.has_hosts = false;
-    bench.wait(0.1);
-    assert_eq!(bench.address, LEASED);
+    simulation.has_hosts = false;
+    simulation.wait(0.1);
+    assert_eq!(simulation.address, LEASED);
 }
 
 #[test]
 fn a_lease_is_renewed_then_rebound_and_then_expires() {
-    let mut bench = Bench::leased();
+    let mut simulation = Simulation::leased();
     assert_eq!(
-        (bench.last().option(50), bench.last().option(54), bench.arps.len()),
+        (simulation.last_sent().option(50), simulation.last_sent().option(54), simulation.arp_frames.len()),
         (Some(&[192, 0, 2, 50][..]), Some(&[192, 0, 2, 1][..]), 3)
     );
-    bench.sent.clear();
-    bench.wait(998.0);
-    let tries: Vec<_> = bench.sent.iter().map(|sent| (sent.0 as u32, sent.1[..6] == SERVER)).collect();
+    simulation.sent.clear();
+    simulation.wait(998.0);
+    let tries: Vec<_> = simulation.sent.iter().map(|sent| (sent.0 as u32, sent.1[..6] == SERVER)).collect();
     assert_eq!(tries, [(500, true), (687, true), (781, true), (841, true), (875, false), (937, false), (997, false)]);
     assert!(
-        bench
+        simulation
             .sent
             .iter()
             .all(|sent| sent.kind() == REQUEST && sent.1[54..58] == [192, 0, 2, 50] && sent.option(54).is_none())
     );
-    assert_eq!(bench.address, LEASED);
-    bench.wait(1.0);
-    assert_eq!((&*bench.address, bench.last().kind()), ("", DISCOVER));
-    bench.wait(10.0);
-    assert_eq!(bench.address, STATIC);
+    assert_eq!(simulation.address, LEASED);
+    simulation.wait(1.0);
+    assert_eq!((&*simulation.address, simulation.last_sent().kind()), ("", DISCOVER));
+    simulation.wait(10.0);
+    assert_eq!(simulation.address, STATIC);
 }
 
 #[test]
 fn an_ack_extends_the_lease_and_a_nak_ends_it() {
-    let mut bench = Bench::leased();
-    bench.answer(NAK);
-    bench.wait(500.0);
-    bench.answer(ACK);
-    bench.wait(600.0);
-    assert_eq!(bench.address, LEASED);
-    bench.answer(NAK);
-    assert_eq!((&*bench.address, bench.last().kind()), ("", DISCOVER));
+    let mut simulation = Simulation::leased();
+    simulation.answer(NAK);
+    simulation.wait(500.0);
+    simulation.answer(ACK);
+    simulation.wait(600.0);
+    assert_eq!(simulation.address, LEASED);
+    simulation.answer(NAK);
+    assert_eq!((&*simulation.address, simulation.last_sent().kind()), ("", DISCOVER));
 }
 
 #[test]
 fn a_request_with_no_answer_is_repeated_and_then_given_up() {
-    let mut bench = Bench::new();
-    bench.answer(OFFER);
-    bench.wait(11.0);
+    let mut simulation = Simulation::new();
+    simulation.answer(OFFER);
+    simulation.wait(11.0);
     assert_eq!(
-        bench.sent.iter().map(Sent::kind).take(5).collect::<Vec<_>>(),
+        simulation.sent.iter().map(SentMessage::kind).take(5).collect::<Vec<_>>(),
         [DISCOVER, REQUEST, REQUEST, REQUEST, DISCOVER]
     );
 }
 
 #[test]
 fn after_a_link_loss_the_lease_is_confirmed_or_left() {
-    // The retries are spaced at random, and the ten seconds hold for every draw.
+    // The retries are spaced at random, and the fallback must come after ten seconds whatever the spacing.
     for (is_answered, expected) in [(true, LEASED), (false, STATIC)].repeat(200) {
-        let mut bench = Bench::leased();
-        bench.wait(100.0);
-        bench.policy.link_came_up(bench.now);
-        bench.wait(0.1);
+        let mut simulation = Simulation::leased();
+        simulation.wait(100.0);
+        simulation.policy.link_came_up(simulation.now);
+        simulation.wait(0.1);
         assert_eq!(
-            (bench.last().kind(), bench.last().option(50), bench.last().option(54)),
+            (simulation.last_sent().kind(), simulation.last_sent().option(50), simulation.last_sent().option(54)),
             (REQUEST, Some(&[192, 0, 2, 50][..]), None)
         );
         if is_answered {
-            bench.answer(ACK);
+            simulation.answer(ACK);
         }
-        bench.wait(10.1);
-        assert_eq!(bench.address, expected);
+        simulation.wait(10.1);
+        assert_eq!(simulation.address, expected);
     }
 }
 
 #[test]
 fn an_address_that_another_host_has_is_declined() {
-    let mut bench = Bench::new();
-    bench.answer(OFFER);
-    bench.answer(ACK);
-    bench.rival_claims([192, 0, 2, 50]);
-    bench.wait(9.5);
-    assert_eq!((&*bench.address, bench.last().kind(), bench.last().option(60)), ("", DECLINE, None));
+    let mut simulation = Simulation::new();
+    simulation.answer(OFFER);
+    simulation.answer(ACK);
+    simulation.rival_claims([192, 0, 2, 50]);
+    simulation.wait(9.5);
+    assert_eq!(
+        (&*simulation.address, simulation.last_sent().kind(), simulation.last_sent().option(60)),
+        ("", DECLINE, None)
+    );
 
-    let mut bench = Bench::leased();
-    bench.rival_claims([192, 0, 2, 50]);
-    assert_eq!((&*bench.address, &bench.arps[3][28..32]), (LEASED, &[192, 0, 2, 50][..]), "defended once");
-    bench.rival_claims([192, 0, 2, 50]);
-    assert_eq!((&*bench.address, bench.last().kind()), ("", DECLINE));
+    let mut simulation = Simulation::leased();
+    simulation.rival_claims([192, 0, 2, 50]);
+    assert_eq!(
+        (&*simulation.address, &simulation.arp_frames[3][28..32]),
+        (LEASED, &[192, 0, 2, 50][..]),
+        "defended once"
+    );
+    simulation.rival_claims([192, 0, 2, 50]);
+    assert_eq!((&*simulation.address, simulation.last_sent().kind()), ("", DECLINE));
 }
 
 #[test]
 fn with_no_server_a_link_local_address_is_probed_for_and_the_same_at_each_start() {
-    let mut bench = Bench::new();
-    let mut again = Bench::new();
-    bench.wait(9.8);
-    assert_eq!(bench.link_local, None);
-    bench.wait(0.2);
-    again.wait(10.0);
-    let link_local = bench.link_local.unwrap();
-    assert!(link_local.address().is_link_local() && link_local.prefix() == 16 && again.link_local == Some(link_local));
+    let mut simulation = Simulation::new();
+    let mut second_start = Simulation::new();
+    simulation.wait(9.8);
+    assert_eq!(simulation.link_local, None);
+    simulation.wait(0.2);
+    second_start.wait(10.0);
+    let link_local = simulation.link_local.unwrap();
+    assert!(
+        link_local.address().is_link_local()
+            && link_local.prefix() == 16
+            && second_start.link_local == Some(link_local)
+    );
     for address in [link_local.address().octets(), [10, 9, 3, 2]] {
         let probe = [&[0xFF; 6][..], &MAC, &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1], &MAC, &[0; 10], &address].concat();
-        assert_eq!(bench.arps.iter().filter(|frame| **frame == probe).count(), 3);
+        assert_eq!(simulation.arp_frames.iter().filter(|frame| **frame == probe).count(), 3);
     }
 
-    bench.rival_claims(link_local.address().octets());
-    assert_eq!(bench.link_local, Some(link_local), "defended once");
-    bench.rival_claims(link_local.address().octets());
-    assert_eq!((bench.link_local, &*bench.address), (None, STATIC));
-    bench.wait(7.5);
-    assert!(bench.link_local.is_some_and(|new| new != link_local));
-    bench.wait(60.0);
-    bench.grant();
-    assert_eq!((bench.link_local, &*bench.address), (None, LEASED));
+    simulation.rival_claims(link_local.address().octets());
+    assert_eq!(simulation.link_local, Some(link_local), "defended once");
+    simulation.rival_claims(link_local.address().octets());
+    assert_eq!((simulation.link_local, &*simulation.address), (None, STATIC));
+    simulation.wait(7.5);
+    assert!(simulation.link_local.is_some_and(|new| new != link_local));
+    simulation.wait(60.0);
+    simulation.grant_lease();
+    assert_eq!((simulation.link_local, &*simulation.address), (None, LEASED));
 }
 
 #[test]
 fn the_static_address_is_left_to_a_host_that_has_it_until_that_has_gone() {
-    let mut bench = Bench::new();
-    bench.wait(8.8);
-    bench.rival_claims([10, 9, 3, 2]);
-    bench.wait(5.0);
-    assert_eq!((&*bench.address, bench.link_local.is_some()), ("", true));
-    bench.wait(6.2);
-    assert_eq!(bench.address, STATIC);
-    // It was taken while the cable was out.
-    bench.policy.link_came_up(bench.now);
-    bench.wait(0.1);
-    bench.rival_claims([10, 9, 3, 2]);
-    assert_eq!(bench.address, "");
+    let mut simulation = Simulation::new();
+    simulation.wait(8.8);
+    simulation.rival_claims([10, 9, 3, 2]);
+    simulation.wait(5.0);
+    assert_eq!((&*simulation.address, simulation.link_local.is_some()), ("", true));
+    simulation.wait(6.2);
+    assert_eq!(simulation.address, STATIC);
+    // Another host took the address while the cable was out.
+    simulation.policy.link_came_up(simulation.now);
+    simulation.wait(0.1);
+    simulation.rival_claims([10, 9, 3, 2]);
+    assert_eq!(simulation.address, "");
 }
 
 #[test]
 fn a_new_static_address_follows_the_old_one_with_no_gap() {
-    let mut bench = Bench::new();
-    bench.wait(10.0);
-    bench.policy.fallback = "10.9.3.7/8".parse().unwrap();
+    let mut simulation = Simulation::new();
+    simulation.wait(10.0);
+    simulation.policy.fallback = "10.9.3.7/8".parse().unwrap();
     let mut seen = Vec::new();
     for _ in 0..20 {
-        bench.wait(0.1);
-        seen.push(bench.address.clone());
+        simulation.wait(0.1);
+        seen.push(simulation.address.clone());
     }
     seen.dedup();
     assert_eq!(seen, [STATIC, "10.9.3.7/8"]);
@@ -301,13 +313,13 @@ fn a_new_static_address_follows_the_old_one_with_no_gap() {
 fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address() {
     for lag in (-20i32..=20).chain([100]) {
         let start = Instant::now() + Duration::from_secs(5);
-        let at = |tenths: i32| start + Duration::from_millis(100) * (tenths + 20) as u32;
+        let time_at = |tenths: i32| start + Duration::from_millis(100) * (tenths + 20) as u32;
         let mut modules = [(1, 0), (2, lag)].map(|(last, lag)| {
             let profile = Profile { vendor_class: String::new(), fallback: Assignment::default() };
-            (Policy::new([2, 0, 0, 0, 0, last], profile, at(lag)), Addresses::default())
+            (Policy::new([2, 0, 0, 0, 0, last], profile, time_at(lag)), Addresses::default())
         });
         for tenths in -20..500 {
-            let now = at(tenths);
+            let now = time_at(tenths);
             for index in 0..2 {
                 let starts_at = if index == 0 { 0 } else { lag };
                 if tenths < starts_at {
@@ -333,15 +345,15 @@ fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address(
 proptest! {
     #[test]
     fn a_reply_is_taken_only_if_it_is_for_us(damage in prop::collection::vec((0usize..272, any::<u8>()), 1..6), length in 200usize..400) {
-        let mut bench = Bench::new();
-        let intact = bench.reply(OFFER);
+        let mut simulation = Simulation::new();
+        let intact = simulation.build_reply(OFFER);
         let mut offer = intact.clone();
         for (at, byte) in damage {
             offer[at] = byte;
         }
         let is_for_client = [0..3, 4..8, 28..34].into_iter().all(|field| offer[field.clone()] == intact[field]);
-        bench.policy.client.receive(SERVER, &offer[..length.min(offer.len())], bench.now);
-        bench.wait(0.1);
-        prop_assert!(is_for_client || bench.last().kind() == DISCOVER);
+        simulation.policy.client.receive(SERVER, &offer[..length.min(offer.len())], simulation.now);
+        simulation.wait(0.1);
+        prop_assert!(is_for_client || simulation.last_sent().kind() == DISCOVER);
     }
 }

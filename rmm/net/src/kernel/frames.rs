@@ -23,21 +23,21 @@ const FILTER: [SockFilter; 10] = [
     SockFilter::new(0x06, 0, 0, 0),
 ];
 
-pub(crate) struct Frames {
+pub(crate) struct FrameSocket {
     socket: AsyncFd<Socket>,
     /// A socket on the DHCP client's port, which is never read. It keeps the kernel from answering a server's reply
     /// with "port unreachable".
     _client_port: Option<Socket>,
 }
 
-impl Frames {
+impl FrameSocket {
     pub fn open(name: &str, index: u32) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         socket.attach_filter(&FILTER)?;
         socket.bind(&link_address(index, libc::ETH_P_ALL as u16))?;
         let scope = Scope::of_interface(name, index);
         let client_port = scope.bind(Type::DGRAM, (Ipv4Addr::UNSPECIFIED, 68).into(), true).ok();
-        Ok(Self { socket: crate::watch::watch(socket)?, _client_port: client_port })
+        Ok(Self { socket: crate::watch::register_for_reading(socket)?, _client_port: client_port })
     }
 
     pub async fn receive(&self) -> io::Result<Vec<u8>> {

@@ -14,32 +14,33 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// An interface other than loopback, with one of its IPv4 addresses.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Link {
+pub(crate) struct InterfaceAddress {
     index: u32,
     pub address: Ipv4Addr,
 }
 
-pub(crate) fn links() -> Vec<Link> {
-    let link = |it: &if_addrs::Interface| match it.ip() {
-        IpAddr::V4(address) if !address.is_loopback() => Some(Link { index: it.index?, address }),
+pub(crate) fn interface_addresses() -> Vec<InterfaceAddress> {
+    let interface = |it: &if_addrs::Interface| match it.ip() {
+        IpAddr::V4(address) if !address.is_loopback() => Some(InterfaceAddress { index: it.index?, address }),
         _ => None,
     };
-    if_addrs::get_if_addrs().unwrap_or_default().iter().filter_map(link).collect()
+    if_addrs::get_if_addrs().unwrap_or_default().iter().filter_map(interface).collect()
 }
 
-/// The socket that holds the membership on each link, or `None` where the join failed. Each link has its own socket,
-/// since the kernel lets one socket hold only twenty memberships.
-type SocketsByLink = BTreeMap<Link, Option<Socket>>;
+/// The socket that holds the membership on each interface, or `None` where the join failed. Each interface has its own
+/// socket, since the kernel lets one socket hold only twenty memberships.
+type SocketsByInterface = BTreeMap<InterfaceAddress, Option<Socket>>;
 
+/// A multicast group's memberships on all interfaces, which a task keeps up to date.
 pub(crate) struct Memberships {
     pub group: Ipv4Addr,
-    joined: Arc<Mutex<SocketsByLink>>,
+    joined: Arc<Mutex<SocketsByInterface>>,
     _refresh_task: JoinSet<()>,
 }
 
 impl Memberships {
     pub fn start(group: Ipv4Addr) -> Self {
-        let joined = Arc::<Mutex<SocketsByLink>>::default();
+        let joined = Arc::<Mutex<SocketsByInterface>>::default();
         let mut refresh_task = JoinSet::new();
         refresh(&joined, group);
         let shared = joined.clone();
@@ -54,27 +55,32 @@ impl Memberships {
 
     /// The local addresses of the interfaces on which the group is joined now.
     pub fn addresses(&self) -> Vec<Ipv4Addr> {
-        self.joined.lock().iter().filter(|(_, socket)| socket.is_some()).map(|(link, _)| link.address).collect()
+        self.joined
+            .lock()
+            .iter()
+            .filter(|(_, socket)| socket.is_some())
+            .map(|(interface, _)| interface.address)
+            .collect()
     }
 }
 
-fn refresh(joined: &Mutex<SocketsByLink>, group: Ipv4Addr) {
-    let join = |link: Link| -> io::Result<Socket> {
+fn refresh(joined: &Mutex<SocketsByInterface>, group: Ipv4Addr) {
+    let join = |interface: InterfaceAddress| -> io::Result<Socket> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index))?;
+        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface.index))?;
         Ok(socket)
     };
-    let current_links = links();
+    let current_interfaces = interface_addresses();
     let mut joined = joined.lock();
-    joined.retain(|link, _| current_links.contains(link));
-    for link in current_links {
-        if joined.contains_key(&link) {
+    joined.retain(|interface, _| current_interfaces.contains(interface));
+    for interface in current_interfaces {
+        if joined.contains_key(&interface) {
             continue;
         }
-        let socket = join(link);
+        let socket = join(interface);
         if let Err(error) = &socket {
-            tracing::warn!("cannot join {group} at {}: {error}", link.address);
+            tracing::warn!("cannot join {group} at {}: {error}", interface.address);
         }
-        joined.insert(link, socket.ok());
+        joined.insert(interface, socket.ok());
     }
 }

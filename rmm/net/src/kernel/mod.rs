@@ -20,20 +20,20 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 
 use crate::Received;
 use crate::stream::unless_stalled;
-pub(crate) use frames::Frames;
+pub(crate) use frames::FrameSocket;
 pub use frames::open_packet_socket;
 use links::Memberships;
-pub(crate) use links::links;
+pub(crate) use links::interface_addresses;
 
 const BACKLOG: i32 = 1024;
 /// Keep-alive settings that close the connection two minutes after a peer has silently gone.
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(6);
-/// The time to live that RFC 2608 asks for. Routers' own scoping keeps the traffic in.
+/// The time to live that RFC 2608 asks for. The routers' multicast scoping limits how far the traffic goes.
 const MULTICAST_TTL: u32 = 255;
 
-pub(crate) fn buffer_limit() -> u64 {
-    *queue::BUFFER_LIMIT
+pub(crate) fn max_buffered_bytes() -> u64 {
+    *queue::MAX_BUFFERED_BYTES
 }
 
 /// Where our sockets are bound: to an address, or to an interface by name and index.
@@ -88,13 +88,13 @@ impl Scope {
         let join = |local_v4: Ipv4Addr, group: Ipv4Addr| {
             unicast.set_multicast_ttl_v4(MULTICAST_TTL)?;
             let socket = self.bind(Type::DGRAM, (group, port).into(), true)?;
-            // With this on, the socket receives the group wherever another socket has joined it.
+            // With IP_MULTICAST_ALL on, the socket receives the group wherever another socket has joined it.
             socket.set_multicast_all_v4(is_on_all_interfaces)?;
-            let on = self.device.as_ref().map_or(InterfaceIndexOrAddress::Address(local_v4), |(_, index)| {
+            let interface = self.device.as_ref().map_or(InterfaceIndexOrAddress::Address(local_v4), |(_, index)| {
                 InterfaceIndexOrAddress::Index(*index)
             });
             if !is_on_all_interfaces {
-                socket.join_multicast_v4_n(&group, &on)?;
+                socket.join_multicast_v4_n(&group, &interface)?;
             }
             UdpSocket::from_std(socket.into())
         };
@@ -144,7 +144,7 @@ impl UdpPort {
     }
 
     pub fn overflows(&self) -> u64 {
-        self.sockets().filter_map(|it| queue::drops(it.as_fd()).ok()).map(u64::from).sum()
+        self.sockets().filter_map(|it| queue::dropped_packets(it.as_fd()).ok()).map(u64::from).sum()
     }
 
     pub fn enable_runs(&self) {
@@ -169,13 +169,17 @@ impl UdpPort {
             };
             match socket.try_io(Interest::READABLE, || runs::receive(socket, buf)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => return result.map(|(length, from, each)| (Received { length, from, is_multicast }, each)),
+                result => {
+                    return result.map(|(length, from, datagram_length)| {
+                        (Received { length, from, is_multicast }, datagram_length)
+                    });
+                }
             }
         }
     }
 
-    pub fn send_run(&self, datagrams: &[u8], each: usize, to: SocketAddr) -> io::Result<()> {
-        runs::send(&self.unicast, datagrams, each.try_into().map_err(io::Error::other)?, to)
+    pub fn send_run(&self, datagrams: &[u8], datagram_length: usize, to: SocketAddr) -> io::Result<()> {
+        runs::send(&self.unicast, datagrams, datagram_length.try_into().map_err(io::Error::other)?, to)
     }
 
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
@@ -272,7 +276,7 @@ impl Connection {
     }
 
     pub fn reset_on_drop(&self, reset: bool) {
-        // Only a socket that is already broken refuses this.
+        // Only a socket that is already broken refuses the option.
         let _ = SockRef::from(&self.0).set_linger(reset.then_some(Duration::ZERO));
     }
 }

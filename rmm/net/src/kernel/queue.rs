@@ -7,13 +7,13 @@ use std::sync::LazyLock;
 use std::{fs, io};
 
 /// The most that a send buffer and, on loopback, the peer's receive buffer hold together.
-pub(crate) static BUFFER_LIMIT: LazyLock<u64> = LazyLock::new(|| {
-    let setting = |name: &str| {
+pub(crate) static MAX_BUFFERED_BYTES: LazyLock<u64> = LazyLock::new(|| {
+    let read_sysctl = |name: &str| {
         let text = fs::read_to_string(format!("/proc/sys/net/{name}")).unwrap_or_default();
         text.split_whitespace().last().and_then(|n| n.parse().ok()).unwrap_or(32u64 << 20)
     };
     // The kernel doubles a size that a program sets for itself.
-    setting("ipv4/tcp_wmem") + setting("ipv4/tcp_rmem").max(2 * setting("core/rmem_max"))
+    read_sysctl("ipv4/tcp_wmem") + read_sysctl("ipv4/tcp_rmem").max(2 * read_sysctl("core/rmem_max"))
 });
 
 /// The bytes that the peer's TCP has not acknowledged. No safe wrapper covers `SIOCOUTQ`.
@@ -29,7 +29,7 @@ pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
 
 /// The number of incoming packets that the kernel has dropped for `socket`. No safe wrapper covers `SO_MEMINFO`.
 #[allow(unsafe_code)]
-pub(crate) fn drops(socket: BorrowedFd<'_>) -> io::Result<u32> {
+pub(crate) fn dropped_packets(socket: BorrowedFd<'_>) -> io::Result<u32> {
     let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let counts_ptr = counts.as_mut_ptr().cast();
     let mut length = size_of_val(&counts) as libc::socklen_t;

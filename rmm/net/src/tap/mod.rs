@@ -21,11 +21,11 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, mpsc};
 
 use crate::address::{Addresses, Arp, classify_frame};
-pub(crate) use sockets::{Connection, Port, UdpPort};
+pub(crate) use sockets::{Connection, TcpPort, UdpPort};
 
 const MAX_FRAME: usize = 1514;
 /// How many frames are moved in one direction before other tasks get a turn.
-const BATCH: usize = 64;
+const FRAMES_PER_BATCH: usize = 64;
 const SEND_BUFFER: usize = 256 << 10;
 const RECEIVE_BUFFER: usize = 128 << 10;
 /// How many connections to one port may wait to be accepted.
@@ -33,10 +33,10 @@ const BACKLOG: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a datagram with a missing fragment holds one of the 32 reassembly buffers.
 const REASSEMBLY_TIMEOUT: Duration = Duration::from_millis(250);
-const MAX_CLOSING: usize = 256;
+const MAX_CLOSING_SOCKETS: usize = 256;
 const KEEPALIVE: Duration = Duration::from_secs(30);
 /// How often deadlines are checked when nothing else happens.
-const IDLE_POLL: Duration = Duration::from_secs(1);
+const IDLE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The TAP device as smoltcp sees it, with at most one frame waiting to be taken in.
 struct TapDevice {
@@ -45,10 +45,10 @@ struct TapDevice {
     outgoing: Vec<u8>,
 }
 
-struct Incoming<'a>(&'a mut Vec<u8>);
-struct Outgoing<'a>(&'a tun_tap::Iface, &'a mut Vec<u8>);
+struct ReceiveToken<'a>(&'a mut Vec<u8>);
+struct TransmitToken<'a>(&'a tun_tap::Iface, &'a mut Vec<u8>);
 
-impl phy::RxToken for Incoming<'_> {
+impl phy::RxToken for ReceiveToken<'_> {
     fn consume<R, F: FnOnce(&[u8]) -> R>(self, take: F) -> R {
         let result = take(self.0);
         self.0.clear();
@@ -56,7 +56,7 @@ impl phy::RxToken for Incoming<'_> {
     }
 }
 
-impl phy::TxToken for Outgoing<'_> {
+impl phy::TxToken for TransmitToken<'_> {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, length: usize, fill: F) -> R {
         self.1.resize(length, 0);
         let result = fill(self.1);
@@ -67,16 +67,16 @@ impl phy::TxToken for Outgoing<'_> {
 }
 
 impl phy::Device for TapDevice {
-    type RxToken<'a> = Incoming<'a>;
-    type TxToken<'a> = Outgoing<'a>;
+    type RxToken<'a> = ReceiveToken<'a>;
+    type TxToken<'a> = TransmitToken<'a>;
 
-    fn receive(&mut self, _: Instant) -> Option<(Incoming<'_>, Outgoing<'_>)> {
+    fn receive(&mut self, _: Instant) -> Option<(ReceiveToken<'_>, TransmitToken<'_>)> {
         (!self.incoming.is_empty())
-            .then(|| (Incoming(&mut self.incoming), Outgoing(self.tap.get_ref(), &mut self.outgoing)))
+            .then(|| (ReceiveToken(&mut self.incoming), TransmitToken(self.tap.get_ref(), &mut self.outgoing)))
     }
 
-    fn transmit(&mut self, _: Instant) -> Option<Outgoing<'_>> {
-        Some(Outgoing(self.tap.get_ref(), &mut self.outgoing))
+    fn transmit(&mut self, _: Instant) -> Option<TransmitToken<'_>> {
+        Some(TransmitToken(self.tap.get_ref(), &mut self.outgoing))
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -91,7 +91,7 @@ impl phy::Device for TapDevice {
 struct Backlog {
     /// The connections that are not yet accepted, each with the time by which its handshake must be over.
     waiting: Vec<(SocketHandle, Instant)>,
-    acceptor: Option<Waker>,
+    accept_waker: Option<Waker>,
 }
 
 struct State {
@@ -119,7 +119,7 @@ impl Stack {
         }
         let tap = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tap)?;
         tap.set_non_blocking()?;
-        let tap = Arc::new(crate::watch::watch(tap)?);
+        let tap = Arc::new(crate::watch::register_for_reading(tap)?);
         let mut device = TapDevice { tap: tap.clone(), incoming: Vec::new(), outgoing: Vec::new() };
         let mut config = Config::new(EthernetAddress(mac).into());
         config.random_seed = u64::from(crate::random()) << 32 | u64::from(crate::random());
@@ -138,8 +138,8 @@ impl Stack {
             wake_task: Notify::new(),
             started: std::time::Instant::now(),
         });
-        let (sender, frames) = mpsc::channel(BATCH);
-        tokio::spawn(stack.clone().drive(sender));
+        let (sender, frames) = mpsc::channel(FRAMES_PER_BATCH);
+        tokio::spawn(stack.clone().poll_forever(sender));
         Ok((stack, frames))
     }
 
@@ -154,10 +154,10 @@ impl Stack {
     /// Replaces the stack's addresses, and aborts the connections to addresses that are removed.
     pub fn assign(&self, addresses: Addresses) -> io::Result<()> {
         let State { interface, sockets, .. } = &mut *self.state.lock();
-        let stays = |local: IpEndpoint| addresses.iter().any(|it| local.addr == it.address().into());
+        let keeps_address = |local: IpEndpoint| addresses.iter().any(|it| local.addr == it.address().into());
         let connections = sockets.iter_mut().filter_map(|(_, socket)| tcp::Socket::downcast_mut(socket));
         for socket in connections {
-            if !socket.local_endpoint().is_some_and(stays) {
+            if !socket.local_endpoint().is_some_and(keeps_address) {
                 socket.abort();
             }
         }
@@ -172,7 +172,7 @@ impl Stack {
         Ok(())
     }
 
-    async fn drive(self: Arc<Self>, manager: mpsc::Sender<Vec<u8>>) {
+    async fn poll_forever(self: Arc<Self>, manager: mpsc::Sender<Vec<u8>>) {
         loop {
             let (is_drained, delay) = self.state.lock().poll(self.now(), &manager);
             if !is_drained || delay.is_zero() {
@@ -193,7 +193,7 @@ impl Stack {
     }
 }
 
-fn new_socket() -> tcp::Socket<'static> {
+fn new_tcp_socket() -> tcp::Socket<'static> {
     let mut socket =
         tcp::Socket::new(tcp::SocketBuffer::new(vec![0; RECEIVE_BUFFER]), tcp::SocketBuffer::new(vec![0; SEND_BUFFER]));
     socket.set_nagle_enabled(false);
@@ -233,17 +233,23 @@ impl State {
     /// poll is due.
     fn poll(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> (bool, Duration) {
         let mut received_count = 0;
-        while received_count < BATCH && self.receive_frame(now, manager) {
+        while received_count < FRAMES_PER_BATCH && self.receive_frame(now, manager) {
             received_count += 1;
         }
-        let is_drained = received_count < BATCH;
-        for _ in 0..BATCH {
+        let is_drained = received_count < FRAMES_PER_BATCH;
+        for _ in 0..FRAMES_PER_BATCH {
             if self.interface.poll_egress(now, &mut self.device, &mut self.sockets) == PollResult::None {
                 break;
             }
         }
         self.prune_sockets(now);
-        (is_drained, self.interface.poll_delay(now, &self.sockets).map_or(IDLE_POLL, Duration::from).min(IDLE_POLL))
+        (
+            is_drained,
+            self.interface
+                .poll_delay(now, &self.sockets)
+                .map_or(IDLE_POLL_INTERVAL, Duration::from)
+                .min(IDLE_POLL_INTERVAL),
+        )
     }
 
     /// Receives one frame from the device, and returns whether there was one.
@@ -276,7 +282,7 @@ impl State {
         let is_repeat = self.sockets.iter().filter_map(|(_, socket)| tcp::Socket::downcast(socket)).any(|socket| {
             socket.remote_endpoint() == Some(peer) && socket.local_endpoint().is_some_and(|local| local.port == port)
         });
-        let mut socket = new_socket();
+        let mut socket = new_tcp_socket();
         if !is_repeat && socket.listen(port).is_ok() {
             backlog.waiting.push((self.sockets.add(socket), now + HANDSHAKE_TIMEOUT.into()));
         }
@@ -291,8 +297,8 @@ impl State {
                     tcp::State::Closed | tcp::State::Listen => false,
                     tcp::State::SynReceived => now < deadline,
                     _ => {
-                        if let Some(acceptor) = backlog.acceptor.take() {
-                            acceptor.wake();
+                        if let Some(accept_waker) = backlog.accept_waker.take() {
+                            accept_waker.wake();
                         }
                         true
                     }
@@ -303,14 +309,14 @@ impl State {
                 is_kept
             });
         }
-        let excess = self.closing.len().saturating_sub(MAX_CLOSING);
+        let excess = self.closing.len().saturating_sub(MAX_CLOSING_SOCKETS);
         let mut position = 0;
         self.closing.retain(|&(handle, deadline)| {
             let socket = sockets.get::<tcp::Socket<'_>>(handle);
             position += 1;
             // A socket that was aborted keeps its peer until the reset has gone out.
-            let is_over = socket.state() == tcp::State::TimeWait || socket.remote_endpoint().is_none();
-            let is_kept = !is_over && now < deadline && position > excess;
+            let has_ended = socket.state() == tcp::State::TimeWait || socket.remote_endpoint().is_none();
+            let is_kept = !has_ended && now < deadline && position > excess;
             if !is_kept {
                 sockets.remove(handle);
             }

@@ -12,7 +12,7 @@ use smoltcp::iface::{Interface, SocketHandle};
 use smoltcp::socket::{tcp, udp};
 use smoltcp::wire::{HardwareAddress, IpAddress, IpEndpoint};
 
-use super::{Backlog, KEEPALIVE, Stack, State, new_socket};
+use super::{Backlog, KEEPALIVE, Stack, State, new_tcp_socket};
 use crate::Received;
 use crate::address::Arp;
 
@@ -21,30 +21,30 @@ const UDP_TIMEOUT: std::time::Duration = std::time::Duration::from_millis(500);
 /// When a datagram has waited this long, we send an ARP request ourselves.
 const ARP_DELAY: std::time::Duration = std::time::Duration::from_millis(20);
 
-fn endpoint(address: SocketAddr) -> io::Result<IpEndpoint> {
+fn to_endpoint(address: SocketAddr) -> io::Result<IpEndpoint> {
     let SocketAddr::V4(address) = address else { return Err(ErrorKind::Unsupported.into()) };
     Ok((*address.ip(), address.port()).into())
 }
 
-fn address(IpEndpoint { addr: IpAddress::Ipv4(ip), port }: IpEndpoint) -> SocketAddr {
+fn to_socket_address(IpEndpoint { addr: IpAddress::Ipv4(ip), port }: IpEndpoint) -> SocketAddr {
     SocketAddrV4::new(ip, port).into()
 }
 
 /// A random port of the dynamic range.
-fn any_port() -> u16 {
+fn random_port() -> u16 {
     crate::random() as u16 | 0xC000
 }
 
 /// A listening TCP port.
-pub(crate) struct Port {
+pub(crate) struct TcpPort {
     stack: Arc<Stack>,
     pub number: u16,
 }
 
-impl Port {
+impl TcpPort {
     pub fn open(stack: &Arc<Stack>, requested_port: u16) -> io::Result<Self> {
         let mut state = stack.state.lock();
-        let mut candidates = (0..100).map(|_| if requested_port == 0 { any_port() } else { requested_port });
+        let mut candidates = (0..100).map(|_| if requested_port == 0 { random_port() } else { requested_port });
         let number = candidates.find(|port| !state.ports.contains_key(port)).ok_or(ErrorKind::AddrInUse)?;
         state.ports.insert(number, Backlog::default());
         Ok(Self { stack: stack.clone(), number })
@@ -54,7 +54,7 @@ impl Port {
         let handle = poll_fn(|context| {
             let State { ports, sockets, .. } = &mut *self.stack.state.lock();
             let backlog = ports.entry(self.number).or_default();
-            backlog.acceptor = Some(context.waker().clone());
+            backlog.accept_waker = Some(context.waker().clone());
             let ready =
                 backlog.waiting.iter().position(|&(handle, _)| sockets.get::<tcp::Socket<'_>>(handle).may_send());
             match ready {
@@ -66,7 +66,7 @@ impl Port {
     }
 }
 
-impl Drop for Port {
+impl Drop for TcpPort {
     fn drop(&mut self) {
         let mut state = self.stack.state.lock();
         for (handle, _) in state.ports.remove(&self.number).unwrap_or_default().waiting {
@@ -92,9 +92,9 @@ impl Connection {
 
     pub async fn connect(stack: &Arc<Stack>, to: SocketAddr) -> io::Result<Self> {
         let handle = {
-            let mut socket = new_socket();
+            let mut socket = new_tcp_socket();
             let mut state = stack.state.lock();
-            socket.connect(state.interface.context(), endpoint(to)?, any_port()).map_err(io::Error::other)?;
+            socket.connect(state.interface.context(), to_endpoint(to)?, random_port()).map_err(io::Error::other)?;
             state.sockets.add(socket)
         };
         let connection = Self::new(stack, handle);
@@ -134,7 +134,7 @@ impl Connection {
         let socket = state.socket(self.handle);
         let local = socket.local_endpoint().ok_or(ErrorKind::NotConnected)?;
         let remote = socket.remote_endpoint().ok_or(ErrorKind::NotConnected)?;
-        Ok([address(local), address(remote)])
+        Ok([to_socket_address(local), to_socket_address(remote)])
     }
 
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
@@ -188,7 +188,7 @@ impl UdpPort {
     pub fn open(stack: &Arc<Stack>, port: u16, group: Option<Ipv4Addr>, buffer_size: usize) -> io::Result<Self> {
         let buffer =
             || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; buffer_size / 512], vec![0; buffer_size]);
-        let port = if port == 0 { any_port() } else { port };
+        let port = if port == 0 { random_port() } else { port };
         let mut socket = udp::Socket::new(buffer(), buffer());
         let mut state = stack.state.lock();
         socket.bind(port).map_err(io::Error::other)?;
@@ -210,7 +210,7 @@ impl UdpPort {
             let length = data.len().min(buf.len());
             buf[..length].copy_from_slice(&data[..length]);
             let is_multicast = metadata.local_address.is_some_and(|to| !to.is_unicast());
-            Poll::Ready(Ok(Received { length, from: address(metadata.endpoint), is_multicast }))
+            Poll::Ready(Ok(Received { length, from: to_socket_address(metadata.endpoint), is_multicast }))
         })
         .await
     }
@@ -234,12 +234,13 @@ impl UdpPort {
             *has_sent_arp = false;
         } else if now > *last_progress + ARP_DELAY.into() && !*has_sent_arp {
             *has_sent_arp = true;
-            // smoltcp asks once a second for all sockets, and one with a dead peer takes every turn.
+            // smoltcp sends only one ARP request a second for all sockets, and a socket with a dead peer uses them all
+            // up.
             if let Some(frame) = arp_request(&state.interface, to) {
                 let _ = self.stack.send_frame(&frame);
             }
         }
-        socket.send_slice(data, endpoint(to)?).map_err(|error| match error {
+        socket.send_slice(data, to_endpoint(to)?).map_err(|error| match error {
             udp::SendError::BufferFull => ErrorKind::WouldBlock.into(),
             error => io::Error::other(error),
         })?;
@@ -256,7 +257,7 @@ impl UdpPort {
 /// An ARP request for the next hop toward `to`.
 fn arp_request(interface: &Interface, to: SocketAddr) -> Option<Vec<u8>> {
     let HardwareAddress::Ethernet(mac) = interface.hardware_addr();
-    let IpAddress::Ipv4(to) = endpoint(to).ok()?.addr;
+    let IpAddress::Ipv4(to) = to_endpoint(to).ok()?.addr;
     let is_neighbour = interface.ip_addrs().iter().any(|network| network.contains_addr(&to.into()));
     let IpAddress::Ipv4(hop) =
         if is_neighbour { to.into() } else { interface.routes().get_default_ipv4_route()?.via_router };
