@@ -12,31 +12,31 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use crate::{ioctl, shifted, since};
+use crate::{elapsed_since, ioctl, shifted};
 
 const POLL_INTERVAL: Duration = Duration::from_micros(250);
 const TICK_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How often we watch for a tick again. Meanwhile the processor's crystal keeps the time, and at 50 ppm loses 3 ms.
 const RESYNC_INTERVAL: Duration = Duration::from_secs(60);
 
-pub(crate) struct Hardware {
+pub(crate) struct HardwareRtc {
     path: PathBuf,
     /// The RTC's time at its last observed tick, and when that tick was seen.
     last_tick: Mutex<(Timestamp, Instant)>,
-    lost_time: AtomicBool,
-    voltage_low: AtomicBool,
+    has_lost_time: AtomicBool,
+    is_voltage_low: AtomicBool,
 }
 
-impl Hardware {
+impl HardwareRtc {
     pub(crate) fn open(path: &Path) -> io::Result<Arc<Self>> {
         let hardware = Arc::new(Self {
             path: path.to_owned(),
-            voltage_low: AtomicBool::new(false),
+            is_voltage_low: AtomicBool::new(false),
             last_tick: Mutex::new((Timestamp::now(), Instant::now())),
-            lost_time: AtomicBool::new(false),
+            has_lost_time: AtomicBool::new(false),
         });
         match hardware.synchronize() {
-            Err(_) if hardware.lost_time.load(Ordering::Relaxed) => {
+            Err(_) if hardware.has_lost_time.load(Ordering::Relaxed) => {
                 tracing::warn!("{} has lost its time; counting from the host's", path.display());
             }
             other => other?,
@@ -56,15 +56,15 @@ impl Hardware {
 
     pub(crate) fn now(&self) -> Timestamp {
         let (time, at) = *self.last_tick.lock();
-        shifted(time, since(at))
+        shifted(time, elapsed_since(at))
     }
 
     /// Whether the battery is low. Many chips have no voltage flag, so a lost time also counts as a low battery.
     pub(crate) fn battery_is_low(&self) -> bool {
         if let Ok(device) = File::open(&self.path) {
-            self.voltage_low.store(ioctl::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
+            self.is_voltage_low.store(ioctl::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
         }
-        self.lost_time.load(Ordering::Relaxed) || self.voltage_low.load(Ordering::Relaxed)
+        self.has_lost_time.load(Ordering::Relaxed) || self.is_voltage_low.load(Ordering::Relaxed)
     }
 
     /// Opens the device, and waits if another program has it open to watch for a tick.
@@ -80,6 +80,7 @@ impl Hardware {
         }
     }
 
+    /// Waits for the RTC's next tick, and records it in `last_tick`.
     pub(crate) fn synchronize(&self) -> io::Result<()> {
         let device = self.open_when_free()?;
         let first = self.read(&device)?;
@@ -99,7 +100,7 @@ impl Hardware {
         let time = ioctl::read_time(device);
         // Drivers answer EINVAL after the oscillator has stopped.
         let lost = matches!(&time, Err(error) if error.kind() == io::ErrorKind::InvalidInput);
-        self.lost_time.store(lost, Ordering::Relaxed);
+        self.has_lost_time.store(lost, Ordering::Relaxed);
         time
     }
 }

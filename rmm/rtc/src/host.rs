@@ -17,10 +17,11 @@ pub fn is_host_time_known() -> bool {
 fn confirms_host_time(folder: &Path, now: Timestamp) -> bool {
     const YEAR_2025: i64 = 1_735_689_600;
     /// How many seconds the two clocks may differ by, since the hardware clock may keep local time.
-    const LEEWAY: u64 = 15 * 3600;
-    let number = |name| std::fs::read_to_string(folder.join(name)).ok()?.trim().parse::<i64>().ok();
-    let is_plausible = |rtc_seconds: i64| rtc_seconds >= YEAR_2025 && rtc_seconds.abs_diff(now.as_second()) <= LEEWAY;
-    number("hctosys") == Some(1) && number("since_epoch").is_some_and(is_plausible)
+    const MAX_DIFFERENCE_SECONDS: u64 = 15 * 3600;
+    let read_number = |name| std::fs::read_to_string(folder.join(name)).ok()?.trim().parse::<i64>().ok();
+    let is_plausible =
+        |rtc_seconds: i64| rtc_seconds >= YEAR_2025 && rtc_seconds.abs_diff(now.as_second()) <= MAX_DIFFERENCE_SECONDS;
+    read_number("hctosys") == Some(1) && read_number("since_epoch").is_some_and(is_plausible)
 }
 
 fn is_synchronized() -> bool {

@@ -18,7 +18,7 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
 pub use compat::*;
-use hardware::Hardware;
+use hardware::HardwareRtc;
 pub use host::is_host_time_known;
 pub use ptp::PtpSource;
 
@@ -35,13 +35,13 @@ pub enum TimeSource {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use {path} as a real-time clock: {}", explain(.path, .cause))]
+#[error("cannot use {path} as a real-time clock: {}", explain_open_error(.path, .cause))]
 pub struct OpenError {
     path: PathBuf,
     cause: io::Error,
 }
 
-fn explain(path: &Path, cause: &io::Error) -> String {
+fn explain_open_error(path: &Path, cause: &io::Error) -> String {
     // A service's device policy refuses a node whose driver is missing, before the kernel can report the missing
     // driver.
     let has_no_driver = |node: std::fs::Metadata| {
@@ -69,7 +69,7 @@ pub enum Setting {
 }
 
 pub struct Clock {
-    hardware: Option<Arc<Hardware>>,
+    hardware: Option<Arc<HardwareRtc>>,
     ptp: Option<ptp::HardwareClock>,
     setting: Mutex<Setting>,
     drift: Mutex<Drift>,
@@ -101,7 +101,7 @@ impl Clock {
             TimeSource::Off => return Ok(None),
             TimeSource::System => None,
             TimeSource::Hardware(path) => {
-                Some(Hardware::open(path).map_err(|cause| OpenError { path: path.clone(), cause })?)
+                Some(HardwareRtc::open(path).map_err(|cause| OpenError { path: path.clone(), cause })?)
             }
         };
         let ptp = match ptp {
@@ -134,7 +134,7 @@ impl Clock {
     /// The offset with which the clock would have shown `time` at the moment `at`. Callers pass
     /// the moment at which the command arrived, so that queues and disks add no error.
     pub fn offset_for(&self, time: Timestamp, at: Instant) -> SignedDuration {
-        shifted(time, since(at)).duration_since(self.source_now())
+        shifted(time, elapsed_since(at)).duration_since(self.source_now())
     }
 
     pub fn set(&self, setting: Setting) {
@@ -162,7 +162,7 @@ impl Clock {
         let before = self.source_now();
         let started = Instant::now();
         std::thread::sleep(std::time::Duration::from_millis(100));
-        let error = self.source_now().duration_since(before) - since(started);
+        let error = self.source_now().duration_since(before) - elapsed_since(started);
         if error.abs() > SignedDuration::from_millis(50) {
             return Err(io::Error::other(format!("the clock jumped by {error:#}")));
         }
@@ -174,7 +174,7 @@ impl Clock {
     }
 }
 
-fn since(moment: Instant) -> SignedDuration {
+fn elapsed_since(moment: Instant) -> SignedDuration {
     moment.elapsed().try_into().unwrap_or_default()
 }
 
@@ -192,7 +192,7 @@ mod tests {
     fn a_delay_before_the_setting_adds_no_error() {
         let clock = Clock::open(&TimeSource::System, None, Setting::Ptp).unwrap().unwrap();
         let wanted: Timestamp = "2002-12-31T17:30:05.232Z".parse().unwrap();
-        // Being descheduled between two readings spoils a try, but cannot make one look good.
+        // Being descheduled between two readings only enlarges the error, so the smallest of 20 errors is checked.
         let errors = (0..20).map(|_| {
             let arrived = Instant::now();
             let host = Timestamp::now();
