@@ -58,6 +58,7 @@ pub fn set(attribute: impl AsRef<Path>, value: impl Display) -> io::Result<()> {
     explained(written, format_args!("write \"{value}\" to"), path)
 }
 
+/// Reads an attribute, trimmed. `None` if it cannot be read.
 pub fn get(attribute: impl AsRef<Path>) -> Option<String> {
     fs::read_to_string(attribute).ok().map(|text| text.trim().into())
 }
@@ -83,8 +84,8 @@ pub fn list(folder: impl AsRef<Path>) -> Vec<(String, PathBuf)> {
 
 /// Lists `path` and everything below it. Each folder comes after its contents.
 pub fn tree(path: &Path) -> Vec<PathBuf> {
-    let inside = if path.is_symlink() { Vec::new() } else { list(path) };
-    inside.iter().flat_map(|(_, path)| tree(path)).chain([path.into()]).collect()
+    let children = if path.is_symlink() { Vec::new() } else { list(path) };
+    children.iter().flat_map(|(_, path)| tree(path)).chain([path.into()]).collect()
 }
 
 /// Removes a configfs object, if it exists, with everything created in it. Subfolders that the kernel created cannot be
