@@ -22,33 +22,33 @@ const READ_TIMEOUT: Duration = Duration::from_millis(20);
 /// How long a write may block before the rest of the reply is dropped. Only an unread pseudo-terminal takes so long.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const REOPEN_DELAY: Duration = Duration::from_secs(1);
-const CHUNK: usize = 1024;
-const QUEUED_STATUSES: usize = 64;
+const CHUNK_SIZE: usize = 1024;
+const MAX_QUEUED_STATUSES: usize = 64;
 
 /// The serial ports of one module. They are served until this is dropped.
 pub struct Ports {
     device: Box<dyn Fn() -> Arc<Device> + Send + Sync>,
     settings: Settings,
-    inboxes: Mutex<Vec<(PathBuf, SyncSender<Vec<u8>>)>>,
+    status_queues: Mutex<Vec<(PathBuf, SyncSender<Vec<u8>>)>>,
 }
 
 impl Ports {
     /// Creates an empty set of ports. `device` returns the module that is being served now.
     pub fn new(device: impl Fn() -> Arc<Device> + Send + Sync + 'static, settings: Settings) -> Arc<Self> {
-        Arc::new(Self { device: Box::new(device), settings, inboxes: Mutex::default() })
+        Arc::new(Self { device: Box::new(device), settings, status_queues: Mutex::default() })
     }
 
     /// Serves the port at `path`. If it goes away later, as a USB adapter may, it is opened again when it is back.
     pub fn serve(self: &Arc<Self>, path: &Path) -> io::Result<()> {
         let path = path.to_owned();
-        let mut inboxes = self.inboxes.lock();
-        if inboxes.iter().any(|(other, _)| other.canonicalize().ok() == path.canonicalize().ok()) {
+        let mut status_queues = self.status_queues.lock();
+        if status_queues.iter().any(|(other, _)| other.canonicalize().ok() == path.canonicalize().ok()) {
             return Err(io::Error::other("it is named twice"));
         }
-        let port = open(&path)?;
-        let (sender, inbox) = mpsc::sync_channel(QUEUED_STATUSES);
-        inboxes.push((path.clone(), sender));
-        let worker = PortWorker { ports: Arc::downgrade(self), path, inbox };
+        let port = open_serial_port(&path)?;
+        let (sender, status_queue) = mpsc::sync_channel(MAX_QUEUED_STATUSES);
+        status_queues.push((path.clone(), sender));
+        let worker = PortWorker { ports: Arc::downgrade(self), path, status_queue };
         std::thread::Builder::new().name("serial".into()).spawn(move || worker.run(port))?;
         Ok(())
     }
@@ -57,20 +57,20 @@ impl Ports {
     pub fn announce(&self) {
         let mut reply = rmm_command::unasked_status(&(self.device)(), self.settings);
         let mut bytes = Vec::new();
-        if reply.fill(&mut bytes, CHUNK).is_ok() {
+        if reply.fill(&mut bytes, CHUNK_SIZE).is_ok() {
             self.broadcast(&bytes, None);
         }
     }
 
     fn broadcast(&self, status: &[u8], except: Option<&Path>) {
-        for (_, inbox) in self.inboxes.lock().iter().filter(|(path, _)| Some(&**path) != except) {
+        for (_, status_queue) in self.status_queues.lock().iter().filter(|(path, _)| Some(&**path) != except) {
             // A port whose queue is full is far behind, and has no use for one more status.
-            let _ = inbox.try_send(status.to_vec());
+            let _ = status_queue.try_send(status.to_vec());
         }
     }
 }
 
-fn open(path: &Path) -> io::Result<SerialPort> {
+fn open_serial_port(path: &Path) -> io::Result<SerialPort> {
     let mut port = SerialPort::open(path, BAUD_RATE)?;
     // serial2 gives the rate as a custom one, which stty cannot show, and leaves it to the port
     // whether a three-wire line without a carrier is hung up.
@@ -86,7 +86,7 @@ fn open(path: &Path) -> io::Result<SerialPort> {
 struct PortWorker {
     ports: Weak<Ports>,
     path: PathBuf,
-    inbox: Receiver<Vec<u8>>,
+    status_queue: Receiver<Vec<u8>>,
 }
 
 impl PortWorker {
@@ -102,8 +102,8 @@ impl PortWorker {
             if port.is_none() {
                 std::thread::sleep(REOPEN_DELAY);
                 // Statuses that were queued while the port was closed are dropped.
-                while self.inbox.try_recv().is_ok() {}
-                port = open(&self.path).ok();
+                while self.status_queue.try_recv().is_ok() {}
+                port = open_serial_port(&self.path).ok();
             }
         }
     }
@@ -114,7 +114,7 @@ impl PortWorker {
             return Ok(());
         };
         let mut interpreter = Interpreter::for_terminal(device.clone(), settings);
-        let mut buffer = [0; CHUNK];
+        let mut buffer = [0; CHUNK_SIZE];
         interpreter.report_to(device.journal().connect("serial", self.path.display()));
         write(port, settings.prompt())?;
         let mut last_input_at = Instant::now();
@@ -127,7 +127,7 @@ impl PortWorker {
             let Some(ports) = self.ports.upgrade().filter(|it| Arc::ptr_eq(&(it.device)(), &device)) else {
                 return Ok(());
             };
-            for status in self.inbox.try_iter() {
+            for status in self.status_queue.try_iter() {
                 write(port, &status)?;
             }
             let mut input = &buffer[..count];
@@ -148,7 +148,7 @@ impl PortWorker {
     fn send(&self, mut reply: Reply, port: &SerialPort, ports: &Ports) -> io::Result<()> {
         loop {
             let mut bytes = Vec::new();
-            let Ok(has_ended) = reply.fill(&mut bytes, CHUNK) else {
+            let Ok(has_ended) = reply.fill(&mut bytes, CHUNK_SIZE) else {
                 write(port, &[b"\r\nE 05\r\n", ports.settings.prompt()].concat())?;
                 return Ok(());
             };
