@@ -158,6 +158,7 @@ pub struct Pdu<'a> {
     pub data: &'a [u8],
 }
 
+/// The zeros that pad a segment of `length` bytes to a multiple of four.
 pub fn padding(length: usize) -> &'static [u8] {
     &[0; 3][..length.wrapping_neg() % 4]
 }

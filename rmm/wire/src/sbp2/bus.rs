@@ -50,6 +50,7 @@ pub struct Node {
     pub generation: u32,
 }
 
+/// A request's operation: a read of so many bytes, or a write of these bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access<'a> {
     Read(usize),

@@ -3,6 +3,7 @@
 /// Values of `sbp_status` for a request that was completed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
+    /// Success, with no additional information.
     Fine = 0,
     RequestTypeNotSupported = 1,
     AccessDenied = 4,
