@@ -5,7 +5,7 @@ use std::ops::{ControlFlow, Range};
 
 use rmm_edit::{Background, Composer, Cue, Event, Excerpt, Selection, Splicer};
 use rmm_packet::{Attributes, Channels, Checksum, Clock, Draft, Moment, Packet, WalkInput};
-use rmm_stream::{Retimer, Saboteur, StreamFaults, TimeEvent};
+use rmm_stream::{PacketFaultInjector, Retimer, StreamFaults, TimeEvent};
 
 use crate::codecs::with_checksums;
 
@@ -61,7 +61,7 @@ fn compose(file: &[u8], choice: u8) {
 
 fn shift(file: &[u8], choice: u8) {
     let mut retimer = Retimer::default();
-    let mut saboteur = Saboteur::default();
+    let mut fault_injector = PacketFaultInjector::default();
     let mut faults = StreamFaults::default();
     let mut out = Vec::new();
     retimer.counter = i64::from(choice) << 40;
@@ -70,7 +70,7 @@ fn shift(file: &[u8], choice: u8) {
     faults.time_events = 1;
     faults.bad_checksum_percent = 50.0;
     for packet in Packet::all(file) {
-        saboteur.take(packet, &faults);
+        fault_injector.take(packet, &faults);
         let mut draft = Draft::of(packet, &mut out);
         retimer.apply(&mut draft);
         assert_eq!(draft.packet().checksum() == Checksum::Wrong, packet.checksum() == Checksum::Wrong);

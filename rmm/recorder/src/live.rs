@@ -9,7 +9,7 @@ use std::time::Duration;
 use rmm_device::{Epoch, Setups};
 use rmm_edit::{Background, Splicer};
 use rmm_packet::Packet;
-use rmm_stream::{Load, Saboteur, Terms, Urgency};
+use rmm_stream::{Load, PacketFaultInjector, Terms, Urgency};
 
 use crate::Recorder;
 use crate::intake::Intake;
@@ -32,7 +32,7 @@ struct Relay {
     intake: Arc<Intake>,
     outlets: Arc<Outlets>,
     setups: Arc<Setups>,
-    saboteur: Saboteur,
+    fault_injector: PacketFaultInjector,
 }
 
 impl Recorder {
@@ -40,7 +40,7 @@ impl Recorder {
         let intake = self.intake.clone();
         let outlets = self.outlets.clone();
         let setups = self.setups.clone();
-        let mut relay = Relay { intake, outlets, setups, saboteur: Saboteur::default() };
+        let mut relay = Relay { intake, outlets, setups, fault_injector: PacketFaultInjector::default() };
         let must_end = Arc::default();
         let guard = RelayGuard(Arc::clone(&must_end));
         let span = tracing::Span::current();
@@ -96,7 +96,7 @@ impl Relay {
             if self.intake.media.epoch().sanitized_since(epoch) {
                 break;
             }
-            if let Some(packet) = self.saboteur.take(packet, &faults) {
+            if let Some(packet) = self.fault_injector.take(packet, &faults) {
                 self.outlets.send(Load::Packet(packet), terms(), Audience::Live);
             }
         }

@@ -67,7 +67,7 @@ impl RandomChoices {
 
 /// Applies packet-level faults to one stream: silent channels, time changes and bad checksums.
 #[derive(Default)]
-pub struct Saboteur {
+pub struct PacketFaultInjector {
     choices: RandomChoices,
     retimer: Retimer,
     /// The time step, in ticks, that has been put into the retimer so far.
@@ -76,7 +76,7 @@ pub struct Saboteur {
     copy: Vec<u8>,
 }
 
-impl Saboteur {
+impl PacketFaultInjector {
     /// Returns the packet with the faults applied, or `None` if its channel is silenced.
     pub fn take<'a>(&'a mut self, packet: Packet<'a>, faults: &StreamFaults) -> Option<Packet<'a>> {
         if faults.silent_channels.contains(&packet.header.stamp.channel) {
@@ -167,12 +167,12 @@ mod tests {
 
     /// The day and time digits of IRIG time packets that count seconds from 100-10:00:00, as they go out.
     fn times(faults: impl Fn(u8) -> StreamFaults) -> Vec<String> {
-        let mut saboteur = Saboteur::default();
+        let mut fault_injector = PacketFaultInjector::default();
         let mut time = |second: u8| {
             let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 };
             let mut bytes = vec![];
             stamp.emit_packet(&[1, 0, 0, 0, 0, second, 0, 0x10, 0, 1], &mut bytes);
-            let packet = saboteur.take(Packet::first(&bytes).unwrap(), &faults(second)).unwrap();
+            let packet = fault_injector.take(Packet::first(&bytes).unwrap(), &faults(second)).unwrap();
             assert_eq!(packet.checksum(), rmm_packet::Checksum::Right);
             let [.., _, s, m, h, low, high] = packet.body() else { panic!() };
             format!("{high:x}{low:02x}-{h:02x}:{m:02x}:{s:02x}")

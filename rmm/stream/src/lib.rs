@@ -3,6 +3,7 @@
 //! This crate does no I/O except through the caller's readers, and the caller supplies the time.
 
 mod assembly;
+mod compat;
 mod faults;
 mod framer;
 mod inflow;
@@ -21,7 +22,8 @@ mod wire;
 
 use serde::Serialize;
 
-pub use faults::{Saboteur, Scrambler, StreamFaults, TimeEvent};
+pub use compat::*;
+pub use faults::{PacketFaultInjector, Scrambler, StreamFaults, TimeEvent};
 pub use framer::Framer;
 pub use inflow::{Balance, Inflow};
 pub use order::PATIENCE;

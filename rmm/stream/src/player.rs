@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rmm_packet::Packet;
 
-use crate::{Load, Saboteur, Schedule, Speed, StreamFaults, Terms, Urgency};
+use crate::{Load, PacketFaultInjector, Schedule, Speed, StreamFaults, Terms, Urgency};
 
 /// How long a TCP reader may block a replay without reading anything before it is dropped.
 pub const READER_STALL_LIMIT: Duration = Duration::from_secs(10);
@@ -62,7 +62,7 @@ pub struct Player<O> {
     due: Duration,
     /// The time that decides which faults are in force.
     elapsed: Duration,
-    saboteur: Saboteur,
+    fault_injector: PacketFaultInjector,
     sent: Sent,
 }
 
@@ -76,7 +76,7 @@ impl<O: ReplayOutput> Player<O> {
             start: None,
             due: Duration::ZERO,
             elapsed: Duration::ZERO,
-            saboteur: Saboteur::default(),
+            fault_injector: PacketFaultInjector::default(),
             sent: Sent::default(),
         }
     }
@@ -133,7 +133,7 @@ impl<O: ReplayOutput> Player<O> {
     pub fn send(&mut self, packet: Packet<'_>) -> Result<(), O::Error> {
         let faults = self.output.faults(self.elapsed);
         let late = self.running_time().unwrap_or_default().saturating_sub(self.due);
-        let Some(packet) = self.saboteur.take(packet, &faults) else { return Ok(()) };
+        let Some(packet) = self.fault_injector.take(packet, &faults) else { return Ok(()) };
         self.output.send(Load::Packet(packet), Terms { faults: &faults, late, urgency: Urgency::Replay })?;
         self.sent.packets += 1;
         self.sent.bytes += packet.bytes().len() as u64;

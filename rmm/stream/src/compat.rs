@@ -1,0 +1,6 @@
+//! Deprecated aliases of released names that have changed. This workspace does not use them.
+#![allow(deprecated)]
+
+#[deprecated = "use `PacketFaultInjector`"]
+#[doc(hidden)]
+pub type Saboteur = crate::PacketFaultInjector;
