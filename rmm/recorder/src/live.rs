@@ -9,7 +9,7 @@ use std::time::Duration;
 use rmm_device::{Epoch, Setups};
 use rmm_edit::{Background, Splicer};
 use rmm_packet::Packet;
-use rmm_stream::{Load, PacketFaultInjector, Terms, Urgency};
+use rmm_stream::{Load, PacketFaultInjector, SendConditions, Urgency};
 
 use crate::Recorder;
 use crate::intake::Intake;
@@ -78,17 +78,17 @@ impl Relay {
 
     fn flush(&self, load: Load<'_>) {
         let faults = self.outlets.faults();
-        let terms = Terms { faults: &faults, late: Duration::ZERO, urgency: Urgency::Live };
-        self.outlets.send(load, terms, Audience::Live);
+        let conditions = SendConditions { faults: &faults, late: Duration::ZERO, urgency: Urgency::Live };
+        self.outlets.send(load, conditions, Audience::Live);
     }
 
     fn send_batch(&mut self, (Batch { packets, context, since, urgency }, epoch): (Batch, Epoch)) {
         let faults = self.outlets.faults();
-        let terms = || Terms { faults: &faults, late: since.elapsed(), urgency };
+        let conditions = || SendConditions { faults: &faults, late: since.elapsed(), urgency };
         if self.outlets.select_newcomers() {
             let setup = context.as_ref().map(|context| self.setup_for(context));
             for packet in Packet::all(&setup.unwrap_or_default()) {
-                self.outlets.send(Load::Packet(packet), terms(), Audience::Newcomers);
+                self.outlets.send(Load::Packet(packet), conditions(), Audience::Newcomers);
             }
             self.outlets.admit_newcomers(context.is_some());
         }
@@ -97,7 +97,7 @@ impl Relay {
                 break;
             }
             if let Some(packet) = self.fault_injector.take(packet, &faults) {
-                self.outlets.send(Load::Packet(packet), terms(), Audience::Live);
+                self.outlets.send(Load::Packet(packet), conditions(), Audience::Live);
             }
         }
     }

@@ -10,7 +10,7 @@ use rmm_device::Media;
 use rmm_device::recorder::Channels;
 use rmm_net::Stream;
 use rmm_packet::{DataType, Draft};
-use rmm_stream::{Format, Load, READER_STALL_LIMIT, Scrambler, Sender, StreamFaults, Terms, Urgency};
+use rmm_stream::{Format, Load, READER_STALL_LIMIT, Scrambler, SendConditions, Sender, StreamFaults, Urgency};
 use tokio::task::JoinSet;
 
 use crate::alarm::Alarm;
@@ -97,9 +97,9 @@ impl UdpOutlet {
         Self { format, subscription, link, sender: Sender::new(format) }
     }
 
-    fn send(&mut self, load: Load<'_>, terms: Terms<'_>) {
+    fn send(&mut self, load: Load<'_>, conditions: SendConditions<'_>) {
         self.link.is_batching = self.sender.is_fast();
-        self.sender.take(load, terms, &mut self.link);
+        self.sender.take(load, conditions, &mut self.link);
         if !matches!(load, Load::Packet(_)) {
             self.link.flush();
         }
@@ -222,17 +222,17 @@ impl Outlets {
 
     /// Flushes the datagrams that `udp` still holds.
     pub fn finish(&self, udp: &mut UdpOutlet) {
-        udp.send(Load::End, Terms { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
+        udp.send(Load::End, SendConditions { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
     }
 
     /// Sends `load` to the outlets of `audience`. It waits for no TCP reader.
-    pub fn send(&self, load: Load<'_>, terms: Terms<'_>, audience: Audience) {
+    pub fn send(&self, load: Load<'_>, conditions: SendConditions<'_>, audience: Audience) {
         if audience != Audience::Replay && self.is_replaying.load(SeqCst) {
             return;
         }
         for udp in self.udp.lock().iter_mut().filter(|it| it.subscription.accepts(load, audience)) {
             if let Some(load) = udp.subscription.adapt(load, audience, &mut Vec::new()) {
-                udp.send(load, terms);
+                udp.send(load, conditions);
             }
         }
         let mut readers = self.tcp.lock();
@@ -249,7 +249,7 @@ impl Outlets {
                 }
             };
             match subscription.adapt(load, audience, &mut Vec::new()) {
-                Some(Load::Packet(packet)) => scrambler.pass(packet.bytes(), terms.faults, &mut push),
+                Some(Load::Packet(packet)) => scrambler.pass(packet.bytes(), conditions.faults, &mut push),
                 Some(Load::End) => scrambler.release(&mut push),
                 Some(Load::Pause) | None => {}
             }

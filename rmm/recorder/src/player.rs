@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 use rmm_device::{Download, Epoch, Media, Refusal};
 use rmm_edit::{Cue, Splicer};
 use rmm_packet::{Draft, Packet};
-use rmm_stream::{Load, Playback, Player, ReplayOutput, ReplayState, Speed, StreamFaults, Terms};
+use rmm_stream::{Load, Playback, Player, ReplayOutput, ReplayState, SendConditions, Speed, StreamFaults};
 
 use crate::Recorder;
 use crate::outlets::{Audience, Outlets};
@@ -103,8 +103,8 @@ impl ReplayOutput for Output {
         self.outlets.faults()
     }
 
-    fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> Result<(), Infallible> {
-        self.outlets.send(load, terms, Audience::Replay);
+    fn send(&mut self, load: Load<'_>, conditions: SendConditions<'_>) -> Result<(), Infallible> {
+        self.outlets.send(load, conditions, Audience::Replay);
         if let Load::Packet(_) = load {
             self.outlets.wait_for_readers(READER_BACKLOG, || self.control.is_running());
         }

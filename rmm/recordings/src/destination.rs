@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, anyhow, bail, ensure};
 use rmm_media::NewFile;
 use rmm_pcap::Datagram;
-use rmm_stream::{Link, Load, Scrambler, Sender, Terms};
+use rmm_stream::{Link, Load, Scrambler, SendConditions, Sender};
 use socket2::SockRef;
 
 use crate::tcp::TcpSender;
@@ -83,10 +83,10 @@ impl Destination {
         }
     }
 
-    pub fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> anyhow::Result<()> {
+    pub fn send(&mut self, load: Load<'_>, conditions: SendConditions<'_>) -> anyhow::Result<()> {
         match self {
             Self::Udp { link, sender } => {
-                sender.take(load, terms, link);
+                sender.take(load, conditions, link);
                 if let Some(error) = link.failure.take() {
                     return Err(cannot_send(link.to, &error));
                 }
@@ -94,7 +94,7 @@ impl Destination {
             Self::Tcp { connection, to, scrambler, .. } => {
                 let gather = &mut |bytes: &[u8]| connection.gather(bytes);
                 match load {
-                    Load::Packet(packet) => scrambler.pass(packet.bytes(), terms.faults, gather),
+                    Load::Packet(packet) => scrambler.pass(packet.bytes(), conditions.faults, gather),
                     Load::End => scrambler.release(gather),
                     Load::Pause => {}
                 }
@@ -102,7 +102,7 @@ impl Destination {
                 sent.map_err(|error| cannot_send(*to, &error))?;
             }
             Self::Pcap { link, sender } => {
-                sender.take(load, terms, &mut **link);
+                sender.take(load, conditions, &mut **link);
                 if let Some(error) = link.failure.take() {
                     return Err(error).context(format!("cannot write {}", link.path.display()));
                 }

@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use rmm_edit::{Selection, Splicer};
 use rmm_jobs::Progress;
 use rmm_packet::{Channels, Packet};
-use rmm_stream::{Format, Load, Player, ReplayOutput, Sent, Speed, StreamFaults, Terms};
+use rmm_stream::{Format, Load, Player, ReplayOutput, SendConditions, Sent, Speed, StreamFaults};
 
 use crate::destination::Destination;
 use crate::input::Start;
@@ -78,8 +78,8 @@ impl ReplayOutput for Output {
         self.faults.clone()
     }
 
-    fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> anyhow::Result<()> {
-        self.destination.send(load, terms)
+    fn send(&mut self, load: Load<'_>, conditions: SendConditions<'_>) -> anyhow::Result<()> {
+        self.destination.send(load, conditions)
     }
 }
 

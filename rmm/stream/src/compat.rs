@@ -4,3 +4,7 @@
 #[deprecated = "use `PacketFaultInjector`"]
 #[doc(hidden)]
 pub type Saboteur = crate::PacketFaultInjector;
+
+#[deprecated = "use `SendConditions`"]
+#[doc(hidden)]
+pub type Terms<'a> = crate::SendConditions<'a>;

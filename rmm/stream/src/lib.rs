@@ -34,7 +34,7 @@ pub use playback::{Playback, Schedule, too_large};
 pub use player::{Player, READER_STALL_LIMIT, ReplayOutput, ReplayState, Sent};
 pub use receiver::Receiver;
 pub use retimer::Retimer;
-pub use sender::{Link, Load, Sender, Terms};
+pub use sender::{Link, Load, SendConditions, Sender};
 pub use speed::Speed;
 pub use wire::Format;
 

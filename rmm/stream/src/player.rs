@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rmm_packet::Packet;
 
-use crate::{Load, PacketFaultInjector, Schedule, Speed, StreamFaults, Terms, Urgency};
+use crate::{Load, PacketFaultInjector, Schedule, SendConditions, Speed, StreamFaults, Urgency};
 
 /// How long a TCP reader may block a replay without reading anything before it is dropped.
 pub const READER_STALL_LIMIT: Duration = Duration::from_secs(10);
@@ -39,7 +39,7 @@ pub trait ReplayOutput {
     /// The faults that are in force once the replay has run for `elapsed`.
     fn faults(&mut self, elapsed: Duration) -> Arc<StreamFaults>;
 
-    fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> Result<(), Self::Error>;
+    fn send(&mut self, load: Load<'_>, conditions: SendConditions<'_>) -> Result<(), Self::Error>;
 }
 
 /// The packets and bytes that a [`Player`] has sent. Packets of silenced channels are not counted.
@@ -134,7 +134,7 @@ impl<O: ReplayOutput> Player<O> {
         let faults = self.output.faults(self.elapsed);
         let late = self.running_time().unwrap_or_default().saturating_sub(self.due);
         let Some(packet) = self.fault_injector.take(packet, &faults) else { return Ok(()) };
-        self.output.send(Load::Packet(packet), Terms { faults: &faults, late, urgency: Urgency::Replay })?;
+        self.output.send(Load::Packet(packet), SendConditions { faults: &faults, late, urgency: Urgency::Replay })?;
         self.sent.packets += 1;
         self.sent.bytes += packet.bytes().len() as u64;
         Ok(())
@@ -147,7 +147,7 @@ impl<O: ReplayOutput> Player<O> {
 
     fn flush(&mut self, load: Load<'_>) -> Result<(), O::Error> {
         let faults = self.output.faults(self.elapsed);
-        self.output.send(load, Terms { faults: &faults, late: Duration::ZERO, urgency: Urgency::Replay })
+        self.output.send(load, SendConditions { faults: &faults, late: Duration::ZERO, urgency: Urgency::Replay })
     }
 
     /// The time since the first packet was due, without pauses. It is `None` if there has been no packet.
@@ -209,11 +209,11 @@ mod tests {
             self.faults.clone()
         }
 
-        fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> Result<(), Infallible> {
+        fn send(&mut self, load: Load<'_>, conditions: SendConditions<'_>) -> Result<(), Infallible> {
             let now = self.now.as_millis();
             match load {
                 Load::Packet(_) => {
-                    self.log.push(format!("{now} packet +{}", terms.late.as_millis()));
+                    self.log.push(format!("{now} packet +{}", conditions.late.as_millis()));
                     self.now += self.time_to_send;
                 }
                 Load::Pause => self.log.push(format!("{now} flush")),

@@ -29,7 +29,7 @@ pub enum Load<'a> {
 
 /// The faults and timing that apply to one `Load`.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct SendConditions<'a> {
     pub faults: &'a StreamFaults,
     /// How long ago the load was due.
     pub late: Duration,
@@ -58,7 +58,12 @@ impl Sender {
     }
 
     /// Packs `load` into datagrams and sends them on `link`, with faults and pacing.
-    pub fn take(&mut self, load: Load<'_>, Terms { faults, late, urgency }: Terms<'_>, link: &mut impl Link) {
+    pub fn take(
+        &mut self,
+        load: Load<'_>,
+        SendConditions { faults, late, urgency }: SendConditions<'_>,
+        link: &mut impl Link,
+    ) {
         let start = link.now();
         self.pacer.begin_packet(urgency);
         let mut send = |datagram: &[u8]| {
