@@ -11,7 +11,7 @@ use rmm_device::{Epoch, Media};
 use rmm_journal::{Journal, Part, Rule};
 use rmm_net::{Admission, Datagrams, Listener, Network, STREAM_BUFFER, Stream};
 use rmm_packet::Packet;
-use rmm_stream::{Framer, Inflow, PATIENCE, Urgency};
+use rmm_stream::{Framer, Inflow, REORDER_TIMEOUT, Urgency};
 use rmm_wire::STALL_TIMEOUT;
 
 use crate::Recorder;
@@ -169,7 +169,7 @@ impl Intake {
             if state.last_held_back.elapsed() < QUIET_TIME {
                 start.elapsed() < BACKLOG_TIMEOUT
             } else {
-                state.last_heard.elapsed() < QUIET_TIME && start.max(state.last_held_back).elapsed() < PATIENCE
+                state.last_heard.elapsed() < QUIET_TIME && start.max(state.last_held_back).elapsed() < REORDER_TIMEOUT
             }
         };
         while is_coming(&self.state.lock()) {
@@ -271,7 +271,7 @@ impl Recorder {
 
     async fn run_periodic_tasks(&self) {
         loop {
-            tokio::time::sleep(PATIENCE / 2).await;
+            tokio::time::sleep(REORDER_TIMEOUT / 2).await;
             self.intake.forget_sanitized();
             self.forget_erased();
             self.intake.with_inflow(None, |inflow, take| inflow.tick(Instant::now(), take));

@@ -14,7 +14,7 @@ use rmm_jobs::Progress;
 use rmm_net::{Datagrams, Network, STREAM_BUFFER};
 use rmm_packet::Packet;
 use rmm_pcap::Datagram;
-use rmm_stream::{Counts, PATIENCE};
+use rmm_stream::{Counts, REORDER_TIMEOUT};
 use tokio::io::AsyncReadExt;
 
 use crate::capture_file::CaptureFile;
@@ -253,14 +253,14 @@ impl Session<'_> {
         progress: &dyn Progress,
     ) -> anyhow::Result<Remarks> {
         let mut buffer = vec![0; 256 << 10];
-        let mut ticks = tokio::time::interval(PATIENCE / 2);
+        let mut ticks = tokio::time::interval(REORDER_TIMEOUT / 2);
         let mut end = std::pin::pin!(async {
             tokio::select! {
                 () = stop => {}
                 () = tokio::time::sleep(limit.unwrap_or(Duration::MAX)) => {}
             }
             // Allow time to read the data that are already in the socket.
-            tokio::time::sleep(PATIENCE).await;
+            tokio::time::sleep(REORDER_TIMEOUT).await;
         });
         progress.begin(None);
         let mut reported = 0;

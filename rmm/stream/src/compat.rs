@@ -8,3 +8,7 @@ pub type Saboteur = crate::PacketFaultInjector;
 #[deprecated = "use `SendConditions`"]
 #[doc(hidden)]
 pub type Terms<'a> = crate::SendConditions<'a>;
+
+#[deprecated = "use `REORDER_TIMEOUT`"]
+#[doc(hidden)]
+pub const PATIENCE: std::time::Duration = crate::REORDER_TIMEOUT;

@@ -26,7 +26,7 @@ pub use compat::*;
 pub use faults::{PacketFaultInjector, Scrambler, StreamFaults, TimeEvent};
 pub use framer::Framer;
 pub use inflow::{Balance, Inflow};
-pub use order::PATIENCE;
+pub use order::REORDER_TIMEOUT;
 pub use pacer::{Pacer, Urgency};
 pub use packer::Packer;
 pub use playback::{Playback, Schedule, too_large};
@@ -48,7 +48,7 @@ pub struct Counts {
     /// Sequence numbers that never came. Format 2 numbers packets, so a run of its segments counts as one.
     pub lost: u64,
     pub repeated: u64,
-    /// Datagrams that came after a later one. Those that came within [`PATIENCE`] were put back in order.
+    /// Datagrams that came after a later one. Those that came within [`REORDER_TIMEOUT`] were put back in order.
     pub late: u64,
     /// Datagrams that are in none of the formats.
     pub malformed: u64,

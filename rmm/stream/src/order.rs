@@ -8,7 +8,7 @@ use crate::assembly::Assembly;
 use crate::wire::{Label, Piece, Position};
 
 /// How long pieces wait for a missing one before them.
-pub const PATIENCE: Duration = Duration::from_millis(50);
+pub const REORDER_TIMEOUT: Duration = Duration::from_millis(50);
 const MAX_WAITING: usize = 64;
 /// How many pieces, and how many gaps, are remembered.
 const HISTORY_LEN: usize = 256;

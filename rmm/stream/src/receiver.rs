@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use crate::order::Reorderer;
-use crate::{Format, PATIENCE, Sink};
+use crate::{Format, REORDER_TIMEOUT, Sink};
 
 const MAX_SOURCES: usize = 256;
 /// The most bytes of unfinished packets and waiting datagrams, for all sources together.
@@ -80,9 +80,9 @@ impl Receiver {
         }
     }
 
-    /// Times out missing datagrams and silent sources. Call this a few times within each [`PATIENCE`].
+    /// Times out missing datagrams and silent sources. Call this a few times within each [`REORDER_TIMEOUT`].
     pub fn tick(&mut self, now: Instant, sink: &mut Sink<'_>) {
-        self.give_up(now.checked_sub(PATIENCE).unwrap_or(now), sink);
+        self.give_up(now.checked_sub(REORDER_TIMEOUT).unwrap_or(now), sink);
         for mut it in self.sources.extract_if(.., |it| now.duration_since(it.last_heard) > SOURCE_TIMEOUT) {
             it.order.end(sink);
         }
