@@ -106,7 +106,7 @@ impl PacketFaultInjector {
         if std::mem::replace(&mut self.time_events, faults.time_events) != faults.time_events {
             self.retimer.time = self.step;
             self.retimer.leap_second = None;
-            let today = self.retimer.shown(time).date();
+            let today = self.retimer.record_and_shift(time).date();
             let last_of_june = today.with().month(6).day(30).build().ok().filter(|june| today <= *june);
             let day = match faults.time_event {
                 TimeEvent::None => None,

@@ -16,28 +16,29 @@ pub struct Retimer {
     /// The midnight before which a leap second is inserted.
     pub leap_second: Option<DateTime>,
     /// The last time packet, and its time with a year.
-    last: Option<(TimePacket, DateTime)>,
+    last_time_packet: Option<(TimePacket, DateTime)>,
 }
 
 impl Retimer {
     /// Creates a retimer for a stream whose `first` time packet is known to mean `at`.
     pub fn starting_at(first: TimePacket, at: DateTime) -> Self {
-        Self { last: Some((first, at)), ..Self::default() }
+        Self { last_time_packet: Some((first, at)), ..Self::default() }
     }
 
     /// Records `time` as the latest time packet and returns its shifted time, without the leap second.
-    pub fn shown(&mut self, time: TimePacket) -> DateTime {
+    #[doc(hidden)]
+    pub fn record_and_shift(&mut self, time: TimePacket) -> DateTime {
         let extrapolate = |(last, at): (TimePacket, DateTime)| at.saturating_add(duration_of(time.ticks_since(&last)));
-        let original = self.last.map_or_else(|| time.in_some_year(), extrapolate);
-        self.last = Some((time, original));
+        let original = self.last_time_packet.map_or_else(|| time.in_some_year(), extrapolate);
+        self.last_time_packet = Some((time, original));
         original.saturating_add(duration_of(self.time))
     }
 
     /// Adjusts the time offset so that the time packet `time` shows `at`. Fractions of a second are kept.
     pub fn jump(&mut self, time: TimePacket, at: DateTime) {
         let whole_seconds = |it: DateTime| it.with().subsec_nanosecond(0).build().unwrap_or(it);
-        self.time =
-            self.time.saturating_add(ticks_in(whole_seconds(at).duration_since(whole_seconds(self.shown(time)))));
+        let shifted = self.record_and_shift(time);
+        self.time = self.time.saturating_add(ticks_in(whole_seconds(at).duration_since(whole_seconds(shifted))));
     }
 
     pub fn changes_nothing(&self) -> bool {
@@ -46,7 +47,8 @@ impl Retimer {
 
     /// Shifts the times in `draft`. Returns false if some of its time stamps could not be located.
     pub fn apply(&mut self, draft: &mut Draft<'_>) -> bool {
-        if let Some(mut at) = draft.packet().time().map(|time| self.shown(time)) {
+        if let Some(time_packet) = draft.packet().time() {
+            let mut at = self.record_and_shift(time_packet);
             let since_midnight =
                 self.leap_second.map(|midnight| at.duration_since(midnight)).filter(|it| !it.is_negative());
             if let Some(since_midnight) = since_midnight {
@@ -58,13 +60,15 @@ impl Retimer {
             }
             draft.set_time(at, since_midnight.is_some_and(|it| it < SECOND));
         }
-        let time = if draft.packet().header.has_chapter_4_time() { self.offset_within_year() } else { self.time };
-        draft.shift(self.counter, time)
+        let time_offset =
+            if draft.packet().header.has_chapter_4_time() { self.offset_within_year() } else { self.time };
+        draft.shift(self.counter, time_offset)
     }
 
+    /// The time offset for Chapter 4 time stamps, which count from the start of the year.
     fn offset_within_year(&self) -> i64 {
         let ticks_into_year = |at: DateTime| ticks_in(at.duration_since(at.date().first_of_year().into()));
-        self.last.map_or(self.time, |(_, original)| {
+        self.last_time_packet.map_or(self.time, |(_, original)| {
             ticks_into_year(original.saturating_add(duration_of(self.time))) - ticks_into_year(original)
         })
     }
