@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::{ControlFlow, Range};
 
-use rmm_edit::{Background, Composer, Cue, Event, Excerpt, Selection, Splicer};
+use rmm_edit::{Composer, Cue, Event, Excerpt, Selection, Splicer, StreamPreamble};
 use rmm_packet::{Attributes, Channels, Checksum, Clock, Draft, Moment, Packet, WalkInput};
 use rmm_stream::{PacketFaultInjector, Retimer, StreamFaults, TimeEvent};
 
@@ -42,7 +42,7 @@ pub fn edits(input: &[u8]) {
 }
 
 fn compose(file: &[u8], choice: u8) {
-    let mut before = Background::default();
+    let mut before = StreamPreamble::default();
     let mut out = Vec::new();
     let joined = usize::from(choice % 4);
     for packet in Packet::all(file).take(joined) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rmm_packet::{Attributes, Clock, DataType, Packet, Stamp};
 
-use crate::{Background, SetupRecord, Splicer};
+use crate::{SetupRecord, Splicer, StreamPreamble};
 
 /// How long the first packets wait for a time packet, which should come every second.
 const MAX_WAIT_FOR_TIME: Duration = Duration::from_millis(1500);
@@ -24,7 +24,7 @@ pub struct Event {
 /// The file's first packets, held until the setup record and time packet that must precede them are known.
 #[derive(Default)]
 struct Opening {
-    before: Background,
+    before: StreamPreamble,
     held: Vec<u8>,
     held_since: Option<Duration>,
     holds_time: bool,
@@ -54,7 +54,7 @@ pub struct Composer {
 
 impl Composer {
     /// Creates a composer. `before` holds the stream's setup record and time packet from before the file starts.
-    pub fn new(before: Background, skips_disabled: bool) -> Self {
+    pub fn new(before: StreamPreamble, skips_disabled: bool) -> Self {
         Self {
             opening: Some(Opening { before, ..Opening::default() }),
             splicer: Splicer::for_file(),

@@ -34,12 +34,12 @@ fn outline(file: &[u8]) -> String {
 }
 
 fn compose(before: &[Vec<u8>], after: &[Vec<u8>]) -> Vec<u8> {
-    let mut background = Background::default();
+    let mut preamble = StreamPreamble::default();
     let mut out = Vec::new();
     for it in Packet::all(&before.concat()) {
-        background.take(it);
+        preamble.take(it);
     }
-    let mut composer = Composer::new(background, true);
+    let mut composer = Composer::new(preamble, true);
     for it in Packet::all(&after.concat()) {
         composer.take(it, &mut out);
     }
@@ -61,7 +61,7 @@ fn a_whole_stream_is_recorded_byte_for_byte_and_one_with_a_gap_gets_our_index() 
 fn a_setup_record_just_after_the_time_packet_is_the_newest_and_a_late_time_packet_is_a_flaw() {
     let file = compose(&[setup(0, "old")], &[time(0), setup(5, "new"), data(2, 1)]);
     assert!(file[28..].starts_with(b"new"));
-    let mut composer = Composer::new(Background::default(), false);
+    let mut composer = Composer::new(StreamPreamble::default(), false);
     let mut out = Vec::new();
     for (packet, second) in Packet::all(&[setup(0, ""), data(2, 1), data(2, 2), time(3)].concat()).zip([0, 0, 2, 3]) {
         composer.take(packet, &mut out);
@@ -123,7 +123,7 @@ fn time_and_event_offsets(file: &[u8]) -> Vec<(u8, u64)> {
 #[test]
 fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
     let text = "R-1\\TK1-1:3;R-1\\CHE-1:F;R-1\\EV\\N:2;R-1\\EV\\ID-2:Mark;";
-    let mut composer = Composer::new(Background::default(), true);
+    let mut composer = Composer::new(StreamPreamble::default(), true);
     let mut file = Vec::new();
     let stream = [setup(0, text), time(0), data(3, 1), packet(0, 3, 1, 1, &[0; 4]), packet(0, 4, 2, 1, &[0; 4])];
     for (packet, text) in Packet::all(&stream.concat()).zip(["Mark", "", "", "other", ""]) {

@@ -210,7 +210,7 @@ impl RecorderControl for Recorder {
             Some(stored) => {
                 stored.take(rmm_edit::MAX_SETUP as u64).read_to_end(&mut text)?;
             }
-            None => text = context.background.setup.text(),
+            None => text = context.preamble.setup.text(),
         }
         let setup = Attributes::parse(&text);
         Ok(self.intake.state.lock().queues.monitor.list(setup, Instant::now()))

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use rmm_device::{Epoch, Setups};
-use rmm_edit::{Background, Splicer};
+use rmm_edit::{Splicer, StreamPreamble};
 use rmm_packet::Packet;
 use rmm_stream::{Load, PacketFaultInjector, SendConditions, Urgency};
 
@@ -104,7 +104,7 @@ impl Relay {
 
     /// Builds the setup packets for a receiver that joins mid-stream, which needs them to decode the data.
     fn setup_for(&self, context: &StreamContext) -> Vec<u8> {
-        let Background { setup, next_on_channel_0, .. } = &context.background;
+        let StreamPreamble { setup, next_on_channel_0, .. } = &context.preamble;
         let mut packets = Vec::new();
         match context.newer_setup(&self.setups) {
             Ok(newer) => Splicer::default().begin_with(

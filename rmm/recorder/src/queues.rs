@@ -4,7 +4,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use rmm_device::{Setups, Text};
-use rmm_edit::{Background, Event, SetupRecord};
+use rmm_edit::{Event, SetupRecord, StreamPreamble};
 use rmm_packet::Packet;
 use rmm_stream::Urgency;
 
@@ -20,7 +20,7 @@ const SETUP_PAUSE: Duration = Duration::from_secs(2);
 /// The stream's latest setup record and time packet, and when the setup record arrived.
 #[derive(Clone, Default)]
 pub(crate) struct StreamContext {
-    pub background: Background,
+    pub preamble: StreamPreamble,
     setup_arrived: Option<Instant>,
 }
 
@@ -36,7 +36,7 @@ impl StreamContext {
     /// [`Self::newer_text`] as a setup record. Fails if there is no newer text and the stream's record was too large to
     /// keep.
     pub fn newer_setup(&self, setups: &Setups) -> io::Result<Option<SetupRecord>> {
-        match (self.newer_text(setups), self.background.setup.too_large()) {
+        match (self.newer_text(setups), self.preamble.setup.too_large()) {
             (Some(text), _) => SetupRecord::of_text(text.clone(), text.size()).map(Some),
             (None, Some(size)) => Err(rmm_stream::too_large(size)),
             (None, None) => Ok(None),
@@ -108,9 +108,9 @@ impl PacketQueues {
             .setup_arrived
             .is_some_and(|arrived| packet.is_setup() && now.duration_since(arrived) > SETUP_PAUSE)
         {
-            self.context.background.setup.end();
+            self.context.preamble.setup.end();
         }
-        self.context.background.take(packet);
+        self.context.preamble.take(packet);
         if packet.is_setup() {
             self.context.setup_arrived = Some(now);
         }

@@ -64,7 +64,7 @@ impl Recorder {
             journal: self.journal.clone(),
             intake: self.intake.clone(),
             progress: progress.clone(),
-            composer: Composer::new(context.background.clone(), self.skips_disabled.load(SeqCst)),
+            composer: Composer::new(context.preamble.clone(), self.skips_disabled.load(SeqCst)),
             context: Some(context),
             loss,
             pending_bytes: PendingBytes::default(),

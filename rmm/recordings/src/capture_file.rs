@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use rmm_edit::{Background, Composer, SetupRecord};
+use rmm_edit::{Composer, SetupRecord, StreamPreamble};
 use rmm_media::WriteBehind;
 use rmm_packet::Packet;
 use rmm_pcap::Datagram;
@@ -74,7 +74,7 @@ impl<'a> CaptureFile<'a> {
         let writer = if is_pcap {
             Writer::Pcap(rmm_pcap::Writer::new(file)?)
         } else {
-            let mut composer = Box::new(Composer::new(Background::default(), false));
+            let mut composer = Box::new(Composer::new(StreamPreamble::default(), false));
             composer.prefer_setup(setup);
             Writer::Recording { file, composer, ready: Vec::new() }
         };

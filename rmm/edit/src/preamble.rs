@@ -11,7 +11,7 @@ const MAX_TIME_PACKET: usize = 256;
 
 /// A stream's latest setup record, time packet and channel 0 sequence number. Clones share the packet bytes.
 #[derive(Clone, Default)]
-pub struct Background {
+pub struct StreamPreamble {
     pub setup: SetupRecord,
     /// The last time packet with a valid time.
     pub time: Option<Arc<[u8]>>,
@@ -19,7 +19,7 @@ pub struct Background {
     pub next_on_channel_0: Option<u8>,
 }
 
-impl Background {
+impl StreamPreamble {
     pub fn take(&mut self, packet: Packet<'_>) {
         let stamp = packet.header.stamp;
         self.setup.take(packet);
