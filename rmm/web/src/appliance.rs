@@ -13,11 +13,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::failure::Body;
-use crate::{Answer, Failure, Panel, Shared};
+use crate::failure::JsonBody;
+use crate::{ApiError, ApiResult, Panel, PanelState};
 
 const MACHINE_TIMEOUT: Duration = Duration::from_secs(25);
 
+/// The parts of an appliance that the panel controls: its USB disk bay and its machine.
 #[derive(Clone, Default)]
 pub struct Appliance {
     pub bay: Option<BayHandle>,
@@ -47,6 +48,7 @@ pub enum BayRequest {
     Eject(Option<String>),
 }
 
+/// A USB disk in the bay, as the API shows it.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct BayDisk {
     /// Identifies the disk until it is unplugged.
@@ -60,7 +62,7 @@ pub struct BayDisk {
     pub ejected: bool,
 }
 
-pub(crate) async fn show(State(panel): Shared) -> Answer {
+pub(crate) async fn show(State(panel): PanelState) -> ApiResult {
     let Appliance { bay, machine_socket } = &panel.appliance;
     Ok(Json(json!({
         "disks": bay.as_ref().map(|bay| bay.disks.borrow().clone()),
@@ -76,7 +78,10 @@ pub(crate) struct ChooseRequest {
     id: String,
 }
 
-pub(crate) async fn choose(State(panel): Shared, Body(ChooseRequest { id }): Body<ChooseRequest>) -> Answer {
+pub(crate) async fn choose(
+    State(panel): PanelState,
+    JsonBody(ChooseRequest { id }): JsonBody<ChooseRequest>,
+) -> ApiResult {
     send_bay_request(&panel, BayRequest::Choose(id)).await?;
     show(State(panel)).await
 }
@@ -87,17 +92,20 @@ pub(crate) struct EjectRequest {
     ticket: Option<String>,
 }
 
-pub(crate) async fn eject(State(panel): Shared, Body(EjectRequest { ticket }): Body<EjectRequest>) -> Answer {
+pub(crate) async fn eject(
+    State(panel): PanelState,
+    JsonBody(EjectRequest { ticket }): JsonBody<EjectRequest>,
+) -> ApiResult {
     send_bay_request(&panel, BayRequest::Eject(ticket)).await?;
     show(State(panel)).await
 }
 
-async fn send_bay_request(panel: &Panel, request: BayRequest) -> Answer<()> {
-    let bay = panel.appliance.bay.as_ref().ok_or(Failure::conflict("this module follows no USB disks"))?;
+async fn send_bay_request(panel: &Panel, request: BayRequest) -> ApiResult<()> {
+    let bay = panel.appliance.bay.as_ref().ok_or(ApiError::conflict("this module follows no USB disks"))?;
     let (reply_sender, outcome) = oneshot::channel();
     // If the request cannot be sent, its reply sender is dropped, which the next line reports.
     bay.orders.send((request, reply_sender)).await.ok();
-    outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(Failure::conflict)
+    outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(ApiError::conflict)
 }
 
 #[derive(Deserialize)]
@@ -105,9 +113,9 @@ async fn send_bay_request(panel: &Panel, request: BayRequest) -> Answer<()> {
 pub(crate) struct EmptyBody {}
 
 pub(crate) async fn shut_down(
-    State(panel): Shared,
-    _: Body<EmptyBody>,
-) -> Answer<(StatusCode, Json<serde_json::Value>)> {
+    State(panel): PanelState,
+    _: JsonBody<EmptyBody>,
+) -> ApiResult<(StatusCode, Json<serde_json::Value>)> {
     let flush_media = |device: std::sync::Arc<rmm_device::Device>| {
         device.media.check_removable().map_err(rmm_device::Error::from)?;
         if let Ok(disk) = device.media.disk() {
@@ -116,7 +124,7 @@ pub(crate) async fn shut_down(
         Ok(())
     };
     panel.on_device(flush_media).await?;
-    ask_machine(&panel, "poweroff").await?;
+    send_machine_request(&panel, "poweroff").await?;
     panel.journal.info("the machine is shutting down");
     Ok((StatusCode::ACCEPTED, Json(json!({}))))
 }
@@ -127,31 +135,34 @@ pub(crate) struct ClockRequest {
     time: Timestamp,
 }
 
-pub(crate) async fn set_clock(State(panel): Shared, Body(ClockRequest { time }): Body<ClockRequest>) -> Answer {
+pub(crate) async fn set_clock(
+    State(panel): PanelState,
+    JsonBody(ClockRequest { time }): JsonBody<ClockRequest>,
+) -> ApiResult {
     if panel.device().media.state().progress().is_some() {
-        return Err(Failure::conflict("a job is running, whose times would then be wrong"));
+        return Err(ApiError::conflict("a job is running, whose times would then be wrong"));
     }
-    ask_machine(&panel, &format!("time {}", time.as_second())).await?;
+    send_machine_request(&panel, &format!("time {}", time.as_second())).await?;
     panel.journal.info(format_args!("the machine's clock is set to {time}"));
     show(State(panel)).await
 }
 
-async fn ask_machine(panel: &Panel, request: &str) -> Answer<()> {
+async fn send_machine_request(panel: &Panel, request: &str) -> ApiResult<()> {
     let socket = panel.appliance.machine_socket.as_ref().filter(|socket| socket.exists());
     let socket =
-        socket.ok_or(Failure::conflict("this module does not control its machine; `sudo rmm setup` lets it"))?;
-    let ask = async {
+        socket.ok_or(ApiError::conflict("this module does not control its machine; `sudo rmm setup` lets it"))?;
+    let exchange = async {
         let mut stream = UnixStream::connect(socket).await?;
         let mut answer = String::new();
         stream.write_all(format!("{request}\n").as_bytes()).await?;
         tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer).await?;
         std::io::Result::Ok(answer)
     };
-    let why = match tokio::time::timeout(MACHINE_TIMEOUT, ask).await {
+    let why = match tokio::time::timeout(MACHINE_TIMEOUT, exchange).await {
         Ok(Ok(answer)) if answer.trim() == "ok" => return Ok(()),
         Ok(Ok(answer)) if !answer.is_empty() => answer.trim().to_owned(),
         Ok(Err(error)) => error.to_string(),
         _ => "it gives no answer".into(),
     };
-    Err(Failure(StatusCode::INTERNAL_SERVER_ERROR, format!("the machine has not done it: {why}")))
+    Err(ApiError(StatusCode::INTERNAL_SERVER_ERROR, format!("the machine has not done it: {why}")))
 }

@@ -11,8 +11,8 @@ use crate::{Appliance, Panel, Settings};
 #[deprecated = "use `Panel`"]
 #[doc(hidden)]
 pub async fn serve(listener: Listener, admission: Admission, injector: Arc<Injector>, settings: Settings) {
-    let modules = injector.clone();
-    Panel::new(move || modules.device(), injector, settings).serve(listener, admission).await;
+    let device_source = injector.clone();
+    Panel::new(move || device_source.device(), injector, settings).serve(listener, admission).await;
 }
 
 #[deprecated = "use `ReplySender`"]

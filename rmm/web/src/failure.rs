@@ -12,12 +12,13 @@ use rmm_device::Error;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-pub(crate) struct Failure(pub StatusCode, pub String);
+/// A failed request's HTTP status and error message.
+pub(crate) struct ApiError(pub StatusCode, pub String);
 
 /// The result of a route's handler.
-pub(crate) type Answer<T = Json<Value>> = Result<T, Failure>;
+pub(crate) type ApiResult<T = Json<Value>> = Result<T, ApiError>;
 
-impl Failure {
+impl ApiError {
     pub fn bad_request(cause: impl Display) -> Self {
         Self(StatusCode::BAD_REQUEST, cause.to_string())
     }
@@ -31,13 +32,13 @@ impl Failure {
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         (self.0, Json(json!({ "error": self.1 }))).into_response()
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match error {
             Error::Refused(_) | Error::Overwritten | Error::Volume(_) => StatusCode::CONFLICT,
@@ -50,13 +51,13 @@ impl From<Error> for Failure {
     }
 }
 
-impl From<std::io::Error> for Failure {
+impl From<std::io::Error> for ApiError {
     fn from(error: std::io::Error) -> Self {
         Error::from(error).into()
     }
 }
 
-impl From<rmm_faults::Error> for Failure {
+impl From<rmm_faults::Error> for ApiError {
     fn from(error: rmm_faults::Error) -> Self {
         match error {
             rmm_faults::Error::Io(error) => error.into(),
@@ -66,35 +67,35 @@ impl From<rmm_faults::Error> for Failure {
 }
 
 /// Extracts a JSON object of up to 2 MiB from the body. Content-Type is ignored, since `curl -d` sends a different one.
-pub(crate) struct Body<T>(pub T);
+pub(crate) struct JsonBody<T>(pub T);
 
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
-    type Rejection = Failure;
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Answer<Self> {
+    async fn from_request(request: Request, state: &S) -> ApiResult<Self> {
         let bytes = tokio::time::timeout(rmm_wire::STALL_TIMEOUT, Bytes::from_request(request, state))
             .await
-            .map_err(|_| Failure(StatusCode::REQUEST_TIMEOUT, "the body did not come".into()))?
-            .map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
+            .map_err(|_| ApiError(StatusCode::REQUEST_TIMEOUT, "the body did not come".into()))?
+            .map_err(|rejection| ApiError(rejection.status(), rejection.body_text()))?;
         let text = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes).trim_ascii_start();
         if !text.starts_with(b"{") {
-            return Err(Failure::bad_request("the body must be a JSON object"));
+            return Err(ApiError::bad_request("the body must be a JSON object"));
         }
         Json::from_bytes(text)
             .map(|Json(value)| Self(value))
-            .map_err(|rejection| Failure::bad_request(rejection.body_text()))
+            .map_err(|rejection| ApiError::bad_request(rejection.body_text()))
     }
 }
 
 /// Extracts the query string's parameters.
-pub(crate) struct Parameters<T>(pub T);
+pub(crate) struct QueryParameters<T>(pub T);
 
-impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Parameters<T> {
-    type Rejection = Failure;
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for QueryParameters<T> {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         Query::try_from_uri(&parts.uri)
             .map(|Query(it)| Self(it))
-            .map_err(|rejection| Failure::bad_request(rejection.body_text()))
+            .map_err(|rejection| ApiError::bad_request(rejection.body_text()))
     }
 }

@@ -6,8 +6,8 @@ use rmm_faults::{Change, Faults, Script, Step, StreamFaults};
 use rmm_net::off_thread;
 use serde::Serialize;
 
-use crate::failure::Body;
-use crate::{Answer, Failure, Shared};
+use crate::failure::JsonBody;
+use crate::{ApiError, ApiResult, PanelState};
 
 #[derive(Serialize)]
 pub(crate) struct ActiveFaults {
@@ -18,26 +18,26 @@ pub(crate) struct ActiveFaults {
     stream: Option<StreamFaults>,
 }
 
-pub(crate) async fn show(State(panel): Shared) -> Json<ActiveFaults> {
+pub(crate) async fn show(State(panel): PanelState) -> Json<ActiveFaults> {
     let stream = panel.device().recorder_control().map(|_| panel.injector.stream_faults());
     Json(ActiveFaults { module: panel.injector.faults(), stream })
 }
 
-pub(crate) async fn change(state: Shared, Body(step): Body<Step>) -> Answer<Json<ActiveFaults>> {
+pub(crate) async fn change(state: PanelState, JsonBody(step): JsonBody<Step>) -> ApiResult<Json<ActiveFaults>> {
     if step.change.at.is_some() {
-        return Err(Failure::bad_request("`at` is for the steps of POST /api/scenario"));
+        return Err(ApiError::bad_request("`at` is for the steps of POST /api/scenario"));
     }
     let injector = state.injector.clone();
     off_thread(move || injector.apply_step(step)).await??;
     Ok(show(state).await)
 }
 
-pub(crate) async fn clear(state: Shared) -> Answer<Json<ActiveFaults>> {
+pub(crate) async fn clear(state: PanelState) -> ApiResult<Json<ActiveFaults>> {
     state.injector.stop_scenario();
-    change(state, Body(Change { clear: Some(true), ..Change::default() }.into())).await
+    change(state, JsonBody(Change { clear: Some(true), ..Change::default() }.into())).await
 }
 
-pub(crate) async fn play(state: Shared, Body(script): Body<Script>) -> Answer<Json<ActiveFaults>> {
+pub(crate) async fn play(state: PanelState, JsonBody(script): JsonBody<Script>) -> ApiResult<Json<ActiveFaults>> {
     let injector = state.injector.clone();
     off_thread(move || injector.play_script(script)).await??;
     Ok(show(state).await)

@@ -11,9 +11,9 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
-use crate::failure::Parameters;
+use crate::failure::QueryParameters;
 use crate::transport::Addresses;
-use crate::{Failure, Shared};
+use crate::{ApiError, PanelState};
 
 const SECURITY_HEADERS: [(&str, &str); 5] = [
     ("content-security-policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"),
@@ -23,17 +23,17 @@ const SECURITY_HEADERS: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
-pub(crate) async fn admit(
-    State(panel): Shared,
+pub(crate) async fn require_host_and_origin(
+    State(panel): PanelState,
     Extension(addresses): Extension<Addresses>,
     request: Request,
     next: Next,
 ) -> Response {
     let opens_page = request.method() == Method::GET && request.uri().path() == "/";
-    let names = [&panel.settings.hosts[..], &[crate::local_name(panel.device().identity())]].concat();
-    let mut response = match check(request.headers(), addresses.local, &names, opens_page) {
+    let allowed_names = [&panel.settings.hosts[..], &[crate::local_name(panel.device().identity())]].concat();
+    let mut response = match check_host_and_origin(request.headers(), addresses.local, &allowed_names, opens_page) {
         Ok(()) => next.run(request).await,
-        Err(why) => Failure(StatusCode::FORBIDDEN, why.into()).into_response(),
+        Err(why) => ApiError(StatusCode::FORBIDDEN, why.into()).into_response(),
     };
     for (name, value) in SECURITY_HEADERS {
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
@@ -47,10 +47,15 @@ fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 
 /// Checks the Host and origin headers. The Host check defeats DNS rebinding, where Host shows the attacker's name. Any
 /// port is accepted, so that tunnels work.
-fn check(headers: &HeaderMap, local: IpAddr, names: &[String], opens_page: bool) -> Result<(), &'static str> {
+fn check_host_and_origin(
+    headers: &HeaderMap,
+    local: IpAddr,
+    allowed_names: &[String],
+    opens_page: bool,
+) -> Result<(), &'static str> {
     let host = header_text(headers, "host").unwrap_or_default();
     let is_allowed_host = |name: &str| match name.trim_matches(['[', ']']).parse::<IpAddr>() {
-        _ if names.iter().any(|known| known.eq_ignore_ascii_case(name)) => true,
+        _ if allowed_names.iter().any(|known| known.eq_ignore_ascii_case(name)) => true,
         Ok(address) => address.to_canonical() == local || (address.is_loopback() && local.is_loopback()),
         Err(_) => name.eq_ignore_ascii_case("localhost") && local.is_loopback(),
     };
@@ -75,20 +80,20 @@ pub(crate) struct TokenParameter {
 }
 
 pub(crate) async fn require_token(
-    State(panel): Shared,
-    Parameters(link): Parameters<TokenParameter>,
+    State(panel): PanelState,
+    QueryParameters(parameters): QueryParameters<TokenParameter>,
     request: Request,
     next: Next,
 ) -> Response {
     let bearer = header_text(request.headers(), "authorization")
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let given = bearer.map(|(_, token)| token.trim()).or(link.token.as_deref());
+    let given = bearer.map(|(_, token)| token.trim()).or(parameters.token.as_deref());
     if given.is_some_and(|given| given.as_bytes().ct_eq(panel.settings.token.borrow().as_bytes()).into()) {
         return next.run(request).await;
     }
     let why = "this needs the token of the start-up link, as `Authorization: Bearer TOKEN`";
-    ([(header::WWW_AUTHENTICATE, "Bearer")], Failure(StatusCode::UNAUTHORIZED, why.into())).into_response()
+    ([(header::WWW_AUTHENTICATE, "Bearer")], ApiError(StatusCode::UNAUTHORIZED, why.into())).into_response()
 }
 
 #[cfg(test)]
@@ -99,7 +104,7 @@ mod tests {
     fn a_host_is_the_address_that_was_reached_or_a_listed_name() {
         let admits = |host: &str, local: &str| {
             let headers = HeaderMap::from_iter([(header::HOST, host.parse().unwrap())]);
-            check(&headers, local.parse().unwrap(), &["rmm.local".into()], false).is_ok()
+            check_host_and_origin(&headers, local.parse().unwrap(), &["rmm.local".into()], false).is_ok()
         };
         assert!(
             admits("10.9.3.2:8923", "10.9.3.2") && admits("RMM.local", "10.9.3.2") && admits("[::1]:1", "127.0.0.1")

@@ -12,13 +12,13 @@ use rmm_journal::Verdict;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::failure::Parameters;
-use crate::{Answer, Shared};
+use crate::failure::QueryParameters;
+use crate::{ApiResult, PanelState};
 
 /// How often the journal's pending runs of reads are flushed to the event stream.
-const SETTLE_INTERVAL: std::time::Duration = std::time::Duration::from_secs(1);
+const FLUSH_INTERVAL: std::time::Duration = std::time::Duration::from_secs(1);
 /// How often an idle event stream sends a keep-alive. A disconnected client is detected only by sending.
-const KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(2);
+const KEEP_ALIVE_INTERVAL: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Deserialize)]
 pub(crate) struct StartParameter {
@@ -26,32 +26,32 @@ pub(crate) struct StartParameter {
     after: u64,
 }
 
-pub(crate) async fn sessions(State(panel): Shared) -> Json<Value> {
+pub(crate) async fn sessions(State(panel): PanelState) -> Json<Value> {
     let journal = &panel.journal;
     Json(json!({ "sessions": journal.sessions(), "totals": journal.traffic() }))
 }
 
 pub(crate) async fn transcript(
-    State(panel): Shared,
-    Parameters(from): Parameters<StartParameter>,
+    State(panel): PanelState,
+    QueryParameters(start): QueryParameters<StartParameter>,
 ) -> impl IntoResponse {
     let journal = &panel.journal;
     journal.flush_transfers();
-    let lines: String = journal.events_after(from.after).iter().map(|event| event.line()).collect();
+    let lines: String = journal.events_after(start.after).iter().map(|event| event.line()).collect();
     ([(header::CONTENT_TYPE, "application/x-ndjson")], lines)
 }
 
 pub(crate) async fn events(
-    State(panel): Shared,
-    Parameters(from): Parameters<StartParameter>,
+    State(panel): PanelState,
+    QueryParameters(start): QueryParameters<StartParameter>,
     headers: HeaderMap,
 ) -> impl IntoResponse {
     let journal = panel.journal.clone();
-    let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
-    let asked = resumed.unwrap_or(from.after);
+    let last_event_id = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
+    let requested_id = last_event_id.unwrap_or(start.after);
     // An event ID beyond the latest comes from before a restart.
-    let after = if asked <= *journal.latest().borrow() { asked } else { 0 };
-    let batches = stream::unfold((after, tokio::time::interval(SETTLE_INTERVAL)), move |(after, mut ticks)| {
+    let after = if requested_id <= *journal.latest().borrow() { requested_id } else { 0 };
+    let batches = stream::unfold((after, tokio::time::interval(FLUSH_INTERVAL)), move |(after, mut ticks)| {
         let journal = journal.clone();
         let mut latest = journal.latest();
         async move {
@@ -64,22 +64,23 @@ pub(crate) async fn events(
             Some((stream::iter(events), (last, ticks)))
         }
     });
-    let frame = |event: std::sync::Arc<rmm_journal::Event>| {
+    let to_sse_event = |event: std::sync::Arc<rmm_journal::Event>| {
         Event::default().id(event.id.to_string()).data(event.line().trim_end())
     };
-    Sse::new(batches.flatten().map(frame).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::new().interval(KEEP_ALIVE))
+    Sse::new(batches.flatten().map(to_sse_event).map(Ok::<_, Infallible>))
+        .keep_alive(KeepAlive::new().interval(KEEP_ALIVE_INTERVAL))
 }
 
-pub(crate) async fn deviations(State(panel): Shared) -> Json<Verdict> {
+pub(crate) async fn deviations(State(panel): PanelState) -> Json<Verdict> {
     Json(panel.journal.verdict())
 }
 
-pub(crate) async fn clear_deviations(state: Shared) -> Json<Verdict> {
+pub(crate) async fn clear_deviations(state: PanelState) -> Json<Verdict> {
     state.journal.clear_deviations();
     deviations(state).await
 }
 
-pub(crate) async fn junit(State(panel): Shared) -> Answer<impl IntoResponse> {
+pub(crate) async fn junit(State(panel): PanelState) -> ApiResult<impl IntoResponse> {
     let xml = panel.journal.junit(panel.device().identity().serial.as_str())?;
     Ok(([(header::CONTENT_TYPE, "application/xml")], xml))
 }

@@ -32,7 +32,7 @@ use tokio::sync::watch;
 
 pub use appliance::{Appliance, BayDisk, BayHandle, BayRequest, ReplySender};
 pub use compat::*;
-use failure::{Answer, Failure};
+use failure::{ApiError, ApiResult};
 
 pub struct Settings {
     /// The API's token. It changes with the module, when another disk is plugged in.
@@ -56,10 +56,10 @@ pub struct Panel {
     appliance: Appliance,
     console: command::Console,
     /// Held during an inspection. Each reads a whole file, so only one runs at a time.
-    inspecting: Arc<tokio::sync::Mutex<()>>,
+    inspection_lock: Arc<tokio::sync::Mutex<()>>,
 }
 
-type Shared = axum::extract::State<Arc<Panel>>;
+type PanelState = axum::extract::State<Arc<Panel>>;
 
 impl Panel {
     /// Creates the service. `device` returns the module that is being served now, which changes when another disk is
@@ -76,7 +76,7 @@ impl Panel {
             settings,
             appliance: Appliance::default(),
             console: Default::default(),
-            inspecting: Arc::default(),
+            inspection_lock: Arc::default(),
         }
     }
 
@@ -88,9 +88,10 @@ impl Panel {
 
     /// Serves HTTP on `listener` until the future is dropped.
     pub async fn serve(self, listener: Listener, admission: Admission) {
-        const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+        const BUSY_RESPONSE: &[u8] =
+            b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
         let router = routes(Arc::new(self));
-        listener.serve("http", admission, BUSY, |stream| transport::serve_http(stream, router.clone())).await;
+        listener.serve("http", admission, BUSY_RESPONSE, |stream| transport::serve_http(stream, router.clone())).await;
     }
 
     fn device(&self) -> Arc<Device> {
@@ -100,15 +101,15 @@ impl Panel {
     /// Runs `work` with the current device on a blocking thread, since it may wait for a disk.
     async fn on_device<T: Send + 'static>(
         &self,
-        work: impl FnOnce(Arc<Device>) -> Answer<T> + Send + 'static,
-    ) -> Answer<T> {
+        work: impl FnOnce(Arc<Device>) -> ApiResult<T> + Send + 'static,
+    ) -> ApiResult<T> {
         let device = self.device();
         rmm_net::off_thread(move || work(device)).await?
     }
 }
 
 fn routes(panel: Arc<Panel>) -> Router {
-    let open = Router::new()
+    let public_routes = Router::new()
         .route("/api/status", get(status::status))
         .route("/api/health", get(status::health))
         .route("/api/sessions", get(journal::sessions))
@@ -118,7 +119,7 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/discretes", get(recorder::discretes))
         .route("/metrics", get(metrics::metrics));
     // These routes need the token. The directory, and anything else that may name a file, counts as recorded data.
-    let guarded = Router::new()
+    let token_routes = Router::new()
         .route("/api/files", get(files::list))
         .route("/api/files/{name}", get(files::download).put(operator::upload))
         .route("/api/files/{name}/inspection", get(files::inspect))
@@ -143,8 +144,8 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/discretes", post(recorder::switch))
         .route("/api/scenario", post(faults::play))
         .route_layer(middleware::from_fn_with_state(panel.clone(), guard::require_token));
-    (page::routes().merge(open).merge(guarded))
-        .fallback(async || Failure::not_found("route; /api/openapi.json lists them"))
-        .layer(middleware::from_fn_with_state(panel.clone(), guard::admit))
+    (page::routes().merge(public_routes).merge(token_routes))
+        .fallback(async || ApiError::not_found("route; /api/openapi.json lists them"))
+        .layer(middleware::from_fn_with_state(panel.clone(), guard::require_host_and_origin))
         .with_state(panel)
 }

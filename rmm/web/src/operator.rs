@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use axum::Json;
-use axum::body::{Body as Stream, BodyDataStream, Bytes};
+use axum::body::{Body, BodyDataStream, Bytes};
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use futures_util::StreamExt;
@@ -20,33 +20,36 @@ use serde_json::{Value, json};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
-use crate::failure::{Body, Parameters};
-use crate::{Answer, Failure, Shared};
+use crate::failure::{JsonBody, QueryParameters};
+use crate::{ApiError, ApiResult, PanelState};
 
 const MEDIA_CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
 
 /// Checks the ticket of a destructive request, and returns the media's epoch. Fails unless the media is the same that
 /// the operator saw, with nothing written since.
-pub(crate) fn redeem(device: &Device, ticket: &str) -> Answer<Epoch> {
+pub(crate) fn check_ticket(device: &Device, ticket: &str) -> ApiResult<Epoch> {
     match device.media.redeem(ticket) {
         Ok(epoch) if device.media.ticket() == ticket => Ok(epoch),
-        _ => Err(Failure::conflict(MEDIA_CHANGED)),
+        _ => Err(ApiError::conflict(MEDIA_CHANGED)),
     }
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Format {
+pub(crate) struct FormatRequest {
     ticket: String,
     #[serde(default)]
     name: String,
 }
 
-pub(crate) async fn format(State(panel): Shared, Body(Format { ticket, name }): Body<Format>) -> Answer {
+pub(crate) async fn format(
+    State(panel): PanelState,
+    JsonBody(FormatRequest { ticket, name }): JsonBody<FormatRequest>,
+) -> ApiResult {
     let name: VolumeName =
-        name.trim().parse().map_err(|why| Failure::bad_request(format!("the volume's name: {why}")))?;
+        name.trim().parse().map_err(|why| ApiError::bad_request(format!("the volume's name: {why}")))?;
     let work = move |device: Arc<Device>| {
-        device.media.make_volume(name, redeem(&device, &ticket)?)?.outcome()?;
+        device.media.make_volume(name, check_ticket(&device, &ticket)?)?.outcome()?;
         Ok(Json(json!({ "name": name.to_string() })))
     };
     panel.on_device(work).await
@@ -54,7 +57,7 @@ pub(crate) async fn format(State(panel): Shared, Body(Format { ticket, name }): 
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Sanitize {
+pub(crate) struct SanitizeRequest {
     ticket: String,
     operator: Option<Remark>,
     organization: Option<Remark>,
@@ -62,15 +65,18 @@ pub(crate) struct Sanitize {
     notes: Option<Notes>,
 }
 
-pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) -> Answer<(StatusCode, Json<Value>)> {
+pub(crate) async fn sanitize(
+    State(panel): PanelState,
+    JsonBody(request): JsonBody<SanitizeRequest>,
+) -> ApiResult<(StatusCode, Json<Value>)> {
     let mut particulars = Particulars::default();
-    particulars.operator = order.operator.map(|it| it.0);
-    particulars.organization = order.organization.map(|it| it.0);
-    particulars.asset_tag = order.asset_tag.map(|it| it.0);
-    particulars.notes = order.notes.map(|it| it.0);
+    particulars.operator = request.operator.map(|it| it.0);
+    particulars.organization = request.organization.map(|it| it.0);
+    particulars.asset_tag = request.asset_tag.map(|it| it.0);
+    particulars.notes = request.notes.map(|it| it.0);
     let work = move |device: Arc<Device>| {
         let media = &device.media;
-        let epoch = redeem(&device, &order.ticket)?;
+        let epoch = check_ticket(&device, &request.ticket)?;
         media.sanitize_as(Request { method: media.sanitize_method(), drive_erase: false }, &particulars, epoch)?;
         Ok((StatusCode::ACCEPTED, Json(json!({ "run": media.history().runs }))))
     };
@@ -79,7 +85,7 @@ pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) 
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Upload {
+pub(crate) struct UploadParameters {
     /// The API token, which the guard has checked already.
     #[serde(rename = "token")]
     _token: Option<String>,
@@ -93,7 +99,7 @@ pub(crate) struct Upload {
 }
 
 #[derive(Serialize)]
-pub(crate) struct Uploaded {
+pub(crate) struct UploadReply {
     name: String,
     size: u64,
     /// The file's SHA-256 sum, or `None` in a dry run.
@@ -102,33 +108,34 @@ pub(crate) struct Uploaded {
 }
 
 pub(crate) async fn upload(
-    State(panel): Shared,
+    State(panel): PanelState,
     Path(file_name): Path<String>,
-    Parameters(upload): Parameters<Upload>,
+    QueryParameters(upload): QueryParameters<UploadParameters>,
     headers: HeaderMap,
-    body: Stream,
-) -> Answer<Json<Uploaded>> {
+    body: Body,
+) -> ApiResult<Json<UploadReply>> {
     let length = headers.get(header::CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
     let no_length =
-        Failure(StatusCode::LENGTH_REQUIRED, "send a Content-Length: a file needs its room in one piece".into());
+        ApiError(StatusCode::LENGTH_REQUIRED, "send a Content-Length: a file needs its room in one piece".into());
     let size = upload.dry_run_size.or(length).ok_or(no_length)?;
     if upload.safe_names == Some(false) {
-        exact_name(file_name.as_bytes()).map_err(Failure::bad_request)?;
+        exact_name(file_name.as_bytes()).map_err(ApiError::bad_request)?;
     }
     let source = RequestBody::new(body);
     let work = move |device: Arc<Device>| {
         let disk = device.media.disk().map_err(Error::from)?;
         if upload.ticket.is_some_and(|ticket| device.media.redeem(&ticket).is_err()) {
-            return Err(Failure::conflict(MEDIA_CHANGED));
+            return Err(ApiError::conflict(MEDIA_CHANGED));
         }
         let mut reply = if upload.dry_run_size.is_some() {
-            let planned = disk.plan_upload(&file_name, size).map_err(|error| explain(error, &device))?;
+            let planned = disk.plan_upload(&file_name, size).map_err(|error| upload_error(error, &device))?;
             let warnings = planned.remarks.iter().map(ToString::to_string).collect();
-            Uploaded { name: planned.entries[0].name.to_string(), size, sha256: None, warnings }
+            UploadReply { name: planned.entries[0].name.to_string(), size, sha256: None, warnings }
         } else {
             let modified = upload.modified.map(|time| Offset::UTC.to_datetime(time));
-            let added = disk.upload(&file_name, size, modified, source).map_err(|error| explain(error, &device))?;
-            Uploaded {
+            let added =
+                disk.upload(&file_name, size, modified, source).map_err(|error| upload_error(error, &device))?;
+            UploadReply {
                 name: added.name.to_string(),
                 size,
                 sha256: Some(hex::encode(added.sha256)),
@@ -143,15 +150,16 @@ pub(crate) async fn upload(
     panel.on_device(work).await
 }
 
-fn explain(error: Error, device: &Device) -> Failure {
+/// Converts an upload's error to an API error, and adds a remedy if there is one.
+fn upload_error(error: Error, device: &Device) -> ApiError {
     let has_passed = device.media.state() == rmm_device::State::SanitizePassed;
     let remedy = match &error {
         Error::Volume(rmm_volume::Error::NoDirectory) => "; format it first",
         Error::Volume(rmm_volume::Error::Full { .. }) if has_passed => "; a sanitize has filled it, so format it first",
         _ => "",
     };
-    let Failure(status, why) = error.into();
-    Failure(status, why + remedy)
+    let ApiError(status, why) = error.into();
+    ApiError(status, why + remedy)
 }
 
 /// A blocking reader of a request's body. An upload locks other writers out of the media, so it must not be too slow:
@@ -160,18 +168,18 @@ struct RequestBody {
     stream: BodyDataStream,
     runtime: Handle,
     /// The bytes that have been received but not read yet.
-    piece: Bytes,
+    unread: Bytes,
     received: u64,
     /// When the next full chunk is due. `None` until we begin to wait for it.
     deadline: Option<Instant>,
 }
 
 impl RequestBody {
-    fn new(body: Stream) -> Self {
+    fn new(body: Body) -> Self {
         Self {
             stream: body.into_data_stream(),
             runtime: Handle::current(),
-            piece: Bytes::new(),
+            unread: Bytes::new(),
             received: 0,
             deadline: None,
         }
@@ -193,14 +201,14 @@ impl RequestBody {
 
 impl Read for RequestBody {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        while self.piece.is_empty() {
+        while self.unread.is_empty() {
             let Some(piece) = self.receive() else {
                 return Err(io::Error::other("the rest of the file did not come, so it is not added"));
             };
-            self.piece = piece;
+            self.unread = piece;
         }
-        let count = buf.len().min(self.piece.len());
-        buf[..count].copy_from_slice(&self.piece.split_to(count));
+        let count = buf.len().min(self.unread.len());
+        buf[..count].copy_from_slice(&self.unread.split_to(count));
         Ok(count)
     }
 }

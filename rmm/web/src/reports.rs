@@ -10,13 +10,13 @@ use axum::response::{IntoResponse, Response};
 use rmm_device::{Device, StateFolder};
 use serde_json::json;
 
-use crate::{Answer, Failure, Panel, Shared};
+use crate::{ApiError, ApiResult, Panel, PanelState};
 
 fn key_names(folder: &std::path::Path) -> Vec<&'static str> {
     StateFolder::public_keys_in(folder).map(|(name, _)| name).collect()
 }
 
-pub(crate) async fn list(State(panel): Shared) -> Answer {
+pub(crate) async fn list(State(panel): PanelState) -> ApiResult {
     let work = |device: Arc<Device>| {
         let files = StateFolder::report_file_names(device.folder.path())?;
         let keys = key_names(device.folder.path());
@@ -25,12 +25,12 @@ pub(crate) async fn list(State(panel): Shared) -> Answer {
     panel.on_device(work).await
 }
 
-pub(crate) async fn fetch(State(panel): Shared, Path(name): Path<String>) -> Answer<Response> {
-    panel.on_device(move |device| read(device.folder.path(), &name)).await
+pub(crate) async fn fetch(State(panel): PanelState, Path(name): Path<String>) -> ApiResult<Response> {
+    panel.on_device(move |device| report_response(device.folder.path(), &name)).await
 }
 
 /// Lists the name and path of each state folder in the bay's archive, sorted by name.
-fn archived(panel: &Panel) -> Vec<(String, PathBuf)> {
+fn archived_folders(panel: &Panel) -> Vec<(String, PathBuf)> {
     let home = panel.appliance.bay.as_ref().and_then(|bay| bay.archive.as_ref());
     let Some(home) = home else { return Vec::new() };
     let Ok(entries) = std::fs::read_dir(home) else { return Vec::new() };
@@ -41,10 +41,10 @@ fn archived(panel: &Panel) -> Vec<(String, PathBuf)> {
     folders
 }
 
-pub(crate) async fn list_archive(State(panel): Shared) -> Answer {
+pub(crate) async fn list_archive(State(panel): PanelState) -> ApiResult {
     let work = move || {
         let mut disks = Vec::new();
-        for (folder, path) in archived(&panel) {
+        for (folder, path) in archived_folders(&panel) {
             let files = StateFolder::report_file_names(&path)?;
             if !files.is_empty() {
                 disks.push(json!({ "folder": folder, "files": files, "keys": key_names(&path) }));
@@ -56,18 +56,20 @@ pub(crate) async fn list_archive(State(panel): Shared) -> Answer {
 }
 
 pub(crate) async fn fetch_archived(
-    State(panel): Shared,
+    State(panel): PanelState,
     Path((folder, name)): Path<(String, String)>,
-) -> Answer<Response> {
+) -> ApiResult<Response> {
     let work = move || {
-        let (_, path) = archived(&panel).into_iter().find(|(it, _)| *it == folder).ok_or(Failure::not_found("disk"))?;
-        read(&path, &name)
+        let (_, path) =
+            archived_folders(&panel).into_iter().find(|(it, _)| *it == folder).ok_or(ApiError::not_found("disk"))?;
+        report_response(&path, &name)
     };
     rmm_net::off_thread(work).await?
 }
 
-fn read(folder: &std::path::Path, name: &str) -> Answer<Response> {
-    let kind = match name.rsplit('.').next() {
+/// Builds the response that holds the report or the public key called `name` in the state `folder`.
+fn report_response(folder: &std::path::Path, name: &str) -> ApiResult<Response> {
+    let content_type = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("json") => "application/json",
         Some("pdf") => "application/pdf",
@@ -75,10 +77,10 @@ fn read(folder: &std::path::Path, name: &str) -> Answer<Response> {
     };
     // A certificate has inline styles and no script.
     let headers = [
-        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_TYPE, content_type),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
     ];
     let key = || StateFolder::public_keys_in(folder).find(|(it, _)| *it == name).map(|(_, pem)| pem.into_bytes());
-    let bytes = StateFolder::read_report_in(folder, name)?.or_else(key).ok_or(Failure::not_found("report"))?;
+    let bytes = StateFolder::read_report_in(folder, name)?.or_else(key).ok_or(ApiError::not_found("report"))?;
     Ok((headers, bytes).into_response())
 }

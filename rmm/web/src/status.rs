@@ -4,9 +4,9 @@ use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
 
-use crate::Shared;
+use crate::PanelState;
 
-pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
+pub(crate) async fn status(State(panel): PanelState) -> Json<Value> {
     let device = panel.device();
     let id = device.identity();
     let status = device.peek_status();
@@ -56,7 +56,7 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     }))
 }
 
-pub(crate) async fn health(State(panel): Shared) -> Json<Value> {
+pub(crate) async fn health(State(panel): PanelState) -> Json<Value> {
     let device = panel.device();
     let word = device.health();
     let mask = device.health.critical_mask();

@@ -12,7 +12,7 @@ use hyper_util::service::TowerToHyperService;
 use rmm_net::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-const BUFFER: usize = 64 << 10;
+const BUFFER_SIZE: usize = 64 << 10;
 /// How long a request's header may take. It also ends a connection that is idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -31,13 +31,13 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         router.call(request)
     });
     // hyper polls its transport, but a `Stream` can only be awaited, so a pipe connects the two.
-    let (pump_end, hyper_end) = tokio::io::duplex(BUFFER);
+    let (pump_end, hyper_end) = tokio::io::duplex(BUFFER_SIZE);
     let (mut replies, mut requests) = tokio::io::split(pump_end);
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT)
         .half_close(true)
-        .max_buf_size(BUFFER)
+        .max_buf_size(BUFFER_SIZE)
         .serve_connection(TokioIo::new(hyper_end), service);
     let serve = async {
         if let Err(error) = connection.await {
@@ -45,8 +45,8 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         }
         Ok(())
     };
-    let inward = async {
-        let mut buffer = vec![0; BUFFER];
+    let forward_requests = async {
+        let mut buffer = vec![0; BUFFER_SIZE];
         while let count @ 1.. = stream.read(&mut buffer).await? {
             if requests.write_all(&buffer[..count]).await.is_err() {
                 break;
@@ -55,15 +55,15 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         requests.shutdown().await?;
         std::future::pending().await
     };
-    let outward = async {
-        let mut buffer = vec![0; BUFFER];
+    let forward_replies = async {
+        let mut buffer = vec![0; BUFFER_SIZE];
         while let count @ 1.. = replies.read(&mut buffer).await? {
             stream.send(&buffer[..count]).await?;
         }
         Ok(())
     };
     tokio::select! {
-        result = inward => result,
-        result = async { tokio::try_join!(serve, outward) } => result.map(drop),
+        result = forward_requests => result,
+        result = async { tokio::try_join!(serve, forward_replies) } => result.map(drop),
     }
 }
