@@ -46,8 +46,9 @@ impl AttachedMedia {
     pub fn of_medium(opened: &OpenedMedium, request: &MediaRequest) -> anyhow::Result<Self> {
         let state = opened.state_folder()?;
         // Without writable state, a sanitize or an interrupted change cannot be recorded, so the disk is read-only.
-        let is_on_read_only_root =
-            request.state.is_none() && opened.medium.disk().is_some() && state_checks::is_read_only_place(state);
+        let is_on_read_only_root = request.state.is_none()
+            && opened.medium.disk().is_some()
+            && state_checks::is_on_read_only_file_system(state);
         Ok(Self {
             backing: opened.medium.clone(),
             name: opened.path.display().to_string(),

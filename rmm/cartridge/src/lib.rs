@@ -18,6 +18,6 @@ pub mod usb;
 
 pub use attached::{AttachedMedia, ModuleSettings};
 pub use disks::{ListedDisk, list_disks};
-pub use kinds::{Kind, is_no_path};
+pub use kinds::{Kind, is_selector};
 pub use opened::OpenedMedium;
 pub use request::{MediaRequest, Purpose};

@@ -69,13 +69,13 @@ impl OpenedMedium {
         self.state.as_deref().with_context(context)
     }
 
-    /// The medium as hosts see it, which may be one partition of [`Self::whole`].
+    /// The medium as hosts see it, which may be one partition of [`Self::whole_medium`].
     pub fn volume(&self) -> anyhow::Result<Arc<dyn Storage>> {
-        self.whole().map(rmm_volume::in_partition)
+        self.whole_medium().map(rmm_volume::in_partition)
     }
 
     /// The whole medium without its bad blocks. Fails from the start of a sanitize until the sanitize has passed.
-    pub fn whole(&self) -> anyhow::Result<Arc<dyn Storage>> {
+    pub fn whole_medium(&self) -> anyhow::Result<Arc<dyn Storage>> {
         let path = self.path.display();
         if let Some(offset) = self.history.damaged_label {
             bail!("{path} is closed: {}", rmm_sanitize::LabelError::Damaged(offset));

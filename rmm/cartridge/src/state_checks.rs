@@ -7,7 +7,7 @@ use rmm_device::{StateError, StateFolder};
 use rmm_os::user::User;
 
 /// The least free space required, which is enough for a few dozen reports.
-const MIN_FREE: u64 = 16 << 20;
+const MIN_FREE_BYTES: u64 = 16 << 20;
 /// Folders that the module has no use for, and that root may own.
 const UNUSED_FOLDERS: [&str; 3] = ["station", "verifications", "lost+found"];
 /// The depth of a report below the folder that holds the disks' state folders.
@@ -34,14 +34,14 @@ pub(crate) fn check_writable(folder: &Path, user: &User) -> Result<(), StateErro
 
 /// The first defect of `folder`, which is a state folder or holds those of several disks.
 pub fn find_defect(folder: &Path, user: &User) -> Option<Defect> {
-    let place = nearest_existing(folder);
-    if is_read_only_place(&place) {
+    let existing_folder = nearest_existing(folder);
+    if is_on_read_only_file_system(&existing_folder) {
         return Some(Defect::ReadOnlyFileSystem);
     }
     if !folder.exists() && check_writable(folder, user).is_err() {
         return Some(Defect::MayNotMake);
     }
-    if File::open(&place).is_ok_and(|place| !rmm_media::outlasts_a_restart(&place)) {
+    if File::open(&existing_folder).is_ok_and(|existing_folder| !rmm_media::outlasts_a_restart(&existing_folder)) {
         return Some(Defect::LostAtRestart);
     }
     for path in walk(folder, REPORT_DEPTH) {
@@ -54,14 +54,14 @@ pub fn find_defect(folder: &Path, user: &User) -> Option<Defect> {
             return Some(Defect::Damaged(error));
         }
     }
-    if rmm_os::file::free_space(&place).unwrap_or(0) < MIN_FREE {
+    if rmm_os::file::free_space(&existing_folder).unwrap_or(0) < MIN_FREE_BYTES {
         return Some(Defect::NearlyFull);
     }
     None
 }
 
 /// Whether `path` is, or would be made, on a file system that cannot be written.
-pub(crate) fn is_read_only_place(path: &Path) -> bool {
+pub(crate) fn is_on_read_only_file_system(path: &Path) -> bool {
     path.ancestors().find_map(|it| rmm_os::file::is_mounted_read_only(it).ok()).unwrap_or(false)
 }
 

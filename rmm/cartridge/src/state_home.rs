@@ -17,7 +17,7 @@ pub const SYSTEM_STATE_HOME: &str = "/var/lib/rmm";
 impl MediaRequest {
     /// The folder that will hold the media's state. For a disk this is `home`, which holds the state folders of all
     /// disks. `None` if the state is temporary.
-    pub fn state_place(&self, home: &Path) -> Option<PathBuf> {
+    pub fn state_location(&self, home: &Path) -> Option<PathBuf> {
         if self.state.is_some() {
             return self.state.clone();
         }
@@ -58,29 +58,29 @@ fn drive_folder(medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
         None | Some(1) => String::new(),
         Some(id) => format!("-n{id}"),
     };
-    let own_folder = |serial: &str| folder("drive", &format!("{serial}{namespace}"));
+    let folder_for_serial = |serial: &str| folder("drive", &format!("{serial}{namespace}"));
     let Some(shown_serial) = &drive.shown_serial else {
-        return drive.serial.as_deref().map(own_folder).transpose();
+        return drive.serial.as_deref().map(folder_for_serial).transpose();
     };
     let serial = match &drive.serial {
-        Some(own) if drive.is_behind_usb => own,
+        Some(drive_serial) if drive.is_behind_usb => drive_serial,
         _ => shown_serial,
     };
-    let shown = folder("disk", shown_serial)?;
+    let shown_serial_folder = folder("disk", shown_serial)?;
     if serial == shown_serial && namespace.is_empty() {
-        return Ok(Some(shown));
+        return Ok(Some(shown_serial_folder));
     }
-    let own = own_folder(serial)?;
-    if own.exists() {
-        return Ok(Some(own));
+    let drive_serial_folder = folder_for_serial(serial)?;
+    if drive_serial_folder.exists() {
+        return Ok(Some(drive_serial_folder));
     }
     // A folder named after the shown serial number stays in use unless it holds another medium's sanitize run.
-    let keeps_shown = match StateFolder::read_dossier(&shown) {
-        Ok(None) => shown.exists() && namespace.is_empty(),
+    let keeps_shown_folder = match StateFolder::read_dossier(&shown_serial_folder) {
+        Ok(None) => shown_serial_folder.exists() && namespace.is_empty(),
         Ok(saved) => History::read(medium, saved).is_ok_and(|history| history.dossier.is_some()),
         Err(_) => true,
     };
-    Ok(Some(if keeps_shown { shown } else { own }))
+    Ok(Some(if keeps_shown_folder { shown_serial_folder } else { drive_serial_folder }))
 }
 
 /// The state folder for a USB disk with no serial number, as cheap disks have none. Disks of one model and size share a
@@ -124,13 +124,13 @@ fn folder(kind: &str, serial: &str) -> anyhow::Result<PathBuf> {
 
 /// The folder that holds the state folders of disks.
 pub fn state_home() -> anyhow::Result<PathBuf> {
-    let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    if let Some(home) = variable("XDG_STATE_HOME") {
+    let absolute_path_from_env = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    if let Some(home) = absolute_path_from_env("XDG_STATE_HOME") {
         return Ok(home.join("rmm"));
     }
     if rmm_os::process::is_root() {
         return Ok(SYSTEM_STATE_HOME.into());
     }
-    let home = variable("HOME").context("HOME is not set; name a state folder with --state")?;
+    let home = absolute_path_from_env("HOME").context("HOME is not set; name a state folder with --state")?;
     Ok(home.join(".local/state/rmm"))
 }

@@ -101,7 +101,7 @@ pub(crate) fn with_remedy(error: anyhow::Error) -> anyhow::Error {
 }
 
 /// A disk that the selector could pick.
-pub struct Choice<'a> {
+pub struct SelectableDisk<'a> {
     pub path: &'a Path,
     /// The disk's contents, or `None` until it has been inspected.
     pub inspection: Option<&'a Inspection>,
@@ -127,7 +127,7 @@ impl UsbSelector {
         !matches!(self, Self::Named(_))
     }
 
-    pub fn fits(&self, disk: &Candidate) -> bool {
+    pub fn matches(&self, disk: &Candidate) -> bool {
         match self {
             Self::Named(name) => name.fits(disk),
             Self::Auto | Self::Any => disk.usb.is_some(),
@@ -136,7 +136,7 @@ impl UsbSelector {
 
     /// Picks the disk to serve automatically, and returns its index, or the reason why none is picked. If several are
     /// equally eligible, none is picked.
-    pub fn pick(&self, choices: &[Choice<'_>]) -> Result<usize, String> {
+    pub fn pick(&self, choices: &[SelectableDisk<'_>]) -> Result<usize, String> {
         let is_auto = self.is_auto();
         if is_auto && let Some(choice) = choices.iter().find(|it| it.inspection.is_none() && !it.is_ejected) {
             return Err(format!("{} has yet to be read", choice.path.display()));
@@ -147,8 +147,9 @@ impl UsbSelector {
                 (Contents::Volume | Contents::Closed, _) | (Contents::NoVolume, Self::Any)
             )
         };
-        let is_eligible =
-            |choice: &Choice<'_>| !choice.is_ejected && (!is_auto || choice.inspection.is_some_and(is_cartridge));
+        let is_eligible = |choice: &SelectableDisk<'_>| {
+            !choice.is_ejected && (!is_auto || choice.inspection.is_some_and(is_cartridge))
+        };
         let eligible: Vec<_> = (0..choices.len()).filter(|&n| is_eligible(&choices[n])).collect();
         let favourites: Vec<_> = eligible.iter().copied().filter(|&n| choices[n].is_favourite).collect();
         match (&eligible[..], &favourites[..]) {
@@ -167,13 +168,13 @@ impl UsbSelector {
             }
             ([], _) if choices.is_empty() && is_auto => Err("no USB disk is plugged in".into()),
             ([], _) if choices.is_empty() => Err(format!("{self} is not plugged in")),
-            ([], _) => Err(choices.iter().map(Choice::why_not).collect::<Vec<_>>().join(", and ")),
+            ([], _) => Err(choices.iter().map(SelectableDisk::reason_not_picked).collect::<Vec<_>>().join(", and ")),
         }
     }
 }
 
-impl Choice<'_> {
-    fn why_not(&self) -> String {
+impl SelectableDisk<'_> {
+    fn reason_not_picked(&self) -> String {
         let path = self.path.display();
         if self.is_ejected {
             return format!("{path} is ejected, and can be pulled");
@@ -206,7 +207,7 @@ mod tests {
             Some(Inspection { kind, description: String::new(), drive: None })
         };
         let inspections: Vec<_> = disks.split_whitespace().map(|word| (word, inspect(word))).collect();
-        let choices = inspections.iter().map(|(word, inspection)| Choice {
+        let choices = inspections.iter().map(|(word, inspection)| SelectableDisk {
             path: Path::new(word),
             inspection: inspection.as_ref(),
             is_favourite: word.contains('*'),

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
-use rmm_cartridge::is_no_path;
+use rmm_cartridge::is_selector;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Script;
 use rmm_jobs::text_file;
@@ -176,7 +176,7 @@ impl Config {
 
     /// Resolves relative paths against `folder`, checks the rules that involve several keys, and loads the tracks.
     fn resolve(&mut self, folder: &Path) -> anyhow::Result<()> {
-        let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
+        let names: Vec<_> = self.media.iter().filter(|name| is_selector(name, folder)).cloned().collect();
         for path in self.paths() {
             if !names.contains(path) {
                 *path = folder.join(&*path);

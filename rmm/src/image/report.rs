@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 
 use bytesize::ByteSize;
 use jiff::civil::DateTime;
-use rmm_cartridge::image::{self, Contents, Reader, Target};
+use rmm_cartridge::image::{self, Contents, DirectoryReader, Target};
 use rmm_volume::{Edition, File, TimeType};
 use serde::Serialize;
 
@@ -53,7 +53,7 @@ impl<'a> From<&'a File> for ListedFile<'a> {
 }
 
 pub fn list(target: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
-    let reader = Reader::open(target)?;
+    let reader = DirectoryReader::open(target)?;
     let catalog = reader.catalog();
     let past_entries = reader.faults_past_entries();
     let verdict = Verdict::good_if(past_entries.is_empty());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmm_cartridge::bay::{Bay, Change, PluggedDisk};
+use rmm_cartridge::bay::{Bay, BayChange, PluggedDisk};
 use rmm_cartridge::usb::Contents;
 use rmm_cartridge::{AttachedMedia, MediaRequest, ModuleSettings};
 use rmm_device::{Device, Error, Media};
@@ -60,7 +60,7 @@ impl ServedMedia {
     /// `device`, if any, not started yet, and the request's result.
     pub fn poll(&mut self, device: &Device, request: Option<BayRequest>) -> (Option<Device>, anyhow::Result<()>) {
         let Some(bay) = &mut self.bay else { return (None, Ok(())) };
-        let (Change { module, disk }, outcome) = match request {
+        let (BayChange { module, disk }, outcome) = match request {
             None => (bay.poll(device), Ok(())),
             Some(BayRequest::Choose(plug)) => bay.choose(&plug, device),
             Some(BayRequest::Eject(ticket)) => bay.eject(ticket.as_deref(), device),

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use rmm_cartridge::Kind;
-use rmm_cartridge::usb::{Choice, Contents, Inspection, UsbSelector};
+use rmm_cartridge::usb::{Contents, Inspection, SelectableDisk, UsbSelector};
 use rmm_device::{OpenError, State, StateError};
 use rmm_media::Candidate;
 
@@ -75,7 +75,12 @@ fn check_status(Status { state, critical, progress, media, .. }: &Status) -> Vec
 
 /// The connected disks that match `selector`.
 pub(super) fn matching_disks(selector: &UsbSelector) -> Vec<PathBuf> {
-    Candidate::all().unwrap_or_default().into_iter().filter(|disk| selector.fits(disk)).map(|disk| disk.path).collect()
+    Candidate::all()
+        .unwrap_or_default()
+        .into_iter()
+        .filter(|disk| selector.matches(disk))
+        .map(|disk| disk.path)
+        .collect()
 }
 
 /// Checks the USB disk that `selector` would pick. A module starts without its disk, so no problem here prevents a
@@ -85,7 +90,7 @@ fn check_usb(installation: &Installation, settings: &StartSettings, selector: &U
     let inspections: Vec<_> = disks.iter().map(|path| Inspection::of(path, settings.media.state.as_deref())).collect();
     let mut choices = Vec::new();
     for (path, inspection) in disks.iter().zip(&inspections) {
-        choices.push(Choice { path, inspection: Some(inspection), is_favourite: false, is_ejected: false });
+        choices.push(SelectableDisk { path, inspection: Some(inspection), is_favourite: false, is_ejected: false });
     }
     let index = match selector.pick(&choices) {
         Ok(index) => index,

@@ -95,7 +95,7 @@ pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettin
     }
     findings.extend(clock::check(installation, &settings.module.options, status.is_some()));
     let home = if installation.is_service() { SYSTEM_STATE_HOME.into() } else { state_home()? };
-    findings.extend(state::check(settings.media.state_place(&home), &installation.user, media.state_error));
+    findings.extend(state::check(settings.media.state_location(&home), &installation.user, media.state_error));
 
     let mut links = Vec::new();
     if let Some(ready) = &ready

@@ -57,21 +57,21 @@ pub struct Bay {
     folder: Option<Arc<StateFolder>>,
     disks: Vec<PluggedDisk>,
     /// The [`Candidate::plug`] of the served disk.
-    served: Option<String>,
+    served_plug: Option<String>,
     /// The disk that the current module was made for, which may be unplugged now.
     module_disk: Option<Fingerprint>,
     /// The stable name of the disk that an operator last chose.
     favourite: String,
     /// The last logged reason why there is no media, kept so that a persistent problem is logged only once.
     no_media_reason: String,
-    polls: u32,
+    poll_count: u32,
     /// The temporary state of the module that answers while there is no disk.
     scratch: Option<TempDir>,
 }
 
-/// The changes that a poll or an operator's order has caused.
+/// The changes that a poll or an operator's request has caused.
 #[derive(Default)]
-pub struct Change {
+pub struct BayChange {
     /// The module that takes the place of the current one. It is not started yet.
     pub module: Option<Device>,
     /// The name of the disk that has just begun to be served.
@@ -100,11 +100,11 @@ impl Bay {
             selector,
             folder,
             disks: Vec::new(),
-            served: None,
+            served_plug: None,
             module_disk: None,
             favourite: favourite.unwrap_or_default(),
             no_media_reason: String::new(),
-            polls: 0,
+            poll_count: 0,
             scratch: None,
         };
         let device = bay.empty_module(journal)?;
@@ -147,44 +147,46 @@ impl Bay {
     }
 
     pub fn serves(&self, plugged: &PluggedDisk) -> bool {
-        self.served == Some(plugged.disk.plug())
+        self.served_plug == Some(plugged.disk.plug())
     }
 
     /// Checks for disks that were plugged in or removed, and serves one if none is served. `device` is the current
     /// module.
-    pub fn poll(&mut self, device: &Device) -> Change {
-        let scanned = self.scan(device, false);
-        self.finish_poll(scanned, device, Change::default())
+    pub fn poll(&mut self, device: &Device) -> BayChange {
+        let scan_result = self.scan(device, false);
+        self.finish_poll(scan_result, device, BayChange::default())
     }
 
     /// Polls, and serves the disk with this [`Candidate::plug`]. The module may change even if that fails.
-    pub fn choose(&mut self, plug: &str, device: &Device) -> (Change, anyhow::Result<()>) {
-        let mut change = Change::default();
-        let scanned = self.scan(device, true);
-        let outcome = self.change_to(plug, device, &mut change);
-        (self.finish_poll(scanned, device, change), outcome)
+    pub fn choose(&mut self, plug: &str, device: &Device) -> (BayChange, anyhow::Result<()>) {
+        let mut change = BayChange::default();
+        let scan_result = self.scan(device, true);
+        let outcome = self.switch_to_disk(plug, device, &mut change);
+        (self.finish_poll(scan_result, device, change), outcome)
     }
 
     /// Polls, and ejects the served disk unless `ticket` no longer matches it. The module may change even if that
     /// fails.
-    pub fn eject(&mut self, ticket: Option<&str>, device: &Device) -> (Change, anyhow::Result<()>) {
-        let mut change = Change::default();
-        let scanned = self.scan(device, true);
-        let outcome = self.release(ticket, device, &mut change);
-        (self.finish_poll(scanned, device, change), outcome)
+    pub fn eject(&mut self, ticket: Option<&str>, device: &Device) -> (BayChange, anyhow::Result<()>) {
+        let mut change = BayChange::default();
+        let scan_result = self.scan(device, true);
+        let outcome = self.eject_served(ticket, device, &mut change);
+        (self.finish_poll(scan_result, device, change), outcome)
     }
 
+    /// Updates the list of plugged-in disks. While a disk is served, new disks are looked for only every few polls,
+    /// unless `force` is set.
     fn scan(&mut self, device: &Device, force: bool) -> anyhow::Result<()> {
         self.disks.retain(|plugged| plugged.disk.is_still_there());
-        if self.served.is_some() && !self.disks.iter().any(|plugged| self.serves(plugged)) {
-            self.served = None;
+        if self.served_plug.is_some() && !self.disks.iter().any(|plugged| self.serves(plugged)) {
+            self.served_plug = None;
             tracing::warn!("{} was pulled", self.selector);
             device.media.remove();
         }
-        self.polls = (self.polls + 1) % POLLS_PER_SCAN;
-        if self.served.is_none() || self.polls == 0 || force {
+        self.poll_count = (self.poll_count + 1) % POLLS_PER_SCAN;
+        if self.served_plug.is_none() || self.poll_count == 0 || force {
             for disk in Candidate::all()? {
-                if self.selector.fits(&disk) && self.disks.iter().all(|it| it.disk.plug() != disk.plug()) {
+                if self.selector.matches(&disk) && self.disks.iter().all(|it| it.disk.plug() != disk.plug()) {
                     self.disks.push(PluggedDisk::new(disk));
                 }
             }
@@ -193,9 +195,9 @@ impl Bay {
     }
 
     /// Picks a disk if none is served, or else logs why it cannot. Then refreshes the inspections of the other disks.
-    fn finish_poll(&mut self, scanned: anyhow::Result<()>, device: &Device, mut change: Change) -> Change {
-        if self.served.is_none()
-            && let Err(error) = self.serve_automatically(scanned, device, &mut change)
+    fn finish_poll(&mut self, scan_result: anyhow::Result<()>, device: &Device, mut change: BayChange) -> BayChange {
+        if self.served_plug.is_none()
+            && let Err(error) = self.serve_automatically(scan_result, device, &mut change)
         {
             let no_media_reason = format!("{error:#}");
             if no_media_reason != self.no_media_reason {
@@ -205,7 +207,7 @@ impl Bay {
             change.module.as_ref().unwrap_or(device).media.explain(&self.no_media_reason);
         }
         for plugged in &mut self.disks {
-            if self.served != Some(plugged.disk.plug()) {
+            if self.served_plug != Some(plugged.disk.plug()) {
                 plugged.refresh(self.request.state.as_deref());
             }
         }
@@ -214,24 +216,24 @@ impl Bay {
 
     fn serve_automatically(
         &mut self,
-        scanned: anyhow::Result<()>,
+        scan_result: anyhow::Result<()>,
         device: &Device,
-        change: &mut Change,
+        change: &mut BayChange,
     ) -> anyhow::Result<()> {
-        scanned?;
-        let choices: Vec<_> = self.disks.iter().map(|disk| disk.choice(&self.favourite)).collect();
+        scan_result?;
+        let choices: Vec<_> = self.disks.iter().map(|disk| disk.as_selectable(&self.favourite)).collect();
         let index = self.selector.pick(&choices).map_err(anyhow::Error::msg)?;
         let attached = self.attach(index)?;
         self.serve(index, attached, device, change)
     }
 
-    fn change_to(&mut self, plug: &str, device: &Device, change: &mut Change) -> anyhow::Result<()> {
+    fn switch_to_disk(&mut self, plug: &str, device: &Device, change: &mut BayChange) -> anyhow::Result<()> {
         let index = self.disks.iter().position(|it| it.disk.plug() == plug).context("that disk has been pulled")?;
-        if self.served.as_deref() != Some(plug) {
+        if self.served_plug.as_deref() != Some(plug) {
             // The new disk is opened first, so that a failure leaves the current disk in service.
             let attached = self.attach(index)?;
-            if self.served.is_some() {
-                self.release(None, device, change)?;
+            if self.served_plug.is_some() {
+                self.eject_served(None, device, change)?;
             }
             self.serve(index, attached, device, change)?;
         }
@@ -245,7 +247,7 @@ impl Bay {
         Ok(())
     }
 
-    fn release(&mut self, ticket: Option<&str>, device: &Device, change: &mut Change) -> anyhow::Result<()> {
+    fn eject_served(&mut self, ticket: Option<&str>, device: &Device, change: &mut BayChange) -> anyhow::Result<()> {
         let index = self.disks.iter().position(|plugged| self.serves(plugged)).context("no disk is served")?;
         if let Some(ticket) = ticket {
             device.media.redeem(ticket).context("nothing was ejected")?;
@@ -255,7 +257,7 @@ impl Bay {
             device.media.shut_down().context("the disk is let go, but the last writes may not have reached it");
         device.media.remove();
         device.folder.release();
-        self.served = None;
+        self.served_plug = None;
         self.module_disk = None;
         self.disks[index].is_ejected = true;
         change.module = Some(self.empty_module(device.journal())?);
@@ -281,7 +283,7 @@ impl Bay {
         index: usize,
         attached: AttachedMedia,
         device: &Device,
-        change: &mut Change,
+        change: &mut BayChange,
     ) -> anyhow::Result<()> {
         let fingerprint = Fingerprint::of(&attached)?;
         if self.module_disk.as_ref() == Some(&fingerprint) {
@@ -299,7 +301,7 @@ impl Bay {
         let plugged = &mut self.disks[index];
         plugged.forget_inspection();
         plugged.is_ejected = false;
-        self.served = Some(plugged.disk.plug());
+        self.served_plug = Some(plugged.disk.plug());
         self.module_disk = Some(fingerprint);
         self.no_media_reason.clear();
         change.disk = Some(attached.name);

@@ -3,11 +3,11 @@
 use rmm_jobs::Progress;
 use serde::Serialize;
 
-use super::repair::{self, Repaired};
-use super::{Contents, Reader, Target};
+use super::repair::{self, RepairReport};
+use super::{Contents, DirectoryReader, Target};
 
 #[derive(Serialize)]
-pub struct Checked {
+pub struct CheckReport {
     /// Whether there is no fault.
     pub ok: bool,
     pub files: usize,
@@ -19,14 +19,14 @@ pub struct Checked {
 }
 
 /// Lists the faults of the directory. With `repairs_first`, repairs it and lists only the faults that remain.
-pub fn check(image: Target<'_>, repairs_first: bool, progress: &dyn Progress) -> anyhow::Result<Checked> {
-    let repaired = if repairs_first { repair::repair(image, progress)? } else { Repaired::default() };
-    let reader = Reader::open(image)?;
+pub fn check(image: Target<'_>, repairs_first: bool, progress: &dyn Progress) -> anyhow::Result<CheckReport> {
+    let repaired = if repairs_first { repair::repair(image, progress)? } else { RepairReport::default() };
+    let reader = DirectoryReader::open(image)?;
     let catalog = reader.catalog();
     let mut faults: Vec<_> = catalog.faults.iter().map(ToString::to_string).collect();
     faults.extend(reader.faults_past_entries());
     faults.extend(repaired.faults);
-    Ok(Checked {
+    Ok(CheckReport {
         ok: faults.is_empty(),
         files: catalog.files().len(),
         faults,

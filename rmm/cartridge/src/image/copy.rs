@@ -15,12 +15,12 @@ use rmm_media::{Access, Medium, Storage};
 use rmm_packet::YearHint;
 use rmm_volume::{Choice, Naming};
 
-use super::{Contents, Reader, Target};
+use super::{Contents, DirectoryReader, Target};
 
 /// A volume's files, as the source of a copy. Reading takes no lock, so a server may erase them meanwhile.
 struct VolumeFiles<'a> {
     image: Target<'a>,
-    reader: Reader,
+    reader: DirectoryReader,
     /// The files that the directory listed when it was opened.
     listed: Vec<Original>,
 }
@@ -28,7 +28,7 @@ struct VolumeFiles<'a> {
 impl<'a> VolumeFiles<'a> {
     /// Opens the volume and lists its files. The listing includes recorded data that the directory does not cover.
     fn open(image: Target<'a>) -> anyhow::Result<(Self, Listing)> {
-        let mut reader = Reader::open_for_data(image)?;
+        let mut reader = DirectoryReader::open_for_data(image)?;
         let listed = Listing::of(reader.catalog(), 0).files;
         let listing = reader.list_in_full();
         Ok((Self { image, reader, listed }, listing))
@@ -47,7 +47,7 @@ impl Originals for VolumeFiles<'_> {
     }
 
     fn confirm(&mut self) -> Result<usize, Failure> {
-        let reopened = Reader::open(self.image).map_err(|error| Failure::Source(format!("{error:#}")))?;
+        let reopened = DirectoryReader::open(self.image).map_err(|error| Failure::Source(format!("{error:#}")))?;
         copy_out::count_new_files(&self.listed, &Listing::of(reopened.catalog(), 0).files).ok_or(Failure::Changed)
     }
 }
@@ -78,13 +78,13 @@ pub fn export(
     let (mut files, listing) = VolumeFiles::open(image)?;
     let mut problems = listing.report_faults(progress);
     let reader = &files.reader;
-    let form = match &reader.contents {
+    let export_format = match &reader.contents {
         _ if is_for_tape => ExportFormat::Tape(reader.catalog()),
         _ if is_transfer_file(path) => ExportFormat::Transfer(reader.catalog()),
         Contents::Volume(volume) => ExportFormat::Directory(volume),
         _ => bail!("a directory file is a copy of a volume's blocks, which a transfer file lacks"),
     };
-    rmm_jobs::export::export(&*reader.medium, &form, path, progress)?;
+    rmm_jobs::export::export(&*reader.medium, &export_format, path, progress)?;
     problems.extend(copy_out::confirm(&mut files));
     Ok(problems)
 }
@@ -112,5 +112,5 @@ pub fn recover(
     {
         progress.warn(&format!("{media} is {usage}; whatever is written there may destroy a flight"));
     }
-    search(opened.whole()?, &*opened.medium)
+    search(opened.whole_medium()?, &*opened.medium)
 }

@@ -19,7 +19,7 @@ use crate::usb::UsbSelector;
 /// The least free space in an image of default size. An image is sparse, so this costs nothing until it is copied or
 /// sanitized.
 const MIN_FREE_SPACE: u64 = 64 << 20;
-const EMPTY_SIZE: u64 = 1 << 30;
+const EMPTY_IMAGE_SIZE: u64 = 1 << 30;
 
 pub struct NewVolume<'a> {
     pub name: VolumeName,
@@ -35,7 +35,7 @@ pub struct NewVolume<'a> {
     pub may_overwrite: bool,
 }
 
-pub struct Created {
+pub struct CreatedVolume {
     pub size: u64,
     pub is_disk: bool,
     pub added: Added,
@@ -45,10 +45,10 @@ pub struct Created {
 
 /// Creates an image, or formats a disk, and adds the files. Nothing is written until every check has passed. An image
 /// is renamed into place only when complete, so even a later failure leaves an old image intact.
-pub fn create(target: Target<'_>, volume: &NewVolume<'_>, progress: &dyn Progress) -> anyhow::Result<Created> {
+pub fn create(target: Target<'_>, volume: &NewVolume<'_>, progress: &dyn Progress) -> anyhow::Result<CreatedVolume> {
     // The old medium stays open and locked to the end, so that nobody begins to use it meanwhile.
-    let old = open_old(target, volume.may_overwrite)?;
-    let mut files = add::gather(&expand(volume.paths, target.path, progress)?, volume.year, progress)?;
+    let old = open_existing(target, volume.may_overwrite)?;
+    let mut files = add::gather(&expand_folders(volume.paths, target.path, progress)?, volume.year, progress)?;
     let created = match old {
         Some(disk) if disk.disk().is_some() => {
             ensure!(volume.size.is_none(), "a block device has its own size; leave out --size");
@@ -64,7 +64,7 @@ pub fn create(target: Target<'_>, volume: &NewVolume<'_>, progress: &dyn Progres
 }
 
 /// Opens the existing medium at `target`, if there is one. Fails if it may not be overwritten.
-fn open_old(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Medium>> {
+fn open_existing(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Medium>> {
     let path = target.path;
     ensure!(
         !file_kind::is_transfer_file(path),
@@ -91,24 +91,24 @@ fn open_old(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Me
 }
 
 /// Replaces each folder in `paths` with its files, followed by the files of its subfolders. `image` itself is left out.
-fn expand(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::Result<Vec<PathBuf>> {
+fn expand_folders(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::Result<Vec<PathBuf>> {
     let excluded: HashSet<_> = image.canonicalize().into_iter().collect();
     let mut files = Vec::new();
-    let mut waiting: Vec<_> = paths.iter().rev().cloned().collect();
-    let mut seen = HashSet::new();
-    while let Some(path) = waiting.pop() {
+    let mut pending_paths: Vec<_> = paths.iter().rev().cloned().collect();
+    let mut visited_folders = HashSet::new();
+    while let Some(path) = pending_paths.pop() {
         if !path.is_dir() {
             files.push(path);
         } else if StateFolder::is_at(&path) {
             progress.warn(&format!("{path:?} is left out: it is a state folder, with a module's keys"));
-        } else if seen.insert(path.canonicalize()?) {
+        } else if visited_folders.insert(path.canonicalize()?) {
             let listed =
                 FolderListing::of(&path, &excluded).with_context(|| format!("cannot list {}", path.display()))?;
             for sentence in &listed.left_out {
                 progress.warn(sentence);
             }
             files.extend(listed.files);
-            waiting.extend(listed.folders.into_iter().rev());
+            pending_paths.extend(listed.folders.into_iter().rev());
         }
         ensure!(files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
     }
@@ -120,7 +120,7 @@ fn default_size(files: &[Incoming<'_>], block_size: BlockSize, old: Option<u64>)
     let needed = rmm_volume::room_for(block_size, files.iter().map(|file| file.size)).saturating_add(2 * MARGIN);
     match old {
         Some(size) if size >= needed => size,
-        _ if files.is_empty() => EMPTY_SIZE,
+        _ if files.is_empty() => EMPTY_IMAGE_SIZE,
         _ => needed.saturating_add((needed / 4).max(MIN_FREE_SPACE)) / MARGIN * MARGIN,
     }
 }
@@ -131,7 +131,7 @@ fn create_image(
     volume: &NewVolume<'_>,
     files: &mut [Incoming<'_>],
     progress: &dyn Progress,
-) -> anyhow::Result<Created> {
+) -> anyhow::Result<CreatedVolume> {
     let block_size = volume.block_size.unwrap_or(BlockSize::MIN);
     let size = volume.size.unwrap_or_else(|| default_size(files, block_size, old.map(Medium::size)));
     let size = block_size.blocks_in(size) * block_size.bytes();
@@ -156,12 +156,12 @@ fn format_and_add(
     volume: &NewVolume<'_>,
     files: &mut [Incoming<'_>],
     progress: &dyn Progress,
-) -> anyhow::Result<Created> {
+) -> anyhow::Result<CreatedVolume> {
     let sector_size = medium.sector_size();
     let block_size = volume.block_size.unwrap_or(sector_size);
     ensure!(block_size >= sector_size, "--block-size is less than the sector size, {sector_size}");
     let opened = OpenedMedium::new(target.path, medium, target.state)?;
-    let storage = opened.whole()?;
+    let storage = opened.whole_medium()?;
     let sizes: Vec<_> = files.iter().map(|file| file.size).collect();
     format::check_fit(storage.size(), block_size, &sizes)?;
 
@@ -170,5 +170,5 @@ fn format_and_add(
     if !files.is_empty() {
         added = add::add(&*storage, block_size, files, Naming::Safe, progress)?;
     }
-    Ok(Created { size: storage.size(), is_disk: opened.medium.disk().is_some(), added, state: opened.state })
+    Ok(CreatedVolume { size: storage.size(), is_disk: opened.medium.disk().is_some(), added, state: opened.state })
 }

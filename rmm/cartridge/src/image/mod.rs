@@ -18,10 +18,10 @@ use rmm_sanitize::{History, MediumIdentity};
 
 use crate::OpenedMedium;
 pub use change::{add, remove, rename};
-pub use check::{Checked, check};
+pub use check::{CheckReport, check};
 pub use copy::{export, extract, recover};
-pub use create::{Created, NewVolume, create};
-pub use reader::{Contents, Reader, StoredRecording, open_recording};
+pub use create::{CreatedVolume, NewVolume, create};
+pub use reader::{Contents, DirectoryReader, StoredRecording, open_recording};
 
 /// A medium as the user names it.
 #[derive(Clone, Copy)]

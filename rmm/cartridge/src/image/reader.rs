@@ -22,22 +22,22 @@ pub enum Contents {
     Directory(Volume),
 }
 
-pub struct Reader {
+pub struct DirectoryReader {
     pub medium: Arc<dyn Storage>,
     pub contents: Contents,
     /// Warnings that the medium has other volumes, or that a host has overwritten part of this one.
-    cautions: Vec<String>,
+    warnings: Vec<String>,
 }
 
-impl Reader {
+impl DirectoryReader {
     pub fn open(target: Target<'_>) -> anyhow::Result<Self> {
         let path = target.path;
         let mut advice = String::new();
-        let mut cautions = Vec::new();
+        let mut warnings = Vec::new();
         let medium: Arc<dyn Storage>;
         let contents;
         if let Some(disk) = target.open_remote()? {
-            cautions.extend(other_volumes(&disk));
+            warnings.extend(other_volumes(&disk));
             medium = in_partition(disk);
             let block_size = find_block_size(&*medium, BlockSize::MIN).unwrap_or(BlockSize::MIN);
             contents = Volume::read(&*medium, block_size).map(|found| found.map(Contents::Volume));
@@ -51,9 +51,9 @@ impl Reader {
             let opened = target.open(Access::Inspect)?;
             medium = opened.volume()?;
             contents = Volume::read(&*medium, opened.block_size()).map(|found| found.map(Contents::Volume));
-            cautions.extend(other_volumes(&opened.whole()?));
+            warnings.extend(other_volumes(&opened.whole_medium()?));
             if repair::has_saved_copy(&opened) {
-                cautions.push(repair::RESTORE_ADVICE.into());
+                warnings.push(repair::RESTORE_ADVICE.into());
                 advice = format!("; {}", repair::RESTORE_ADVICE);
             } else {
                 advice = format!("; {}", repair::RECOVER_ADVICE);
@@ -65,7 +65,7 @@ impl Reader {
             advice += ". It begins like a recording, which `rmm inspect` reads";
         }
         let contents = contents.with_context(|| format!("{target} has no STANAG 4575 directory{advice}"))?;
-        Ok(Self { medium, contents, cautions })
+        Ok(Self { medium, contents, warnings })
     }
 
     /// Opens `target` for reading its files' data. Fails for a directory file, which has none.
@@ -87,26 +87,26 @@ impl Reader {
     pub fn faults_past_entries(&self) -> Vec<String> {
         let Contents::Volume(volume) = &self.contents else { return Vec::new() };
         match volume.unlisted(&*self.medium, Depth::Glance) {
-            Ok(unlisted) => unlisted.iter().map(ToString::to_string).chain(self.cautions.clone()).collect(),
-            Err(error) => [&self.cautions[..], &[error.to_string()]].concat(),
+            Ok(unlisted) => unlisted.iter().map(ToString::to_string).chain(self.warnings.clone()).collect(),
+            Err(error) => [&self.warnings[..], &[error.to_string()]].concat(),
         }
     }
 
     /// Extends the catalog with recorded data that the directory does not cover, and returns its listing. This may take
     /// long.
     pub(super) fn list_in_full(&mut self) -> Listing {
-        let mut hidden = Vec::new();
+        let mut unlisted_faults = Vec::new();
         if let Contents::Volume(volume) = &mut self.contents {
             match volume.unlisted(&*self.medium, Depth::Full) {
                 Ok(unlisted) => {
-                    hidden.extend(unlisted.iter().map(|flight| format!("{flight}; {}", flight.copied())));
+                    unlisted_faults.extend(unlisted.iter().map(|flight| format!("{flight}; {}", flight.copied())));
                     volume.catalog.include_unlisted(&unlisted);
                 }
-                Err(error) => hidden.push(error.to_string()),
+                Err(error) => unlisted_faults.push(error.to_string()),
             }
         }
         let mut listing = Listing::of(self.catalog(), 0);
-        for fault in hidden.into_iter().chain(self.cautions.clone()) {
+        for fault in unlisted_faults.into_iter().chain(self.warnings.clone()) {
             listing.faults.push((fault, true));
         }
         listing
@@ -130,7 +130,7 @@ pub fn open_recording(
     progress: &dyn Progress,
 ) -> anyhow::Result<StoredRecording> {
     let Some(name) = name else {
-        let is_volume = !is_recording(target.path) && Reader::open(target).is_ok();
+        let is_volume = !is_recording(target.path) && DirectoryReader::open(target).is_ok();
         ensure!(
             !is_volume,
             "{target} is a volume; name one of its files {name_hint}, as `rmm image list {target}` shows them"
@@ -144,13 +144,13 @@ pub fn open_recording(
             latest: dating::modified(&metadata)?,
         });
     };
-    let mut reader = Reader::open_for_data(target)?;
+    let mut reader = DirectoryReader::open_for_data(target)?;
     for (fault, _) in reader.list_in_full().faults {
         progress.warn(&fault);
     }
     let catalog = reader.catalog();
-    let numbered = || catalog.files().get(name.parse::<usize>().ok()?.checked_sub(1)?);
-    let file = catalog.find(name).or_else(numbered).with_context(|| format!("{target} has no file {name:?}"))?;
+    let find_by_number = || catalog.files().get(name.parse::<usize>().ok()?.checked_sub(1)?);
+    let file = catalog.find(name).or_else(find_by_number).with_context(|| format!("{target} has no file {name:?}"))?;
     let latest = file.times.created().unwrap_or_else(|| ZonedDateTime::now().datetime());
     Ok(StoredRecording { medium: reader.medium.clone(), bytes: file.bytes.clone(), latest })
 }

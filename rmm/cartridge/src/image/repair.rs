@@ -18,13 +18,13 @@ pub(super) const RESTORE_ADVICE: &str =
 
 /// The repairs that were made, and the faults that remain.
 #[derive(Default)]
-pub(super) struct Repaired {
+pub(super) struct RepairReport {
     pub repairs: Vec<String>,
     pub faults: Vec<String>,
 }
 
 /// The disk or the partition that `saved` is from.
-fn origin(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn Storage>> {
+fn find_source_storage(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn Storage>> {
     if saved.is_for(&*disk) {
         return Some(disk);
     }
@@ -36,17 +36,17 @@ pub(super) fn has_saved_copy(opened: &OpenedMedium) -> bool {
     let Some(state) = &opened.state else { return false };
     let Ok(Some(bytes)) = StateFolder::saved_directory(state) else { return false };
     let Ok(saved) = SavedDirectory::parse(&bytes) else { return false };
-    let Ok(disk) = opened.whole() else { return false };
-    origin(&saved, disk).is_some_and(|storage| !saved.is_in_place(&*storage))
+    let Ok(disk) = opened.whole_medium() else { return false };
+    find_source_storage(&saved, disk).is_some_and(|storage| !saved.is_in_place(&*storage))
 }
 
 /// Restores the copy of the directory that a module has saved, if there is one.
-fn restore(opened: &OpenedMedium, repaired: &mut Repaired, progress: &dyn Progress) -> anyhow::Result<()> {
+fn restore(opened: &OpenedMedium, repaired: &mut RepairReport, progress: &dyn Progress) -> anyhow::Result<()> {
     let Some(state) = &opened.state else { return Ok(()) };
     let context = || format!("cannot use the directory that is saved in {}", state.display());
     let Some(bytes) = StateFolder::saved_directory(state).with_context(context)? else { return Ok(()) };
     let saved = SavedDirectory::parse(&bytes).with_context(context)?;
-    let Some(storage) = origin(&saved, opened.whole()?) else {
+    let Some(storage) = find_source_storage(&saved, opened.whole_medium()?) else {
         progress.warn(&format!("{} has a directory that is not this volume's, and it is not used", state.display()));
         return Ok(());
     };
@@ -59,11 +59,11 @@ fn restore(opened: &OpenedMedium, repaired: &mut Repaired, progress: &dyn Progre
     StateFolder::destroy_saved_directory(state).with_context(context)
 }
 
-pub(super) fn repair(image: Target<'_>, progress: &dyn Progress) -> anyhow::Result<Repaired> {
+pub(super) fn repair(image: Target<'_>, progress: &dyn Progress) -> anyhow::Result<RepairReport> {
     let is_transfer = is_transfer_file(image.path) || is_tape_file(image.path);
     ensure!(!is_transfer, "a transfer file cannot be repaired; `rmm image extract` gets its intact files");
     let opened = image.open(Access::ReadWrite)?;
-    let mut repaired = Repaired::default();
+    let mut repaired = RepairReport::default();
     restore(&opened, &mut repaired, progress)?;
     let mended = rmm_volume::mend(&*opened.volume()?, opened.medium.sector_size()).map_err(|error| match error {
         Error::NoDirectory => anyhow!("{error}; {RECOVER_ADVICE}"),

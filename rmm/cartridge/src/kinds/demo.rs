@@ -39,7 +39,7 @@ fn create(path: &Path) -> anyhow::Result<()> {
     rmm_volume::format(&medium, BlockSize::MIN, "DEMO".parse()?)?;
     let mut editor = Editor::open(&medium, BlockSize::MIN)?;
     for (number, (start, seconds)) in (1..).zip(FLIGHTS) {
-        let recording = recording(start, seconds)?;
+        let recording = generate_recording(start, seconds)?;
         let times = Times::new(TimeType::TimePacket, start, add_seconds(start, seconds).time());
         let bytes = editor.add(&Name::numbered(number), recording.len() as u64, times)?;
         editor.write(bytes, &recording[..])?;
@@ -53,19 +53,19 @@ fn add_seconds(start: DateTime, seconds: u64) -> DateTime {
 
 /// Generates a recording: a setup record, then a time packet each second on channel 1 and a MIL-STD-1553 bus on channel
 /// 2.
-fn recording(start: DateTime, seconds: u64) -> anyhow::Result<Vec<u8>> {
+fn generate_recording(start: DateTime, seconds: u64) -> anyhow::Result<Vec<u8>> {
     let text = tmats(start);
     let mut out = Vec::new();
     setup::emit(text.as_bytes(), text.len() as u64, &mut out)?;
-    for tick in 0..=seconds * PACKETS_PER_SECOND {
-        let second = tick / PACKETS_PER_SECOND;
-        let counter = tick * TICKS_PER_SECOND / PACKETS_PER_SECOND;
-        if tick % PACKETS_PER_SECOND == 0 {
+    for packet_index in 0..=seconds * PACKETS_PER_SECOND {
+        let second = packet_index / PACKETS_PER_SECOND;
+        let counter = packet_index * TICKS_PER_SECOND / PACKETS_PER_SECOND;
+        if packet_index % PACKETS_PER_SECOND == 0 {
             let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: second as u8, counter };
             stamp.emit_packet(&TimePacket::emit(add_seconds(start, second)), &mut out);
         }
         if second < seconds {
-            let stamp = Stamp { channel: 2, data_type: DataType::MIL_STD_1553, sequence: tick as u8, counter };
+            let stamp = Stamp { channel: 2, data_type: DataType::MIL_STD_1553, sequence: packet_index as u8, counter };
             stamp.emit_packet(&bus_messages(counter), &mut out);
         }
     }
@@ -79,10 +79,10 @@ fn bus_messages(counter: u64) -> Vec<u8> {
     const GAP_TENTHS_OF_MICROSECONDS: u16 = 60;
     let mut body = (MESSAGES_PER_PACKET as u32).to_le_bytes().to_vec();
     for message in 0..MESSAGES_PER_PACKET {
-        let at = counter + message * TICKS_PER_SECOND / PACKETS_PER_SECOND / MESSAGES_PER_PACKET;
-        let phase = at as f64 / TICKS_PER_SECOND as f64;
+        let message_counter = counter + message * TICKS_PER_SECOND / PACKETS_PER_SECOND / MESSAGES_PER_PACKET;
+        let phase = message_counter as f64 / TICKS_PER_SECOND as f64;
         // The time stamp, the block status word, the gap times and the length.
-        body.extend(at.to_le_bytes());
+        body.extend(message_counter.to_le_bytes());
         body.extend(0u16.to_le_bytes());
         body.extend(GAP_TENTHS_OF_MICROSECONDS.to_le_bytes());
         body.extend((2 * (2 + DATA_WORDS)).to_le_bytes());

@@ -51,7 +51,7 @@ impl MediaRequest {
 }
 
 /// Whether `name` has the form `kind:details`, and neither `folder` nor the working folder has such a file.
-pub fn is_no_path(name: &Path, folder: &Path) -> bool {
+pub fn is_selector(name: &Path, folder: &Path) -> bool {
     let is_word = |kind: &str| !kind.is_empty() && kind.bytes().all(|byte| byte.is_ascii_lowercase());
     name.to_str().and_then(|name| name.split_once(':')).is_some_and(|(kind, _)| is_word(kind))
         && !folder.join(name).exists()

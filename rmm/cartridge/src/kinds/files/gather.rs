@@ -12,7 +12,7 @@ use rmm_media::{Access, Medium, SourceFile};
 use rmm_packet::Survey;
 use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
 
-use super::{abridged, is_image};
+use super::{is_image, limit_warnings};
 use crate::{MediaRequest, Purpose};
 
 /// One file of the volume.
@@ -27,36 +27,37 @@ pub(super) struct ServedFile {
 }
 
 #[derive(Default)]
-pub(super) struct Gathered {
+pub(super) struct GatheredFiles {
     pub volume_name: VolumeName,
     pub files: Vec<ServedFile>,
     pub warnings: Vec<String>,
     /// A warning for each file whose year is a guess.
-    guesses: Vec<String>,
+    year_warnings: Vec<String>,
 }
 
 /// Collects the files to serve. An unreadable file is an error, since a host that downloads the volume could not tell
 /// that the file is missing.
-pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<Gathered> {
+pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<GatheredFiles> {
     let outputs: HashSet<_> = request.outputs.iter().filter_map(|path| path.canonicalize().ok()).collect();
-    let mut gathered = Gathered::default();
-    for named in &request.paths {
-        let paths = if named.is_dir() {
-            let is_state = request.state.as_ref().is_some_and(|it| it.canonicalize().ok() == named.canonicalize().ok());
-            ensure!(!is_state, "{} cannot be the state folder too: hosts would get its keys", named.display());
-            gathered.list(named, &outputs)?
+    let mut gathered = GatheredFiles::default();
+    for given_path in &request.paths {
+        let paths = if given_path.is_dir() {
+            let is_state =
+                request.state.as_ref().is_some_and(|it| it.canonicalize().ok() == given_path.canonicalize().ok());
+            ensure!(!is_state, "{} cannot be the state folder too: hosts would get its keys", given_path.display());
+            gathered.list(given_path, &outputs)?
         } else {
-            let is_disk = named.is_file() && !is_transfer_file(named) && is_image(named, None);
-            ensure!(!is_disk, "{} is an image, and an image is served alone", named.display());
-            vec![named.clone()]
+            let is_image_file = given_path.is_file() && !is_transfer_file(given_path) && is_image(given_path, None);
+            ensure!(!is_image_file, "{} is an image, and an image is served alone", given_path.display());
+            vec![given_path.clone()]
         };
         for path in paths {
-            let unpacks = is_transfer_file(&path) || (path == *named && starts_with_directory(&path));
+            let unpacks = is_transfer_file(&path) || (path == *given_path && starts_with_directory(&path));
             gathered.add(&path, unpacks, request).with_context(|| format!("cannot serve {}", path.display()))?;
             ensure!(gathered.files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
         }
     }
-    gathered.warnings.extend(abridged(gathered.guesses.drain(..)));
+    gathered.warnings.extend(limit_warnings(gathered.year_warnings.drain(..)));
     match &request.paths[..] {
         [only] if only.is_dir() => gathered.volume_name = VolumeName::safe_for(name_of(&only.canonicalize()?)),
         // A transfer file that is served alone gives the volume its name.
@@ -66,14 +67,14 @@ pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<Gathered> {
     Ok(gathered)
 }
 
-impl Gathered {
+impl GatheredFiles {
     /// Returns the files of `folder`, and adds a warning for each entry that is left out.
     fn list(&mut self, folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Vec<PathBuf>> {
         let listed = FolderListing::of(folder, outputs).with_context(|| format!("cannot list {}", folder.display()))?;
         let folders = listed.folders.iter().map(|path| {
             format!("{path:?} is left out: a volume has no folders; name this one too, and its files are served")
         });
-        self.warnings.extend(abridged(folders.chain(listed.left_out)));
+        self.warnings.extend(limit_warnings(folders.chain(listed.left_out)));
         Ok(listed.files)
     }
 
@@ -93,7 +94,7 @@ impl Gathered {
         let shown = rmm_jobs::printable(&String::from_utf8_lossy(name));
         let dated = dating::entry_times(&survey, &shown, dating::modified(&file.metadata()?)?, request.year);
         if let Some(year) = dated.guessed_year {
-            self.guesses.push(format!("the year of {shown}, {year}, is a guess; --year settles it"));
+            self.year_warnings.push(format!("the year of {shown}, {year}, is a guess; --year settles it"));
         }
         self.files.push(ServedFile { name: name.into(), size: source.size(), times: dated.times, source, offset: 0 });
         Ok(())
@@ -104,7 +105,7 @@ impl Gathered {
         if let Some(fault) = catalog.faults.iter().find(|fault| fault.may_hide_data()) {
             bail!("it is damaged: {fault}; `rmm image extract` gets its intact files");
         }
-        self.warnings.extend(abridged(catalog.faults.iter().map(ToString::to_string)));
+        self.warnings.extend(limit_warnings(catalog.faults.iter().map(ToString::to_string)));
         self.volume_name = catalog.name;
         self.files.extend(catalog.files().iter().map(|file| ServedFile {
             name: file.name.as_str().into(),

@@ -13,7 +13,7 @@ use rmm_volume::{Editor, Name, VolumeName};
 use sha2::{Digest, Sha256};
 
 use crate::{AttachedMedia, MediaRequest, OpenedMedium};
-use gather::{Gathered, ServedFile, gather};
+use gather::{GatheredFiles, ServedFile, gather};
 
 /// The room for uploads and new recordings. An erase frees the files' own blocks too.
 const FREE_SPACE: u64 = 1 << 30;
@@ -46,7 +46,7 @@ fn is_image(path: &Path, state: Option<&Path>) -> bool {
 
 pub(super) fn open(request: &MediaRequest) -> anyhow::Result<AttachedMedia> {
     let name = request.name();
-    let Gathered { volume_name, files, mut warnings, .. } = gather(request)?;
+    let GatheredFiles { volume_name, files, mut warnings, .. } = gather(request)?;
     let overlay =
         build_overlay(volume_name, files, &name, &mut warnings).with_context(|| format!("cannot serve {name}"))?;
     let mut attached = AttachedMedia::of_backing(Arc::new(overlay), name, request)?;
@@ -64,8 +64,9 @@ fn build_overlay(
     media_name: &str,
     warnings: &mut Vec<String>,
 ) -> anyhow::Result<Overlay> {
-    let gaps = ALIGNMENT * files.iter().filter(|file| file.size >= MIN_SIZE_TO_ALIGN).count() as u64;
-    let size = rmm_volume::room_for(BLOCK_SIZE, files.iter().map(|file| file.size)).saturating_add(gaps + FREE_SPACE);
+    let alignment_padding = ALIGNMENT * files.iter().filter(|file| file.size >= MIN_SIZE_TO_ALIGN).count() as u64;
+    let size = rmm_volume::room_for(BLOCK_SIZE, files.iter().map(|file| file.size))
+        .saturating_add(alignment_padding + FREE_SPACE);
     ensure!(i64::try_from(size).is_ok(), "the files are too large for one volume");
     let folder = scratch_folder();
     let mut overlay = Overlay::new(size, &folder, media_name).with_context(|| {
@@ -76,7 +77,7 @@ fn build_overlay(
     })?;
     let names = Name::safe_for(&files.iter().map(|file| &file.name[..]).collect::<Vec<_>>());
     let renamed = files.iter().zip(&names).filter(|(file, name)| file.name != name.as_str().as_bytes());
-    warnings.extend(abridged(
+    warnings.extend(limit_warnings(
         renamed.map(|(file, name)| format!("{:?} is served as \"{name}\"", String::from_utf8_lossy(&file.name))),
     ));
 
@@ -98,9 +99,9 @@ fn build_overlay(
 
 /// The folder for the data that hosts write. It avoids `/tmp`, which is in memory on many machines.
 fn scratch_folder() -> PathBuf {
-    let on_disk = Path::new("/var/tmp");
-    let is_usable = std::env::var_os("TMPDIR").is_none() && rmm_os::file::check_writable(on_disk).is_ok();
-    if is_usable { on_disk.into() } else { std::env::temp_dir() }
+    let var_tmp = Path::new("/var/tmp");
+    let is_usable = std::env::var_os("TMPDIR").is_none() && rmm_os::file::check_writable(var_tmp).is_ok();
+    if is_usable { var_tmp.into() } else { std::env::temp_dir() }
 }
 
 /// Derives a serial number from the machine ID and the paths, so that hosts recognize the module after a restart.
@@ -114,7 +115,7 @@ fn serial(paths: &[PathBuf]) -> Option<Label<32>> {
 }
 
 /// Keeps the first `MAX_WARNINGS` warnings, and replaces the rest with a count.
-fn abridged(warnings: impl IntoIterator<Item = String>) -> Vec<String> {
+fn limit_warnings(warnings: impl IntoIterator<Item = String>) -> Vec<String> {
     let mut warnings = warnings.into_iter();
     let mut kept: Vec<_> = warnings.by_ref().take(MAX_WARNINGS).collect();
     let more = warnings.count();
