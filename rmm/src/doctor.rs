@@ -15,7 +15,7 @@ const INDENT: &str = "\n                     ";
 
 pub fn run(arguments: &cli::Doctor) -> anyhow::Result<Verdict> {
     let installation = match &arguments.config {
-        Some(file) => Installation::own(file),
+        Some(file) => Installation::for_current_user(file),
         None => Installation::service()?,
     };
     let report = doctor::examine(&installation, load(&installation))?;

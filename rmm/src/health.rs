@@ -9,7 +9,7 @@ use crate::output;
 /// counts as healthy, since a restart would not help.
 pub fn run(at: &str) -> anyhow::Result<()> {
     let Status { state, state_name, media, .. } =
-        status::ask(at).with_context(|| format!("no module answers at {at}"))?;
+        status::fetch(at).with_context(|| format!("no module answers at {at}"))?;
     let media = media.why_not.unwrap_or("the media is ready".into());
     Ok(output::print(format!("State {state:02}, {state_name}; {media}").replace(char::is_control, " "))?)
 }

@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use anyhow::{bail, ensure};
-use rmm_appliance::setup::{self, Outcome, Plan, Undoing};
+use rmm_appliance::setup::{self, Outcome, Plan, UndoOutcome};
 
 use crate::cli;
 use crate::config::Config;
@@ -56,7 +56,7 @@ fn set_up(arguments: &cli::Setup) -> anyhow::Result<Verdict> {
 
 fn undo(saved: Option<Plan>, arguments: &cli::Setup) -> anyhow::Result<()> {
     let Some(plan) = saved else { return Ok(output::print("There is no set-up to undo.")?) };
-    print_steps("Undoing the set-up will", &plan.undoing_steps())?;
+    print_steps("Undoing the set-up will", &plan.undo_steps())?;
     if arguments.dry_run {
         return Ok(());
     }
@@ -83,7 +83,7 @@ fn confirm(arguments: &cli::Setup) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn report_undo(Undoing { failures }: &Undoing) -> anyhow::Result<()> {
+fn report_undo(UndoOutcome { failures }: &UndoOutcome) -> anyhow::Result<()> {
     for error in failures {
         output::note(format_args!("error: {error:#}"));
     }

@@ -41,11 +41,11 @@ pub fn guard(parent: u32) -> anyhow::Result<()> {
     while parent_id() == parent {
         std::thread::sleep(Duration::from_millis(10));
     }
-    tidy()
+    remove_leftovers()
 }
 
 /// Removes the fabrics and the gadget that no running module owns. Both are tried, even if the first fails.
-pub fn tidy() -> anyhow::Result<()> {
+pub fn remove_leftovers() -> anyhow::Result<()> {
     let fabrics = rmm_tcmu::remove_leftovers();
     let gadget = rmm_gadget::remove_leftovers();
     fabrics?;

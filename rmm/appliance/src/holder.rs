@@ -13,9 +13,9 @@ use crate::SERVICE;
 /// Returns advice for the user, if `error` is about a disk or a state folder that the service has open.
 pub fn explain(error: &anyhow::Error) -> Option<String> {
     let path = error.chain().find_map(path_in_use)?;
-    let wanted = fs::metadata(path).ok()?;
+    let held_file = fs::metadata(path).ok()?;
     let has_it_open = |process: PathBuf| {
-        entries(&process.join("fd")).any(|fd| fs::metadata(fd).is_ok_and(|open| is_same_file(&open, &wanted)))
+        entries(&process.join("fd")).any(|fd| fs::metadata(fd).is_ok_and(|open| is_same_file(&open, &held_file)))
     };
     if !entries(Path::new("/proc")).filter(|process| is_the_service(process)).any(has_it_open) {
         return None;

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-const PORTS: &str = "/sys/class/net";
+const SYSFS_NET: &str = "/sys/class/net";
 const AUTO: &str = "auto";
 
 fn folder(name: &str) -> PathBuf {
-    Path::new(PORTS).join(name)
+    Path::new(SYSFS_NET).join(name)
 }
 
 fn attribute(name: &str, attribute: &str) -> String {
@@ -19,11 +19,15 @@ fn attribute(name: &str, attribute: &str) -> String {
 /// Lists the wired ports in the order in which the kernel found them, so a built-in port comes before an adapter.
 pub(crate) fn wired() -> Vec<String> {
     const ETHERNET: &str = "1";
-    let has = |name: &str, part: &str| folder(name).join(part).exists();
+    let has_entry = |name: &str, part: &str| folder(name).join(part).exists();
     let is_wired = |name: &String| {
-        attribute(name, "type") == ETHERNET && has(name, "device") && !has(name, "wireless") && !has(name, "phy80211")
+        attribute(name, "type") == ETHERNET
+            && has_entry(name, "device")
+            && !has_entry(name, "wireless")
+            && !has_entry(name, "phy80211")
     };
-    let all = fs::read_dir(PORTS).into_iter().flatten().flatten().filter_map(|it| it.file_name().into_string().ok());
+    let all =
+        fs::read_dir(SYSFS_NET).into_iter().flatten().flatten().filter_map(|it| it.file_name().into_string().ok());
     let mut names: Vec<_> = all.filter(is_wired).collect();
     names.sort_by_key(|name| attribute(name, "ifindex").parse::<u32>().ok());
     names
@@ -42,6 +46,6 @@ pub(crate) fn exists(name: &str) -> bool {
 }
 
 /// Whether the port has no link. A port that is down reports nothing, and is assumed to have a link.
-pub(crate) fn lacks_cable(name: &str) -> bool {
+pub(crate) fn has_no_link(name: &str) -> bool {
     attribute(name, "carrier") == "0"
 }

@@ -59,7 +59,7 @@ impl StartSettings {
     /// Tries the start-up steps that depend on the media and the state folder, as `user`, and fails as a real start
     /// would. It neither locks nor writes them. The media must not be a USB disk that is yet to be chosen.
     pub(crate) fn try_start(&self, user: &User) -> anyhow::Result<()> {
-        let device = self.try_module(self.media.paths.clone(), user)?;
+        let device = self.build_trial_device(self.media.paths.clone(), user)?;
         if let Some((file, scenario)) = &self.scenario {
             let media = &device.media;
             scenario
@@ -73,7 +73,7 @@ impl StartSettings {
     }
 
     /// Builds a trial device for the media at `paths`. The device is never started.
-    pub(crate) fn try_module(&self, paths: Vec<PathBuf>, user: &User) -> anyhow::Result<Device> {
+    pub(crate) fn build_trial_device(&self, paths: Vec<PathBuf>, user: &User) -> anyhow::Result<Device> {
         let request = MediaRequest { paths, purpose: Purpose::Check(user.clone()), ..self.media.clone() };
         // The clock is checked separately, so that a clock error hides no other error.
         let mut module = self.module.clone();

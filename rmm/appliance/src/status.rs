@@ -30,11 +30,11 @@ pub struct MediaStatus {
 }
 
 /// Fetches the status from the module's API at `address`, which is `HOST:PORT`.
-pub fn ask(address: &str) -> anyhow::Result<Status> {
-    let at = address.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
+pub fn fetch(address: &str) -> anyhow::Result<Status> {
+    let socket_address = address.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
     // This leaves out an IPv6 zone, which means nothing at the other end.
-    let host = SocketAddr::new(at.ip(), at.port());
-    let mut stream = TcpStream::connect_timeout(&at, TIMEOUT)?;
+    let host = SocketAddr::new(socket_address.ip(), socket_address.port());
+    let mut stream = TcpStream::connect_timeout(&socket_address, TIMEOUT)?;
     let mut reply = String::new();
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(format!("GET /api/status HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())?;

@@ -46,7 +46,7 @@ pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
 pub fn run_kernel_command(command: KernelCommand) -> anyhow::Result<()> {
     match command {
         KernelCommand::Guard { parent } => guardian::guard(parent),
-        KernelCommand::Tidy => guardian::tidy(),
+        KernelCommand::Tidy => guardian::remove_leftovers(),
         KernelCommand::Prepare => {
             // The service itself reports a mistake in its configuration.
             let config = Config::load_over(rmm_appliance::CONFIG.as_ref(), rmm_appliance::DEFAULTS.as_ref());

@@ -23,26 +23,26 @@ pub(super) struct MediaFindings {
 
 /// Checks the media. `status` is the module's status, if it is running.
 pub(super) fn check(installation: &Installation, settings: &StartSettings, status: Option<&Status>) -> MediaFindings {
-    let mut found = MediaFindings::default();
+    let mut result = MediaFindings::default();
     if let Ok(Some(selector)) = settings.media.usb_selector() {
-        found.findings = match status {
+        result.findings = match status {
             Some(status) => check_status(status),
             None => vec![check_usb(installation, settings, &selector)],
         };
-        return found;
+        return result;
     }
     // A running module's disk is not opened, nor is any media that a job is changing.
     let has_disk = settings.media.paths.iter().any(|path| is_block_device(path));
     let skips_trial_start = status.is_some_and(|status| has_disk || status.progress.is_some());
     if !skips_trial_start && let Err(error) = settings.try_start(&installation.user) {
         if error.is::<StateError>() || matches!(error.downcast_ref(), Some(OpenError::State(_))) {
-            found.state_error = Some(error);
+            result.state_error = Some(error);
         } else {
-            found.findings.push(explain_refusal(installation, settings, error));
+            result.findings.push(explain_start_error(installation, settings, error));
         }
-        return found;
+        return result;
     }
-    found.findings = match (settings.media.kind(), status) {
+    result.findings = match (settings.media.kind(), status) {
         (Kind::Demo, _) => {
             let remedy = format!("Run `sudo rmm setup`, or set `media` in {}.", installation.config_file.display());
             vec![Finding::warning(Subject::Disks, "no media is named, so a temporary demo volume is served", remedy)]
@@ -51,7 +51,7 @@ pub(super) fn check(installation: &Installation, settings: &StartSettings, statu
         (Kind::Files, None) => settings.media.paths.iter().map(|path| check_file(installation, path)).collect(),
         (Kind::Image, None) => vec![check_image(&settings.media.paths[0], settings.media.state.as_deref())],
     };
-    found
+    result
 }
 
 fn check_status(Status { state, critical, progress, media, .. }: &Status) -> Vec<Finding> {
@@ -96,13 +96,13 @@ fn check_usb(installation: &Installation, settings: &StartSettings, selector: &U
         Ok(index) => index,
         Err(why) => return Finding::problem(Subject::Disks, format!("there is no media: {why}"), NO_DISK_REMEDY),
     };
-    match settings.try_module(vec![disks[index].clone()], &installation.user) {
+    match settings.build_trial_device(vec![disks[index].clone()], &installation.user) {
         Ok(_) => Finding::ok(Subject::Disks, format!("{}: {}", disks[index].display(), inspections[index].description)),
         Err(error) => Finding::problem(Subject::Disks, format!("there is no media: {error:#}"), BAD_MEDIA_REMEDY),
     }
 }
 
-fn explain_refusal(installation: &Installation, settings: &StartSettings, error: anyhow::Error) -> Finding {
+fn explain_start_error(installation: &Installation, settings: &StartSettings, error: anyhow::Error) -> Finding {
     let paths = &settings.media.paths;
     let text = if let Some(missing) = paths.iter().find(|path| !path.exists()) {
         format!("{} is not there", missing.display())
@@ -141,9 +141,9 @@ fn media_setting_remedy(installation: &Installation) -> String {
 }
 
 fn is_empty_file(path: &Path) -> bool {
-    path.metadata().is_ok_and(|found| found.is_file() && found.len() == 0)
+    path.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() == 0)
 }
 
 pub(super) fn is_block_device(path: &Path) -> bool {
-    path.metadata().is_ok_and(|found| rmm_os::block::is_block_device(&found))
+    path.metadata().is_ok_and(|metadata| rmm_os::block::is_block_device(&metadata))
 }

@@ -36,7 +36,7 @@ pub struct Installation {
 
 impl Installation {
     /// A module that the current user runs with `config_file`.
-    pub fn own(config_file: &Path) -> Self {
+    pub fn for_current_user(config_file: &Path) -> Self {
         Self { config_file: config_file.to_owned(), user: User::Current }
     }
 
@@ -62,19 +62,19 @@ pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettin
     };
     let mut findings = check_requirements(installation, &settings.requirements);
 
-    let mut ready = None;
+    let mut ready_file = None;
     if installation.is_service() {
         let (finding, is_running) = service::check();
         findings.push(finding);
         if is_running {
-            ready = ReadyFile::read(Path::new(READY_FILE));
+            ready_file = ReadyFile::read(Path::new(READY_FILE));
         }
     } else if let Some(path) = &settings.ready_file {
-        ready = ReadyFile::read(path);
+        ready_file = ReadyFile::read(path);
     }
     let mut status = None;
-    if let Some(panel) = ready.as_ref().and_then(ReadyFile::panel) {
-        match status::ask(&panel.to_string()) {
+    if let Some(panel) = ready_file.as_ref().and_then(ReadyFile::panel_address) {
+        match status::fetch(&panel.to_string()) {
             Ok(answer) => status = Some(answer),
             Err(error) => {
                 let text = format!("the module does not answer: {error:#}");
@@ -91,19 +91,19 @@ pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettin
         findings.push(Finding::ok(Subject::Permissions, text));
     }
     if !findings.iter().any(|it| it.subject == Subject::Network) {
-        findings.extend(network::check(installation, &settings, ready.as_ref())?);
+        findings.extend(network::check(installation, &settings, ready_file.as_ref())?);
     }
     findings.extend(clock::check(installation, &settings.module.options, status.is_some()));
     let home = if installation.is_service() { SYSTEM_STATE_HOME.into() } else { state_home()? };
     findings.extend(state::check(settings.media.state_location(&home), &installation.user, media.state_error));
 
     let mut links = Vec::new();
-    if let Some(ready) = &ready
-        && ready.panel().is_some()
+    if let Some(ready_file) = &ready_file
+        && ready_file.panel_address().is_some()
     {
-        let configured = settings.panel.and_then(|panel| panel.token);
-        match configured.or_else(|| ready.saved_token()) {
-            Some(token) => links = ready.links(&token),
+        let configured_token = settings.panel.and_then(|panel| panel.token);
+        match configured_token.or_else(|| ready_file.saved_token()) {
+            Some(token) => links = ready_file.links(&token),
             None => {
                 let remedy = format!("Set `token` under [http] in {}.", installation.config_file.display());
                 findings.push(Finding::warning(Subject::Network, "the front panel's token is not saved", remedy));

@@ -9,11 +9,11 @@ use crate::{NetworkSetting, StartSettings, port};
 pub(super) fn check(
     installation: &Installation,
     settings: &StartSettings,
-    ready: Option<&ReadyFile>,
+    ready_file: Option<&ReadyFile>,
 ) -> anyhow::Result<Vec<Finding>> {
     let file = installation.config_file.display();
     let finding = match &settings.network {
-        NetworkSetting::Interface { name, force } => check_port(installation, name, *force, ready)?,
+        NetworkSetting::Interface { name, force } => check_port(installation, name, *force, ready_file)?,
         NetworkSetting::Gadget => match rmm_gadget::controller() {
             Ok(name) => Finding::ok(Subject::Network, format!("the module is a USB device on {name}")),
             Err(error) => Finding::problem(Subject::Network, error, format!("Or take `gadget` out of {file}.")),
@@ -39,7 +39,7 @@ fn check_port(
     installation: &Installation,
     setting: &str,
     force: bool,
-    ready: Option<&ReadyFile>,
+    ready_file: Option<&ReadyFile>,
 ) -> anyhow::Result<Finding> {
     let file = installation.config_file.display();
     let name = match port::resolve(setting) {
@@ -60,11 +60,11 @@ fn check_port(
             "Run `sudo rmm setup`, which takes the port from NetworkManager, ifupdown or systemd-networkd.",
         ),
         Err(error) => Finding::obstacle(Subject::Network, error, interface_remedy),
-        Ok(()) if port::lacks_cable(&name) => {
+        Ok(()) if port::has_no_link(&name) => {
             Finding::problem(Subject::Network, format!("{name} has no link"), "Plug the cable in, at both ends.")
         }
-        Ok(()) => match ready {
-            Some(ready) => Finding::ok(Subject::Network, format!("{name} has the address {}", ready.address)),
+        Ok(()) => match ready_file {
+            Some(ready_file) => Finding::ok(Subject::Network, format!("{name} has the address {}", ready_file.address)),
             None => Finding::ok(Subject::Network, format!("{name} is free for the module")),
         },
     })

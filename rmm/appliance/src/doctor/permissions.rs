@@ -12,7 +12,7 @@ use super::{Finding, Installation, Subject, clock};
 use crate::{StartSettings, system};
 
 /// A program that says whether the udev rule gives a disk to the service.
-const SPARE_DISK: &str = "/usr/lib/rmm/spare-disk";
+const SPARE_DISK_PROGRAM: &str = "/usr/lib/rmm/spare-disk";
 
 /// Checks access to the media and the clocks. Missing files are reported by other checks.
 pub(super) fn check(installation: &Installation, settings: &StartSettings) -> Vec<Finding> {
@@ -42,7 +42,7 @@ fn check_usb_disk(
 ) -> Option<Finding> {
     let is_used_by_system = installation.is_service()
         && installation.user.check_access(disk, true).is_err()
-        && system::run(&[SPARE_DISK, &disk.to_string_lossy()]).is_err();
+        && system::run(&[SPARE_DISK_PROGRAM, &disk.to_string_lossy()]).is_err();
     if !is_used_by_system {
         return check_file(installation, disk, needs_write);
     }
@@ -100,5 +100,5 @@ fn explain_denial(installation: &Installation, path: &Path, needs_write: bool) -
 }
 
 fn is_device(path: &Path) -> bool {
-    is_block_device(path) || path.metadata().is_ok_and(|found| rmm_os::file::is_character_device(&found))
+    is_block_device(path) || path.metadata().is_ok_and(|metadata| rmm_os::file::is_character_device(&metadata))
 }

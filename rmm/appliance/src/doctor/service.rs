@@ -55,7 +55,7 @@ impl ReadyFile {
         read_json(path)
     }
 
-    pub fn panel(&self) -> Option<SocketAddr> {
+    pub fn panel_address(&self) -> Option<SocketAddr> {
         Some(SocketAddr::new(self.http_address?, self.http?))
     }
 
@@ -66,7 +66,7 @@ impl ReadyFile {
 
     /// A link for each address and name of the front panel.
     pub fn links(&self, token: &str) -> Vec<String> {
-        let Some(panel) = self.panel() else { return Vec::new() };
+        let Some(panel) = self.panel_address() else { return Vec::new() };
         let mut authorities = vec![panel.to_string()];
         if let Some(name) = &self.mdns {
             authorities.push(format!("{name}:{}", panel.port()));

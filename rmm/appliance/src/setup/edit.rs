@@ -22,9 +22,9 @@ fn indented(text: &str) -> String {
 
 /// Replaces the first run of whole lines that equals `old` with `new`. Returns `None` if there is no such run.
 fn replace_lines(text: &str, old: &str, new: &str) -> Option<String> {
-    let ended = if text.ends_with('\n') || text.is_empty() { text.to_owned() } else { format!("{text}\n") };
-    let at = format!("\n{ended}").find(&format!("\n{old}"))?;
-    Some(format!("{}{new}{}", &ended[..at], &ended[at + old.len()..]))
+    let terminated = if text.ends_with('\n') || text.is_empty() { text.to_owned() } else { format!("{text}\n") };
+    let start = format!("\n{terminated}").find(&format!("\n{old}"))?;
+    Some(format!("{}{new}{}", &terminated[..start], &terminated[start + old.len()..]))
 }
 
 impl Edit {

@@ -32,7 +32,7 @@ pub enum Outcome {
 }
 
 /// The result of undoing a set-up.
-pub struct Undoing {
+pub struct UndoOutcome {
     /// An error for each step that has failed. The set-up is wholly undone if there is none.
     pub failures: Vec<anyhow::Error>,
 }
@@ -59,7 +59,7 @@ pub fn set_up(plan: &Plan) -> anyhow::Result<Outcome> {
 }
 
 /// Reverts `plan`. Fails only if nothing was changed; later failures are in `failures`.
-pub fn undo(plan: &Plan) -> anyhow::Result<Undoing> {
+pub fn undo(plan: &Plan) -> anyhow::Result<UndoOutcome> {
     ignore_hang_up()?;
     Ok(revert_steps(plan))
 }
@@ -85,7 +85,7 @@ fn apply_steps(plan: &Plan) -> anyhow::Result<()> {
 }
 
 /// Runs the plan's undo steps. It continues after a failed step, so that the port is restored if possible.
-fn revert_steps(plan: &Plan) -> Undoing {
+fn revert_steps(plan: &Plan) -> UndoOutcome {
     let mut failures = Vec::new();
     for command in &plan.stop {
         if let Err(error) = system::run(command) {
@@ -107,5 +107,5 @@ fn revert_steps(plan: &Plan) -> Undoing {
     {
         failures.push(error);
     }
-    Undoing { failures }
+    UndoOutcome { failures }
 }

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::edit::Edit;
 use crate::{CONFIG, DEFAULTS, NetworkSetting, SERVICE, port, system};
 
-const SOCKET: &str = "rmm-machine.socket";
-const HEADER: &str = "# `rmm setup` has made this file, and `rmm setup --undo` removes it.\n";
+const MACHINE_SOCKET: &str = "rmm-machine.socket";
+const FILE_HEADER: &str = "# `rmm setup` has made this file, and `rmm setup --undo` removes it.\n";
 const APPLIANCE_DEFAULTS: &str = include_str!("../../defaults.toml");
 
 pub(super) type Command = Vec<String>;
@@ -34,7 +34,7 @@ fn split_command(line: &str) -> Command {
 
 /// Fails unless this machine has the package whose service a set-up starts.
 pub fn check_packaged() -> anyhow::Result<()> {
-    let is_packaged = system::has_systemd() && system::property(SOCKET, "LoadState") == "loaded";
+    let is_packaged = system::has_systemd() && system::property(MACHINE_SOCKET, "LoadState") == "loaded";
     ensure!(is_packaged, "this needs systemd and the rmm package, which `scripts/package` builds");
     Ok(())
 }
@@ -46,7 +46,7 @@ impl Plan {
         let name = choose_port(interface, configured)?;
         let mut plan = Self { format: 1, interface: name.clone(), ..Self::default() };
         let defaults = APPLIANCE_DEFAULTS.replace("interface = \"auto\"", &format!("interface = \"{name}\""));
-        plan.edits.push(Edit::whole_file(DEFAULTS, format!("{HEADER}{defaults}"))?);
+        plan.edits.push(Edit::whole_file(DEFAULTS, format!("{FILE_HEADER}{defaults}"))?);
         plan.prepare.push(split_command(&format!("systemctl stop {SERVICE}")));
         // A module that found its port down leaves it so.
         plan.restore.push(split_command(&format!("ip link set dev {name} up")));
@@ -54,8 +54,8 @@ impl Plan {
         plan.release_from_networkd(&name)?;
         plan.release_from_ifupdown(&name)?;
         plan.start.push(split_command(&format!("ip -4 address flush dev {name}")));
-        plan.start.push(split_command(&format!("systemctl enable --now {SOCKET} {SERVICE}")));
-        plan.stop.push(split_command(&format!("systemctl disable --now {SOCKET} {SERVICE}")));
+        plan.start.push(split_command(&format!("systemctl enable --now {MACHINE_SOCKET} {SERVICE}")));
+        plan.stop.push(split_command(&format!("systemctl disable --now {MACHINE_SOCKET} {SERVICE}")));
         if system::property(SERVICE, "UnitFileState") == "enabled" {
             plan.restore.push(split_command(&format!("systemctl enable {SERVICE}")));
         }
@@ -67,17 +67,17 @@ impl Plan {
 
     /// The steps of the set-up, in words.
     pub fn steps(&self) -> Vec<String> {
-        describe(&self.prepare, self.edits.iter().map(Edit::describe_apply), &self.start)
+        describe_steps(&self.prepare, self.edits.iter().map(Edit::describe_apply), &self.start)
     }
 
     /// The steps that undo the set-up, in words.
-    pub fn undoing_steps(&self) -> Vec<String> {
-        describe(&self.stop, self.edits.iter().map(Edit::describe_revert), &self.restore)
+    pub fn undo_steps(&self) -> Vec<String> {
+        describe_steps(&self.stop, self.edits.iter().map(Edit::describe_revert), &self.restore)
     }
 
     fn release_from_network_manager(&mut self, name: &str) -> anyhow::Result<()> {
         if Path::new("/etc/NetworkManager/NetworkManager.conf").exists() {
-            let text = format!("{HEADER}[keyfile]\nunmanaged-devices+=interface-name:{name}\n");
+            let text = format!("{FILE_HEADER}[keyfile]\nunmanaged-devices+=interface-name:{name}\n");
             self.add_manager_edit(
                 "NetworkManager",
                 Edit::whole_file("/etc/NetworkManager/conf.d/rmm-setup.conf", text)?,
@@ -88,7 +88,7 @@ impl Plan {
 
     fn release_from_networkd(&mut self, name: &str) -> anyhow::Result<()> {
         if system::is_active("systemd-networkd.service") {
-            let text = format!("{HEADER}[Match]\nName={name}\n[Link]\nUnmanaged=yes\n");
+            let text = format!("{FILE_HEADER}[Match]\nName={name}\n[Link]\nUnmanaged=yes\n");
             self.add_manager_edit(
                 "systemd-networkd",
                 Edit::whole_file("/etc/systemd/network/00-rmm-setup.network", text)?,
@@ -110,7 +110,7 @@ impl Plan {
             paths.extend(entries.flatten().map(|entry| entry.path()));
         }
         paths.retain(|path| path.is_file());
-        let earlier_edits = self.edits.len();
+        let edit_count_before = self.edits.len();
         for path in paths {
             let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
             for line in text.lines() {
@@ -119,7 +119,7 @@ impl Plan {
                 }
             }
         }
-        if self.edits.len() > earlier_edits && Path::new("/sbin/ifdown").exists() {
+        if self.edits.len() > edit_count_before && Path::new("/sbin/ifdown").exists() {
             self.prepare.push(split_command(&format!("ifdown --ignore-errors {name}")));
             self.restore.push(split_command(&format!("ifup --ignore-errors {name}")));
         }
@@ -127,9 +127,9 @@ impl Plan {
     }
 }
 
-fn describe(first: &[Command], edits: impl Iterator<Item = String>, last: &[Command]) -> Vec<String> {
-    let line = |command: &Command| format!("run `{}`", command.join(" "));
-    first.iter().map(line).chain(edits).chain(last.iter().map(line)).collect()
+fn describe_steps(first: &[Command], edits: impl Iterator<Item = String>, last: &[Command]) -> Vec<String> {
+    let describe_command = |command: &Command| format!("run `{}`", command.join(" "));
+    first.iter().map(describe_command).chain(edits).chain(last.iter().map(describe_command)).collect()
 }
 
 /// Rewrites an ifupdown `line` so that it no longer brings up the port `name`. Returns `None` if it never did.
@@ -146,8 +146,8 @@ fn line_without_port(line: &str, name: &str) -> Option<String> {
 
 /// Chooses the port for the module. Fails if the configuration conflicts with the choice, since the configuration
 /// overrides the defaults that the set-up writes.
-fn choose_port(asked: Option<&str>, configured: &NetworkSetting) -> anyhow::Result<String> {
-    let named = match configured {
+fn choose_port(requested_port: Option<&str>, configured: &NetworkSetting) -> anyhow::Result<String> {
+    let configured_port = match configured {
         NetworkSetting::Bind(_) | NetworkSetting::Tap => {
             bail!("{CONFIG} sets `bind` or `tap`; take that line out first")
         }
@@ -155,9 +155,11 @@ fn choose_port(asked: Option<&str>, configured: &NetworkSetting) -> anyhow::Resu
         NetworkSetting::Interface { name, .. } => Some(port::resolve(name)?),
         NetworkSetting::Unset => None,
     };
-    let asked = asked.map(port::resolve).transpose()?;
-    let name = match (asked, named) {
-        (Some(asked), Some(named)) if asked != named => bail!("{CONFIG} names {named}; change it there"),
+    let requested_port = requested_port.map(port::resolve).transpose()?;
+    let name = match (requested_port, configured_port) {
+        (Some(requested_port), Some(configured_port)) if requested_port != configured_port => {
+            bail!("{CONFIG} names {configured_port}; change it there")
+        }
         (Some(name), _) | (_, Some(name)) => name,
         (None, None) => match &port::wired()[..] {
             [only] => only.clone(),
