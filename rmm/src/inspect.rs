@@ -14,9 +14,9 @@ use crate::output::{self, Terminal, Verdict, counted};
 use crate::times;
 
 /// Writes to stdout with control characters replaced, so that a setup record cannot send escape codes to a terminal.
-struct WithoutControls(io::Stdout);
+struct ControlCharacterFilter(io::Stdout);
 
-impl Write for WithoutControls {
+impl Write for ControlCharacterFilter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let text =
             String::from_utf8_lossy(bytes).replace(|c: char| c.is_control() && !"\r\n\t".contains(c), "\u{FFFD}");
@@ -34,17 +34,20 @@ pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
     let terminal = Terminal::new();
     let StoredRecording { medium, bytes, latest } =
         open_recording(target, arguments.name.as_deref(), "after it", &terminal)?;
-    let failed = || format!("cannot read {}", arguments.file.display());
+    let read_context = || format!("cannot read {}", arguments.file.display());
     if arguments.tmats {
-        let mut out: Box<dyn Write> =
-            if io::stdout().is_terminal() { Box::new(WithoutControls(io::stdout())) } else { Box::new(io::stdout()) };
-        rmm_flight::write_setup(&mut Reading::new(&*medium), bytes, &mut out).with_context(failed)?;
+        let mut out: Box<dyn Write> = if io::stdout().is_terminal() {
+            Box::new(ControlCharacterFilter(io::stdout()))
+        } else {
+            Box::new(io::stdout())
+        };
+        rmm_flight::write_setup(&mut Reading::new(&*medium), bytes, &mut out).with_context(read_context)?;
         out.flush()?;
         return Ok(Verdict::Good);
     }
     let hint = YearHint { given: arguments.year.year, not_after: latest.date() };
     let inspection = rmm_flight::inspect(&mut rmm_jobs::reading(&*medium, bytes.clone(), &terminal), bytes, hint)
-        .with_context(failed)?;
+        .with_context(read_context)?;
     // Dropping the terminal clears the progress bar.
     drop(terminal);
     if arguments.json {
@@ -56,7 +59,7 @@ pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
 }
 
 /// Describes the recording as original or modified (10.11.1 and 10.11.2). `None` if the setup record does not say.
-fn history(inspection: &Inspection) -> Option<String> {
+fn describe_origin(inspection: &Inspection) -> Option<String> {
     if inspection.original? {
         return Some("An original recording, by its setup record.".into());
     }
@@ -80,8 +83,8 @@ fn print(inspection: &Inspection) -> io::Result<()> {
     } else {
         output::print("No packet gives a time.")?;
     }
-    if let Some(history) = history(inspection) {
-        output::print(history)?;
+    if let Some(origin) = describe_origin(inspection) {
+        output::print(origin)?;
     }
     for (name, value) in &inspection.setup {
         output::print(format_args!("  {:14}{}", name.replace('_', " "), printable(value)))?;
@@ -107,17 +110,17 @@ fn print(inspection: &Inspection) -> io::Result<()> {
             ]);
         }
     }
-    output::table(["Channel", "Type", "Name", "Packets", "Bytes"], rows.into_iter())?;
+    output::print_table(["Channel", "Type", "Name", "Packets", "Bytes"], rows.into_iter())?;
     output::print("")?;
     for fault in &inspection.faults {
         let channel = fault.channel.map(|id| format!(", channel {id}")).unwrap_or_default();
         output::print(format_args!("fault at byte {}{channel}: {}", fault.offset, fault.text))?;
     }
     let listed = inspection.faults.len();
-    let all = inspection.faults.len() + inspection.faults_not_listed as usize;
+    let total = inspection.faults.len() + inspection.faults_not_listed as usize;
     output::print(format_args!(
         "{}{}.",
-        counted(all, "fault"),
-        if listed < all { format!(", of which {listed} are listed") } else { String::new() }
+        counted(total, "fault"),
+        if listed < total { format!(", of which {listed} are listed") } else { String::new() }
     ))
 }

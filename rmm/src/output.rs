@@ -38,7 +38,7 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
 }
 
 /// Prints a table, with each column as wide as its widest cell.
-pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
+pub fn print_table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
     let rows: Vec<_> = std::iter::once(headings.map(str::to_owned)).chain(rows).collect();
     let widths: [_; N] = std::array::from_fn(|n| rows.iter().map(|row| row[n].chars().count()).max().unwrap_or(0));
     // `format!` panics at a width past 65,535, and a cell may hold a device's text.
@@ -70,11 +70,11 @@ pub struct Terminal(ProgressBar);
 
 impl Terminal {
     pub fn new() -> Self {
-        Self(progress_count())
+        Self(progress_counter())
     }
 
     /// Prints one line of a file listing. Errors are ignored, so that a closed stdout does not stop the job.
-    pub fn list(&self, line: impl Display) {
+    pub fn print_listing_line(&self, line: impl Display) {
         let _ = self.0.suspend(|| print(line));
     }
 }
@@ -111,12 +111,12 @@ impl Progress for Terminal {
     }
 
     fn placed(&self, path: &Path) {
-        self.list(path.display());
+        self.print_listing_line(path.display());
     }
 }
 
 /// Like [`progress_bar`], for bytes whose total is not known.
-pub fn progress_count() -> ProgressBar {
+pub fn progress_counter() -> ProgressBar {
     styled(ProgressBar::no_length(), COUNTER_TEMPLATE)
 }
 

@@ -49,7 +49,7 @@ fn print_outcome(outcome: &Outcome) -> io::Result<()> {
     if let Some(path) = &outcome.record {
         print(format_args!("Signed record: {}", path.display()))?;
     }
-    let exceptions = outcome.medium.as_ref().map(exceptions).unwrap_or_default();
+    let exceptions = outcome.medium.as_ref().map(describe_exceptions).unwrap_or_default();
     match outcome.verdict {
         Verdict::Pass => print(format_args!("PASS: every byte was read, and is as expected{exceptions}.")),
         Verdict::PassSampled => {
@@ -62,17 +62,18 @@ fn print_outcome(outcome: &Outcome) -> io::Result<()> {
 }
 
 fn print_report(report: &CheckedReport, has_problems: bool) -> io::Result<()> {
-    let trust = if report.key_is_trusted {
+    let key_note = if report.key_is_trusted {
         " That is the expected key."
     } else if has_problems {
         ""
     } else {
         " Anyone can make a key: give the module's with --public-key."
     };
-    print(format_args!("The report is as it was signed, by {}.{trust}", report.public_key))?;
+    print(format_args!("The report is as it was signed, by {}.{key_note}", report.public_key))?;
     let is_other_file = report.is_same_file == Some(false);
-    let doubt = if is_other_file { " This is ANOTHER FILE: a copy of that, or a different image." } else { "" };
-    print(format_args!("It is about {}.{doubt}", report.about.escape_debug()))?;
+    let other_file_note =
+        if is_other_file { " This is ANOTHER FILE: a copy of that, or a different image." } else { "" };
+    print(format_args!("It is about {}.{other_file_note}", report.about.escape_debug()))?;
     print(format_args!("NIST 800-88: {}.", report.claim.escape_debug().to_string().replace("\\'", "'")))?;
     if report.is_latest.is_none() {
         print("Whether it is the medium's latest cannot be told here; its station's state folder knows.")?;
@@ -118,7 +119,7 @@ fn print_findings(findings: &Findings) -> io::Result<()> {
 }
 
 /// Describes the mapped-out blocks that a pass does not cover. Returns an empty string if there are none.
-fn exceptions(findings: &Findings) -> String {
+fn describe_exceptions(findings: &Findings) -> String {
     let blocks = &findings.mapped_out;
     let accepted = blocks.iter().filter(|it| it.standing == EraseStatus::Accepted).count();
     let unreadable = blocks.iter().filter(|it| it.standing != EraseStatus::Accepted && it.is_blank.is_none()).count();

@@ -41,7 +41,7 @@ pub fn find_defect(folder: &Path, user: &User) -> Option<Defect> {
     if !folder.exists() && check_writable(folder, user).is_err() {
         return Some(Defect::MayNotMake);
     }
-    if File::open(&existing_folder).is_ok_and(|existing_folder| !rmm_media::outlasts_a_restart(&existing_folder)) {
+    if File::open(&existing_folder).is_ok_and(|file| !rmm_media::outlasts_a_restart(&file)) {
         return Some(Defect::LostAtRestart);
     }
     for path in walk(folder, REPORT_DEPTH) {

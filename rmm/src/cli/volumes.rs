@@ -89,10 +89,10 @@ pub struct Create {
     /// The image file to make, or a block device
     pub image: PathBuf,
     /// The image's size, such as 8GiB or 500MB. A block device has its own [default: room for the files, and some more]
-    #[arg(long, value_parser = size)]
+    #[arg(long, value_parser = parse_size)]
     pub size: Option<u64>,
     /// Bytes per block [default: 512, or a block device's sector size]
-    #[arg(long, value_name = "N", value_parser = block_size)]
+    #[arg(long, value_name = "N", value_parser = parse_block_size)]
     pub block_size: Option<BlockSize>,
     /// The volume's name, up to 32 characters
     #[arg(long, value_name = "VOLUME")]
@@ -146,7 +146,7 @@ pub struct Inspect {
 #[derive(Args)]
 pub struct GivenYear {
     /// The year in which recordings began whose time packets have none [default: the setup record's, or a guess]
-    #[arg(long, value_parser = year)]
+    #[arg(long, value_parser = parse_year)]
     pub year: Option<i16>,
 }
 
@@ -184,16 +184,16 @@ impl FileSelection {
     }
 }
 
-fn year(text: &str) -> Result<i16, &'static str> {
+fn parse_year(text: &str) -> Result<i16, &'static str> {
     Year::try_from(text.trim().parse().unwrap_or(0)).map(|year| year.0)
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
+fn parse_size(text: &str) -> Result<u64, &'static str> {
     text.parse().map(|rmm_faults::Bytes(size)| size)
 }
 
-fn block_size(text: &str) -> Result<BlockSize, String> {
-    BlockSize::new(size(text)?).map_err(|error| error.to_string())
+fn parse_block_size(text: &str) -> Result<BlockSize, String> {
+    BlockSize::new(parse_size(text)?).map_err(|error| error.to_string())
 }
 
 #[cfg(test)]
@@ -202,8 +202,8 @@ mod tests {
 
     #[test]
     fn sizes_have_their_usual_spellings() {
-        let sizes = ["4096", "8GiB", "8 gib", "8G", "1.5MB", "16TB"].map(|text| size(text).unwrap());
+        let sizes = ["4096", "8GiB", "8 gib", "8G", "1.5MB", "16TB"].map(|text| parse_size(text).unwrap());
         assert_eq!(sizes, [4096, 8 << 30, 8 << 30, 8 << 30, 1_500_000, 16_000_000_000_000]);
-        assert!(["", "big", "-1", "1,5G"].iter().all(|text| size(text).is_err()));
+        assert!(["", "big", "-1", "1,5G"].iter().all(|text| parse_size(text).is_err()));
     }
 }

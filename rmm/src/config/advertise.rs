@@ -48,11 +48,11 @@ impl FromStr for PortRange {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
-        Self::try_from([port(first)?, port(last)?]).or(Err("the first port is above the last".into()))
+        Self::try_from([parse_port(first)?, parse_port(last)?]).or(Err("the first port is above the last".into()))
     }
 }
 
-fn port(text: &str) -> Result<u16, String> {
+fn parse_port(text: &str) -> Result<u16, String> {
     match text.trim().parse() {
         Ok(port @ 1..) => Ok(port),
         _ => Err(format!("{:?} is no port from 1 to 65535", text.trim())),
@@ -79,13 +79,13 @@ impl FromStr for Advertise {
         for item in items.filter(|item| !item.is_empty()) {
             let (service, value) = item.split_once('=').ok_or(EXPECTED_SYNTAX)?;
             let was_named = match service.trim().to_ascii_lowercase().replace('_', "-").as_str() {
-                "telnet" => advertise.telnet.replace(port(value)?).is_some(),
-                "ftp" => advertise.ftp.replace(port(value)?).is_some(),
-                "iscsi" => advertise.iscsi.replace(port(value)?).is_some(),
-                "slp" => advertise.slp.replace(port(value)?).is_some(),
-                "http" => advertise.http.replace(port(value)?).is_some(),
-                "stream" => advertise.stream.replace(port(value)?).is_some(),
-                "irig168" => advertise.irig168.replace(port(value)?).is_some(),
+                "telnet" => advertise.telnet.replace(parse_port(value)?).is_some(),
+                "ftp" => advertise.ftp.replace(parse_port(value)?).is_some(),
+                "iscsi" => advertise.iscsi.replace(parse_port(value)?).is_some(),
+                "slp" => advertise.slp.replace(parse_port(value)?).is_some(),
+                "http" => advertise.http.replace(parse_port(value)?).is_some(),
+                "stream" => advertise.stream.replace(parse_port(value)?).is_some(),
+                "irig168" => advertise.irig168.replace(parse_port(value)?).is_some(),
                 "ftp-data" => advertise.ftp_data.replace(value.parse()?).is_some(),
                 other => {
                     return Err(format!(

@@ -17,7 +17,7 @@ const MAX_MODULES: usize = 1000;
 /// The first address that is assigned to modules with no `bind` key.
 pub const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
 /// The placeholder for each copy's number, in a module with a `count`.
-const NUMBER: &str = "{n}";
+const NUMBER_PLACEHOLDER: &str = "{n}";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -45,32 +45,33 @@ impl Bench {
 /// Makes the copies of each entry, and gives every module a name and an address of its own.
 fn expand(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<(String, Arc<Config>)>> {
     let modules = with_copies(entries, folder)?;
-    let taken: HashSet<_> = modules.iter().filter_map(|module| module.bind).collect();
-    let mut free =
-        (0..).map(|step| IpAddr::from(offset_address(FIRST_ADDRESS, step))).filter(|address| !taken.contains(address));
-    let mut claimed = HashSet::new();
-    let mut named = Vec::new();
+    let used_addresses: HashSet<_> = modules.iter().filter_map(|module| module.bind).collect();
+    let mut free_addresses = (0..)
+        .map(|step| IpAddr::from(offset_address(FIRST_ADDRESS, step)))
+        .filter(|address| !used_addresses.contains(address));
+    let mut used_resources = HashSet::new();
+    let mut named_modules = Vec::new();
     for (index, mut module) in modules.into_iter().enumerate() {
         let name = match module.name.take() {
             Some(name) => name.to_string(),
             None => (index + 1).to_string(),
         };
-        if module.bind.is_none() && !module.is_appliance() {
-            module.bind = free.next();
+        if module.bind.is_none() && !module.manages_own_address() {
+            module.bind = free_addresses.next();
         }
         module.resolve(folder).with_context(|| format!("module {name}"))?;
         if let Some(scenario) = &module.scenario {
             super::load_scenario(scenario).with_context(|| format!("module {name}"))?;
         }
-        for claim in claims(&module, &name) {
+        for resource in exclusive_resources(&module, &name) {
             ensure!(
-                claimed.insert(claim.clone()),
-                "two modules have {claim}; with a count, a path or a name needs {NUMBER} in it"
+                used_resources.insert(resource.clone()),
+                "two modules have {resource}; with a count, a path or a name needs {NUMBER_PLACEHOLDER} in it"
             );
         }
-        named.push((name, Arc::new(module)));
+        named_modules.push((name, Arc::new(module)));
     }
-    Ok(named)
+    Ok(named_modules)
 }
 
 /// Replaces each entry that has a `count` with that many copies.
@@ -85,25 +86,27 @@ fn with_copies(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<Config
             continue;
         };
         for n in 1..=count.get() {
-            modules.push(copy(&entry, n, number, folder).with_context(|| format!("[[module]] number {number}"))?);
+            modules
+                .push(numbered_copy(&entry, n, number, folder).with_context(|| format!("[[module]] number {number}"))?);
         }
     }
     Ok(modules)
 }
 
 /// Lists the files, interface, address and name that no other module may share, worded for an error message.
-fn claims(module: &Config, name: &str) -> Vec<String> {
-    let mut claims: Vec<_> = module.output_paths().iter().map(|file| format!("the file {}", file.display())).collect();
+fn exclusive_resources(module: &Config, name: &str) -> Vec<String> {
+    let mut resources: Vec<_> =
+        module.output_paths().iter().map(|file| format!("the file {}", file.display())).collect();
     if let Some(interface) = module.tap.as_ref().or(module.interface.as_ref()) {
-        claims.push(format!("the interface {interface}"));
+        resources.push(format!("the interface {interface}"));
     }
     if let Some(address) = module.bind
         && module.ports() == [None; 3]
     {
-        claims.push(format!("the address {address}"));
+        resources.push(format!("the address {address}"));
     }
-    claims.push(format!("the name {name}"));
-    claims
+    resources.push(format!("the name {name}"));
+    resources
 }
 
 fn offset_address(address: Ipv4Addr, steps: u16) -> Ipv4Addr {
@@ -111,17 +114,18 @@ fn offset_address(address: Ipv4Addr, steps: u16) -> Ipv4Addr {
 }
 
 /// Makes copy `n` of the bench's entry `number`, with its own name, serial number and address.
-fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<Config> {
+fn numbered_copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<Config> {
     let mut copy = Config { count: None, ..entry.clone() };
-    let with_number = |text: &str| text.replace(NUMBER, &n.to_string());
-    let distinct = |text: &str| if text.contains(NUMBER) { with_number(text) } else { format!("{text}-{n}") };
-    for path in copy.paths() {
+    let with_number = |text: &str| text.replace(NUMBER_PLACEHOLDER, &n.to_string());
+    let make_unique =
+        |text: &str| if text.contains(NUMBER_PLACEHOLDER) { with_number(text) } else { format!("{text}-{n}") };
+    for path in copy.paths_mut() {
         *path = with_number(&path.to_string_lossy()).into();
     }
     copy.tap = entry.tap.as_deref().map(with_number);
     copy.interface = entry.interface.as_deref().map(with_number);
     if let Some(name) = &entry.name {
-        copy.name = Some(distinct(name.as_str()).parse().context("name")?);
+        copy.name = Some(make_unique(name.as_str()).parse().context("name")?);
     }
     // Copies that share an image would share the serial number in its state folder.
     let shares_state = !entry.media.is_empty() && copy.media == entry.media && copy.state == entry.state;
@@ -130,7 +134,7 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
     let is_overlay = Kind::of(&paths, state.as_deref()) == Kind::Files;
     ensure!(
         entry.read_only || entry.media.is_empty() || is_overlay || copy.media != entry.media || n == 1,
-        "its copies cannot all write one medium; set read_only, or put {NUMBER} in media"
+        "its copies cannot all write one medium; set read_only, or put {NUMBER_PLACEHOLDER} in media"
     );
     let serial = match &entry.identity.serial {
         Some(serial) => Some(serial.to_string()),
@@ -138,7 +142,7 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
         None => None,
     };
     if let Some(serial) = serial {
-        copy.identity.serial = Some(distinct(&serial).parse().context("identity.serial")?);
+        copy.identity.serial = Some(make_unique(&serial).parse().context("identity.serial")?);
     }
     if let Some(IpAddr::V4(first)) = entry.bind {
         copy.bind = Some(offset_address(first, n - 1).into());

@@ -37,14 +37,14 @@ impl Config {
         merge(&mut table, overrides);
         let context = || format!("{} with {}", path.display(), defaults.display());
         let merged: Self = table.try_into().with_context(context)?;
-        merged.standalone(path.parent().unwrap_or(Path::new(""))).with_context(context)
+        merged.resolve_standalone(path.parent().unwrap_or(Path::new(""))).with_context(context)
     }
 }
 
-fn merge(table: &mut Table, over: Table) {
-    for (key, value) in over {
+fn merge(table: &mut Table, overrides: Table) {
+    for (key, value) in overrides {
         match (table.get_mut(&key), value) {
-            (Some(Value::Table(inner)), Value::Table(over)) => merge(inner, over),
+            (Some(Value::Table(inner)), Value::Table(overrides)) => merge(inner, overrides),
             (_, value) => {
                 table.insert(key, value);
             }

@@ -86,7 +86,7 @@ pub struct Config {
     max_connections: Option<NonZeroU16>,
     identity: Identity,
     clock: Clock,
-    physical: Option<physical::Physical>,
+    physical: Option<physical::PhysicalGeometry>,
     sanitize: Sanitize,
     telnet: Telnet,
     ftp: Ftp,
@@ -141,23 +141,23 @@ pub fn load_scenario(path: &Path) -> anyhow::Result<Script> {
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let config: Self = text_file::read_toml(path)?;
-        config.standalone(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
+        config.resolve_standalone(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
     }
 
     /// Reads a configuration from `text`, whose relative paths start from the working folder.
     pub fn parse(text: &str) -> anyhow::Result<Self> {
-        toml::from_str::<Self>(text)?.standalone(Path::new(""))
+        toml::from_str::<Self>(text)?.resolve_standalone(Path::new(""))
     }
 
     /// Validates the configuration of a module that is not part of a bench, and resolves its paths against `folder`.
-    fn standalone(mut self, folder: &Path) -> anyhow::Result<Self> {
+    fn resolve_standalone(mut self, folder: &Path) -> anyhow::Result<Self> {
         ensure!(self.name.is_none() && self.count.is_none(), "name and count are for the modules of `rmm bench`");
         self.resolve(folder)?;
         Ok(self)
     }
 
     /// Every path in the configuration, except those of tracks and clocks.
-    fn paths(&mut self) -> Vec<&mut PathBuf> {
+    fn paths_mut(&mut self) -> Vec<&mut PathBuf> {
         let mut paths = Vec::new();
         paths.extend(&mut self.state);
         paths.extend(&mut self.faults);
@@ -176,18 +176,18 @@ impl Config {
 
     /// Resolves relative paths against `folder`, checks the rules that involve several keys, and loads the tracks.
     fn resolve(&mut self, folder: &Path) -> anyhow::Result<()> {
-        let names: Vec<_> = self.media.iter().filter(|name| is_selector(name, folder)).cloned().collect();
-        for path in self.paths() {
-            if !names.contains(path) {
+        let selectors: Vec<_> = self.media.iter().filter(|name| is_selector(name, folder)).cloned().collect();
+        for path in self.paths_mut() {
+            if !selectors.contains(path) {
                 *path = folder.join(&*path);
             }
         }
         self.check_token()?;
-        let networks = u8::from(self.bind.is_some())
+        let network_count = u8::from(self.bind.is_some())
             + u8::from(self.interface.is_some())
             + u8::from(self.tap.is_some())
             + u8::from(self.gadget.is_some());
-        ensure!(networks <= 1, "set only one of bind, interface and tap, or else gadget");
+        ensure!(network_count <= 1, "set only one of bind, interface and tap, or else gadget");
         if let Some(wiring) = &self.gpio {
             wiring.check().map_err(anyhow::Error::msg)?;
         }
@@ -312,14 +312,14 @@ impl Config {
     }
 
     /// Whether the module manages its own address.
-    pub fn is_appliance(&self) -> bool {
+    pub fn manages_own_address(&self) -> bool {
         self.interface.is_some() || self.tap.is_some() || self.gadget.is_some()
     }
 
     /// Whether the panel listens only on loopback if `http.bind` is not set. A USB gadget is exempt, since only someone
     /// at the module can use its cable.
     pub fn keeps_panel_local(&self) -> bool {
-        self.is_appliance() && self.gadget.is_none()
+        self.manages_own_address() && self.gadget.is_none()
     }
 
     pub fn connection_limit(&self) -> usize {

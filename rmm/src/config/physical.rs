@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Table {
+struct PhysicalTable {
     block_size: Option<Bytes>,
     page_size: Option<Bytes>,
     blocks_per_chip: Option<u32>,
@@ -14,13 +14,13 @@ struct Table {
 }
 
 #[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "Table")]
-pub struct Physical(pub Geometry);
+#[serde(try_from = "PhysicalTable")]
+pub struct PhysicalGeometry(pub Geometry);
 
-impl TryFrom<Table> for Physical {
+impl TryFrom<PhysicalTable> for PhysicalGeometry {
     type Error = &'static str;
 
-    fn try_from(table: Table) -> Result<Self, Self::Error> {
+    fn try_from(table: PhysicalTable) -> Result<Self, Self::Error> {
         let defaults = Layout::default();
         let size = |written: Option<Bytes>| written.map(|Bytes(size)| size.try_into().unwrap_or(u32::MAX));
         let layout = Layout {

@@ -11,15 +11,15 @@ use super::Remark;
 pub fn strictness<'a, D: Deserializer<'a>>(value: D) -> Result<Strictness, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected true, false, or a list of services and rules")]
-    enum Choice {
+    enum StrictValue {
         All(bool),
         One(String),
         Some(Vec<String>),
     }
-    let names = match Choice::deserialize(value)? {
-        Choice::All(is_strict) => return Ok(if is_strict { Strictness::ALL } else { Strictness::default() }),
-        Choice::One(name) => vec![name],
-        Choice::Some(names) => names,
+    let names = match StrictValue::deserialize(value)? {
+        StrictValue::All(is_strict) => return Ok(if is_strict { Strictness::ALL } else { Strictness::default() }),
+        StrictValue::One(name) => vec![name],
+        StrictValue::Some(names) => names,
     };
     let mut strictness = Strictness::default();
     for name in names {

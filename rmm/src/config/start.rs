@@ -135,7 +135,7 @@ impl Config {
         // A module that manages its own address may be about to assign this address to the machine.
         if let Some(HttpBind::Address(address)) = self.http.bind
             && self.http.enabled != Some(false)
-            && !self.is_appliance()
+            && !self.manages_own_address()
         {
             addresses.push((address, "http.bind"));
         }

@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
-use crate::serve::{Controls, Endpoints, Instance, Ready};
+use crate::serve::{Controls, Endpoints, Instance, ReadyInfo};
 pub use builder::Builder;
 
 /// How long stopping waits for a host's read or write that is blocked on the medium.
@@ -46,7 +46,7 @@ impl std::error::Error for Error {}
 ///
 /// The methods return the current addresses, which `.TCPPORTS` and `.RESET` can change.
 pub struct Module {
-    ready: watch::Receiver<Ready>,
+    ready: watch::Receiver<ReadyInfo>,
     controls: Controls,
     stop: CancellationToken,
     thread: Option<JoinHandle<anyhow::Result<()>>>,
@@ -65,20 +65,20 @@ impl Module {
 
     fn launch(config: Config, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
         let stop = CancellationToken::new();
-        let (started, has_started) = mpsc::channel();
+        let (startup_sender, startup_receiver) = mpsc::channel();
         let stop_requested = stop.clone();
         let serve = async move {
             let instance = Instance::open(Arc::new(config), backing).await?;
             let controls = instance.controls();
-            let mut latest: Option<watch::Sender<Ready>> = None;
-            let announce = |ready: Option<&Ready>| {
+            let mut ready_sender: Option<watch::Sender<ReadyInfo>> = None;
+            let announce = |ready: Option<&ReadyInfo>| {
                 let Some(ready) = ready else { return Ok(()) };
-                if let Some(latest) = &latest {
-                    latest.send_replace(ready.clone());
+                if let Some(ready_sender) = &ready_sender {
+                    ready_sender.send_replace(ready.clone());
                 } else {
                     let (sender, receiver) = watch::channel(ready.clone());
-                    latest = Some(sender);
-                    let _ = started.send((receiver, controls.clone()));
+                    ready_sender = Some(sender);
+                    let _ = startup_sender.send((receiver, controls.clone()));
                 }
                 Ok(())
             };
@@ -90,7 +90,7 @@ impl Module {
             runtime.shutdown_timeout(STOP_TIMEOUT);
             result
         })?;
-        let Ok((ready, controls)) = has_started.recv() else {
+        let Ok((ready, controls)) = startup_receiver.recv() else {
             join(thread)?;
             bail!("the module ended before it was ready");
         };

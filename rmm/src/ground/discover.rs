@@ -27,28 +27,28 @@ pub struct Discover {
     #[arg(long, default_value = "DEFAULT")]
     scope: String,
     /// How long to listen
-    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = parse_timeout)]
     timeout: Duration,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.trim_end_matches('s').parse().ok().filter(|seconds| (0.01..=600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("expected 0.01 to 600 seconds")
 }
 
 impl Discover {
     /// Expands a host or a network into the addresses that SLP requests are sent to.
-    fn agents(&self, target: &str) -> anyhow::Result<Vec<SocketAddr>> {
+    fn agent_addresses(&self, target: &str) -> anyhow::Result<Vec<SocketAddr>> {
         let (hosts, port): (Vec<_>, _) = if target.contains('/') {
             let network: Ipv4Net = target.parse().context("a network is given in IPv4, such as 10.9.3.0/24")?;
             ensure!(network.prefix_len() >= MIN_PREFIX, "a network to ask host by host is a /{MIN_PREFIX} or smaller");
             (network.hosts().map(|host| SocketAddr::from((host, 0))).collect(), None)
         } else {
-            let at: Endpoint = target.parse().map_err(anyhow::Error::msg)?;
-            ((at.host.as_str(), 0).to_socket_addrs()?.collect(), at.port)
+            let endpoint: Endpoint = target.parse().map_err(anyhow::Error::msg)?;
+            ((endpoint.host.as_str(), 0).to_socket_addrs()?.collect(), endpoint.port)
         };
         let ports = port.or(self.port).map_or(DEFAULT_PORTS.into(), |port| vec![port]);
         Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| rmm_net::at_port(host, port))).collect())
@@ -59,7 +59,8 @@ impl Discover {
         // Loopback has no multicast.
         let this_machine = [Ipv4Addr::LOCALHOST.to_string(), format!("{FIRST_BENCH_ADDRESS}/22")];
         let targets = if self.targets.is_empty() { &this_machine[..] } else { &self.targets };
-        let agents = targets.iter().map(|target| self.agents(target).with_context(|| format!("cannot ask {target}")));
+        let agents =
+            targets.iter().map(|target| self.agent_addresses(target).with_context(|| format!("cannot ask {target}")));
         let unicast = agents.collect::<Result<Vec<_>, _>>()?.concat();
         let search = Search { unicast, multicast: self.targets.is_empty(), scopes: self.scope, time: self.timeout };
         let found = rmm_ground::discover(&search).context("cannot search")?;
@@ -75,7 +76,7 @@ impl Discover {
         } else if found.is_empty() {
             output::note("No RMM answered. Name its address, or try --scope or a longer --timeout.");
         } else {
-            output::table(["HOST", "PRODUCT", "SERIAL", "CAPACITY", "URL"], found.iter().map(row))?;
+            output::print_table(["HOST", "PRODUCT", "SERIAL", "CAPACITY", "URL"], found.iter().map(row))?;
         }
         Ok(Verdict::good_if(!found.is_empty()))
     }

@@ -52,7 +52,7 @@ impl Progress for DownloadProgress {
     fn copied(&self, file: &Copied) {
         if self.lists_files {
             let sum = file.sha256.as_deref().unwrap_or_default();
-            self.terminal.list(format_args!("{sum}  {}", file.path.display()));
+            self.terminal.print_listing_line(format_args!("{sum}  {}", file.path.display()));
         }
     }
 }

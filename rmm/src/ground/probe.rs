@@ -49,7 +49,7 @@ impl Probe {
                 };
                 [it.clause, result, it.requirement, &it.detail].map(str::to_owned)
             };
-            output::table(["CLAUSE", "RESULT", "REQUIREMENT", "SEEN"], findings.iter().map(row))?;
+            output::print_table(["CLAUSE", "RESULT", "REQUIREMENT", "SEEN"], findings.iter().map(row))?;
             output::print(format_args!("\n{passed} passed, {failed} failed, {not_tested} not tested"))?;
         }
         Ok(Verdict::good_if(failed == 0))

@@ -88,11 +88,11 @@ pub fn list(target: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
 fn print_table(listing: &Listing<'_>) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     write!(out, "Volume \"{}\": {}", listing.name, counted(listing.files.len(), "file"))?;
-    if let Some(all) = listing.blocks
+    if let Some(total_blocks) = listing.blocks
         && let Some(free) = listing.free_blocks
     {
         let bytes = |blocks: u64| ByteSize(blocks * u64::from(listing.block_size));
-        write!(out, ", {} free of {}, in blocks of {} bytes", bytes(free), bytes(all), listing.block_size)?;
+        write!(out, ", {} free of {}, in blocks of {} bytes", bytes(free), bytes(total_blocks), listing.block_size)?;
     }
     writeln!(out, "\n{:>12} {:>14}  {:19}  {:8}  Name", "Start", "Bytes", "Created", "Closed")?;
     let time = |time: Option<DateTime>, format| time.map_or("-".into(), |time| time.strftime(format).to_string());

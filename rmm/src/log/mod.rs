@@ -21,12 +21,12 @@ use queue::Queue;
 use repeats::Repeats;
 
 /// How often pending repeat counts are checked to see whether they are due.
-const COUNT_POLL: Duration = Duration::from_millis(100);
+const COUNT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub struct Log(Arc<Shared>);
+pub struct Log(Arc<LogState>);
 
-struct Shared {
+struct LogState {
     /// The queue to stderr, or `None` if lines are written directly.
     queue: Option<Queue>,
     has_colour: bool,
@@ -45,7 +45,7 @@ impl Log {
     pub fn start(level: Level, is_server: bool) -> Self {
         let queue = if is_server { Queue::start() } else { None };
         let has_colour = io::stderr().is_terminal();
-        let log = Self(Arc::new(Shared { queue, has_colour, repeat_state: Mutex::default() }));
+        let log = Self(Arc::new(LogState { queue, has_colour, repeat_state: Mutex::default() }));
         tracing_subscriber::fmt()
             .with_max_level(level)
             .with_writer(log.clone())
@@ -86,7 +86,7 @@ impl Log {
     /// Writes an error's line, or counts it if it repeats an earlier one.
     fn write_error(&self, call_site: Identifier, text: &str) {
         let mut repeat_state = self.0.repeat_state.lock();
-        if repeat_state.repeats.is_new(call_site, text, Instant::now()) {
+        if repeat_state.repeats.record_line(call_site, text, Instant::now()) {
             self.write_line(text);
         } else if !repeat_state.has_thread {
             let log = self.clone();
@@ -99,7 +99,7 @@ impl Log {
     /// Writes each count when it is due, and returns when none is left.
     fn write_counts(&self) {
         loop {
-            std::thread::sleep(COUNT_POLL);
+            std::thread::sleep(COUNT_CHECK_INTERVAL);
             let mut repeat_state = self.0.repeat_state.lock();
             for line in repeat_state.repeats.take_due_counts(Instant::now()) {
                 self.write_line(&line);

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, SyncSender};
 use std::time::{Duration, Instant};
 
-const BACKLOG: usize = 1024;
+const MAX_QUEUED_LINES: usize = 1024;
 const MAX_WAIT_AT_EXIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Queue {
         if out.metadata().ok()?.is_file() {
             return None;
         }
-        let (lines, queued) = mpsc::sync_channel::<String>(BACKLOG);
+        let (lines, queued) = mpsc::sync_channel::<String>(MAX_QUEUED_LINES);
         let queue = Self { lines, counts: Arc::default() };
         let counts = queue.counts.clone();
         let write = move || {

@@ -12,18 +12,18 @@ use std::time::{Duration, Instant};
 /// every few seconds cannot fill the log with counts.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 /// The longest delay before a count is logged. A kind of line that has not occurred for this long is forgotten.
-const PERIOD: Duration = Duration::from_secs(60);
+const MAX_COUNT_DELAY: Duration = Duration::from_secs(60);
 /// The most kinds of line tracked for one call site. Further kinds are counted together, which bounds the memory and
 /// the log even if a host varies its errors.
 const MAX_KINDS_PER_SITE: usize = 100;
 /// How many bytes of a line are kept to be shown with its count.
-const MAX_KEPT: usize = 1000;
+const MAX_KEPT_BYTES: usize = 1000;
 /// The fewest digits of a number that is ignored when lines are compared. A shorter number is usually a name, such as a
 /// recording's.
 const MIN_VARYING_DIGITS: usize = 3;
 
 /// The repeats of one kind of line.
-struct Count {
+struct RepeatCount {
     /// The number of repeats since a count was last logged.
     unwritten: u64,
     /// When the first unwritten repeat occurred.
@@ -33,7 +33,7 @@ struct Count {
     pause: Duration,
 }
 
-impl Count {
+impl RepeatCount {
     fn new(now: Instant) -> Self {
         Self { unwritten: 0, first_at: now, latest_line: String::new(), latest_at: now, pause: FIRST_PAUSE }
     }
@@ -44,23 +44,23 @@ impl Count {
         }
         self.unwritten += 1;
         self.latest_at = now;
-        line[..line.floor_char_boundary(MAX_KEPT)].clone_into(&mut self.latest_line);
+        line[..line.floor_char_boundary(MAX_KEPT_BYTES)].clone_into(&mut self.latest_line);
     }
 
     fn is_due(&self, now: Instant) -> bool {
-        now >= self.latest_at + self.pause || now >= self.first_at + PERIOD
+        now >= self.latest_at + self.pause || now >= self.first_at + MAX_COUNT_DELAY
     }
 
     fn is_forgotten(&self, now: Instant) -> bool {
-        self.unwritten == 0 && now >= self.latest_at + PERIOD
+        self.unwritten == 0 && now >= self.latest_at + MAX_COUNT_DELAY
     }
 }
 
 /// One call site's counts, by the hash of each kind of line. The key `None` counts the kinds beyond the limit.
-type Kinds = HashMap<Option<u64>, Count>;
+type CountsByKind = HashMap<Option<u64>, RepeatCount>;
 
 /// The errors that were logged lately. `Site` identifies a place in the code.
-pub struct Repeats<Site>(HashMap<Site, Kinds>);
+pub struct Repeats<Site>(HashMap<Site, CountsByKind>);
 
 impl<Site> Default for Repeats<Site> {
     fn default() -> Self {
@@ -69,10 +69,11 @@ impl<Site> Default for Repeats<Site> {
 }
 
 impl<Site: Eq + Hash> Repeats<Site> {
-    /// Whether `line` is to be logged now. If not, it has been counted.
-    pub fn is_new(&mut self, site: Site, line: &str, now: Instant) -> bool {
+    /// Records an occurrence of `line`. Returns true if it is new and must be logged now, or false if it was counted as
+    /// a repeat.
+    pub fn record_line(&mut self, site: Site, line: &str, now: Instant) -> bool {
         let kinds = self.0.entry(site).or_default();
-        let kind = Some(kind_of(line));
+        let kind = Some(kind_hash(line));
         if let Some(count) = kinds.get_mut(&kind)
             && !count.is_forgotten(now)
         {
@@ -81,16 +82,16 @@ impl<Site: Eq + Hash> Repeats<Site> {
         }
         kinds.retain(|_, count| !count.is_forgotten(now));
         if kinds.len() >= MAX_KINDS_PER_SITE {
-            kinds.entry(None).or_insert_with(|| Count::new(now)).add(line, now);
+            kinds.entry(None).or_insert_with(|| RepeatCount::new(now)).add(line, now);
             return false;
         }
-        kinds.insert(kind, Count::new(now));
+        kinds.insert(kind, RepeatCount::new(now));
         true
     }
 
     /// Whether any repeats have been counted but not logged yet.
     pub fn has_counts(&self) -> bool {
-        self.0.values().flat_map(Kinds::values).any(|count| count.unwritten > 0)
+        self.0.values().flat_map(CountsByKind::values).any(|count| count.unwritten > 0)
     }
 
     /// Resets the counts that are due, and returns their log lines, ordered by the time of their latest repeat.
@@ -107,7 +108,7 @@ impl<Site: Eq + Hash> Repeats<Site> {
             };
             lines.push((count.latest_at, format!("{} ({remark})", count.latest_line)));
             count.unwritten = 0;
-            count.pause = PERIOD.min(2 * count.pause);
+            count.pause = MAX_COUNT_DELAY.min(2 * count.pause);
         }
         lines.sort();
         lines.into_iter().map(|(_, line)| line).collect()
@@ -115,12 +116,12 @@ impl<Site: Eq + Hash> Repeats<Site> {
 
     /// Resets all counts, due or not, and returns their log lines.
     pub fn take_all_counts(&mut self, now: Instant) -> Vec<String> {
-        self.take_due_counts(now + PERIOD)
+        self.take_due_counts(now + MAX_COUNT_DELAY)
     }
 }
 
 /// Hashes `line` without its long numbers. Numbers in quotes, file names, addresses and span fields are still hashed.
-fn kind_of(line: &str) -> u64 {
+fn kind_hash(line: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
     for (index, part) in line.split('"').enumerate() {
         let is_quoted = index % 2 == 1;
@@ -155,7 +156,7 @@ mod tests {
         for line in lines {
             now += gap;
             log.extend(repeats.take_due_counts(now));
-            if repeats.is_new((), line.as_ref(), now) {
+            if repeats.record_line((), line.as_ref(), now) {
                 log.push(line.as_ref().to_owned());
             }
         }
@@ -208,7 +209,7 @@ mod tests {
     fn a_slow_error_gets_ever_fewer_counts_and_a_rare_one_is_always_logged() {
         let log = logged(["lost"; 20], Duration::from_secs(3));
         assert_eq!(log, ["lost", "lost (repeated once)", "lost (repeated once)", "lost (repeated 17 times)"]);
-        assert_eq!(logged(["lost"; 3], PERIOD), ["lost"; 3]);
+        assert_eq!(logged(["lost"; 3], MAX_COUNT_DELAY), ["lost"; 3]);
     }
 
     #[test]

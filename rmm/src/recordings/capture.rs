@@ -26,7 +26,7 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let captured = runtime.block_on(capture_until_stopped(options))?;
-    let verdict = super::report(&captured.losses);
+    let verdict = super::report_losses(&captured.losses);
     let out = arguments.out.display();
     let size = ByteSize(captured.bytes);
     if arguments.json {

@@ -13,7 +13,7 @@ pub fn run(arguments: &Cut) -> anyhow::Result<Verdict> {
     let Cut { file, out, part, json } = arguments;
     let input = super::open(file, part, None)?;
     let cut = rmm_recordings::cut(&input, &part.selection(), out, &Terminal::new())?;
-    let verdict = super::report(&cut.losses);
+    let verdict = super::report_losses(&cut.losses);
     let summary = &cut.summary;
     if *json {
         output::print_json(&json!({

@@ -24,7 +24,7 @@ fn open<'a>(path: &'a Path, part: &RecordingPart, port: Option<u16>) -> anyhow::
 }
 
 /// Prints each loss as an error. The verdict is good if there is none.
-fn report(losses: &[String]) -> Verdict {
+fn report_losses(losses: &[String]) -> Verdict {
     for loss in losses {
         output::note(format_args!("error: {loss}"));
     }

@@ -29,12 +29,12 @@ pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
         ttl: arguments.ttl,
     };
     let played = rmm_recordings::play(&input, &options, scenario, &Terminal::new())?;
-    let verdict = super::report(&played.losses);
+    let verdict = super::report_losses(&played.losses);
     let packets = counted(played.sent.packets as usize, "packet");
     let size = ByteSize(played.sent.bytes);
     let seconds = played.time.as_secs_f64();
-    let faults = if arguments.scenario.is_some() { ", less what the scenario has lost on the way" } else { "" };
-    output::print(format_args!("Sent {packets}, {size}, to {} in {seconds:.1} s{faults}.", arguments.destination))?;
+    let loss_note = if arguments.scenario.is_some() { ", less what the scenario has lost on the way" } else { "" };
+    output::print(format_args!("Sent {packets}, {size}, to {} in {seconds:.1} s{loss_note}.", arguments.destination))?;
     Ok(verdict)
 }
 

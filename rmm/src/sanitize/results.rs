@@ -11,16 +11,16 @@ use crate::output::{self, print};
 /// How many failed blocks are listed. The report has them all.
 const MAX_LISTED: usize = 20;
 
-pub fn print_one(reported: &RunReport, request: Request, json: bool) -> anyhow::Result<output::Verdict> {
+pub fn print_one(run_report: &RunReport, request: Request, json: bool) -> anyhow::Result<output::Verdict> {
     if json {
-        io::stdout().write_all(&reported.signed)?;
-        if request.drive_erase && !reported.is_good() {
-            output::note(format_args!("The drive's own erase: {}.", reported.full.drive_erase()));
+        io::stdout().write_all(&run_report.signed)?;
+        if request.drive_erase && !run_report.is_good() {
+            output::note(format_args!("The drive's own erase: {}.", run_report.full.drive_erase()));
         }
     } else {
-        print_report(reported)?;
+        print_report(run_report)?;
     }
-    Ok(output::Verdict::good_if(reported.is_good()))
+    Ok(output::Verdict::good_if(run_report.is_good()))
 }
 
 pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output::Verdict> {
@@ -28,9 +28,9 @@ pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output
         let path = medium.path.display();
         match &medium.result {
             Ok(_) if json => {}
-            Ok(reported) => {
+            Ok(run_report) => {
                 print(path)?;
-                print_report(reported)?;
+                print_report(run_report)?;
                 print("")?;
             }
             Err(error) => output::note(format_args!("error: {path}: {error:#}")),
@@ -46,10 +46,10 @@ pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output
     Ok(output::Verdict::good_if(outcome.summary.ok))
 }
 
-fn print_report(reported: &RunReport) -> io::Result<()> {
-    let full = &reported.full;
+fn print_report(run_report: &RunReport) -> io::Result<()> {
+    let full = &run_report.full;
     let report = &full.report;
-    print(format_args!("{}: {}", reported.verdict_text(), report.summary))?;
+    print(format_args!("{}: {}", run_report.verdict_text(), report.summary))?;
     for block in report.failed_erase_table.iter().take(MAX_LISTED) {
         print(format_args!("  failed: {} ({})", block.id, block.location))?;
     }
@@ -59,7 +59,7 @@ fn print_report(reported: &RunReport) -> io::Result<()> {
         print(format_args!("Cause: {}.", interruption.cause))?;
     }
     if !report.bad_block_table.is_empty() {
-        match &reported.map_warning {
+        match &run_report.map_warning {
             Some(warning) => print(warning)?,
             None => print(format_args!("Bad blocks: {}", report.bad_block_table.len()))?,
         }
@@ -69,8 +69,8 @@ fn print_report(reported: &RunReport) -> io::Result<()> {
         print(format_args!("Health:      {health}"))?;
     }
     print(format_args!("NIST 800-88: {}.", full.claim()))?;
-    print(format_args!("Report:      {}", reported.files.json.display()))?;
-    print(format_args!("Certificate: {}, and as .html", reported.files.pdf().display()))?;
+    print(format_args!("Report:      {}", run_report.files.json.display()))?;
+    print(format_args!("Certificate: {}, and as .html", run_report.files.pdf().display()))?;
     print(advice(full))
 }
 
@@ -120,7 +120,7 @@ fn print_summary(summary: &Summary) -> io::Result<()> {
     let row = |it: &SummaryEntry| {
         [it.path.escape_debug().to_string(), or_dash(&it.serial), it.result.clone(), or_dash(&it.nist_800_88)]
     };
-    output::table(["Medium", "Serial", "Result", "NIST 800-88"], summary.media.iter().map(row))?;
+    output::print_table(["Medium", "Serial", "Result", "NIST 800-88"], summary.media.iter().map(row))?;
     let done = summary.media.iter().filter(|it| it.ok).count();
     print(format_args!("{done} of {} media are done as asked.", summary.media.len()))
 }

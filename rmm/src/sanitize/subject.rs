@@ -106,11 +106,11 @@ pub fn warn_of_limits(subject: &Subject, options: &Options) {
 
 /// Asks the user to type the medium's serial number, or its name if it has none. Fails if the answer differs.
 pub fn ask_for_identity(subject: &Subject) -> anyhow::Result<()> {
-    let (what, expected) = match &subject.identity.description.serial {
+    let (identifier_kind, expected) = match &subject.identity.description.serial {
         Some(serial) => ("serial number", serial.clone()),
         None => ("name", subject.file_name()),
     };
-    write!(io::stderr(), "To go on, type its {what} ({}): ", expected.escape_debug())?;
+    write!(io::stderr(), "To go on, type its {identifier_kind} ({}): ", expected.escape_debug())?;
     let mut typed = Vec::new();
     io::stdin().lock().take(4096).read_until(b'\n', &mut typed)?;
     if !typed.ends_with(b"\n") {
@@ -118,7 +118,7 @@ pub fn ask_for_identity(subject: &Subject) -> anyhow::Result<()> {
     }
     ensure!(
         typed.trim_ascii() == expected.as_bytes(),
-        "that is not its {what}, so nothing was erased; --yes skips this question"
+        "that is not its {identifier_kind}, so nothing was erased; --yes skips this question"
     );
     Ok(())
 }

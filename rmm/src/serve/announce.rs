@@ -15,7 +15,7 @@ use crate::output;
 
 /// The contents of the ready file.
 #[derive(Clone, PartialEq, Eq, Serialize)]
-pub struct Ready {
+pub struct ReadyInfo {
     /// The endpoints for programs on this machine.
     #[serde(flatten)]
     pub endpoints: Endpoints,
@@ -37,6 +37,7 @@ pub struct Ready {
     pub panel: Option<Panel>,
 }
 
+/// The front panel's token and names.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Panel {
     pub token_file: Option<String>,
@@ -108,7 +109,7 @@ impl<'a> Announcer<'a> {
     }
 
     /// Announces the endpoints in `ready`. If it is `None`, the module has no address, and the ready file is removed.
-    pub fn announce(&mut self, ready: Option<&Ready>) -> anyhow::Result<()> {
+    pub fn announce(&mut self, ready: Option<&ReadyInfo>) -> anyhow::Result<()> {
         let Some(ready) = ready else {
             self.file.withdraw();
             return Ok(());
@@ -116,7 +117,7 @@ impl<'a> Announcer<'a> {
         let link = ready.link();
         // The services matter more than this text, so a closed stdout does not stop them.
         if !self.has_printed_banner {
-            let _ = ready.print(self.config);
+            let _ = ready.print_banner(self.config);
         } else if link != self.link
             && let Some(link) = &link
         {
@@ -149,7 +150,7 @@ fn describe_fabric(address: &rmm_tcmu::FabricAddress) -> String {
     }
 }
 
-impl Ready {
+impl ReadyInfo {
     pub fn for_hosts(&self) -> Endpoints {
         self.advertised.unwrap_or(self.endpoints)
     }
@@ -165,13 +166,13 @@ impl Ready {
     pub fn warn_if_exposed(&self, config: &Config) {
         let address = self.bound_to;
         if !address.is_loopback() && config.allow_list().is_none() {
-            let more = if config.read_only { "" } else { ", or erase it" };
-            tracing::warn!("Telnet has no login: anyone who reaches {address} can read the media{more}");
+            let erase_note = if config.read_only { "" } else { ", or erase it" };
+            tracing::warn!("Telnet has no login: anyone who reaches {address} can read the media{erase_note}");
         }
     }
 
     /// Prints the start-up banner, with example commands.
-    fn print(&self, config: &Config) -> io::Result<()> {
+    fn print_banner(&self, config: &Config) -> io::Result<()> {
         self.warn_if_exposed(config);
         let hosts = self.for_hosts();
         let read_only = if config.read_only { ", read-only" } else { "" };

@@ -12,29 +12,29 @@ use rmm_jobs::checks::{Output, OutputKind, Requirements};
 use serde::Serialize;
 use tracing::Instrument;
 
-use super::announce::{Ready, ReadyFile};
-use super::{Instance, until_signal, with_watchdog};
+use super::announce::{ReadyFile, ReadyInfo};
+use super::{Instance, run_until_signal, with_watchdog};
 use crate::config::{Bench, Config};
 use crate::output;
 
 #[derive(Serialize)]
-struct Entry<'a> {
+struct ModuleEntry<'a> {
     name: &'a str,
     #[serde(flatten)]
-    ready: Ready,
+    ready: ReadyInfo,
 }
 
 /// Announces the bench once every module listens, and again whenever a module's endpoints change.
 struct BenchAnnouncer<'a> {
     modules: &'a [(String, Arc<Config>)],
     /// Each module's ready information, or `None` while the module has no address.
-    ready: Vec<Option<Ready>>,
+    ready: Vec<Option<ReadyInfo>>,
     file: ReadyFile<'a>,
     has_printed_banner: bool,
 }
 
 impl BenchAnnouncer<'_> {
-    fn update(&mut self, index: usize, ready: Option<&Ready>) -> anyhow::Result<()> {
+    fn update(&mut self, index: usize, ready: Option<&ReadyInfo>) -> anyhow::Result<()> {
         self.ready[index] = ready.cloned();
         if self.ready.contains(&None) {
             self.file.withdraw();
@@ -42,7 +42,7 @@ impl BenchAnnouncer<'_> {
         }
         let mut entries = Vec::new();
         for ((name, _), ready) in self.modules.iter().zip(self.ready.iter().flatten()) {
-            entries.push(Entry { name, ready: ready.clone() });
+            entries.push(ModuleEntry { name, ready: ready.clone() });
         }
         if !self.has_printed_banner {
             self.has_printed_banner = true;
@@ -57,23 +57,23 @@ impl BenchAnnouncer<'_> {
     }
 }
 
-fn check_serials(entries: &[Entry<'_>]) -> anyhow::Result<()> {
-    let mut owners = HashMap::new();
-    for Entry { name, ready } in entries {
-        if let Some(first) = owners.insert(&ready.serial, name) {
+fn check_serials(entries: &[ModuleEntry<'_>]) -> anyhow::Result<()> {
+    let mut names_by_serial = HashMap::new();
+    for ModuleEntry { name, ready } in entries {
+        if let Some(first) = names_by_serial.insert(&ready.serial, name) {
             bail!("{first} and {name} have the same serial number; give each its own identity.serial or state folder");
         }
     }
     Ok(())
 }
 
-fn print(entries: &[Entry<'_>]) -> std::io::Result<()> {
-    let row = |Entry { name, ready }: &Entry<'_>| {
+fn print(entries: &[ModuleEntry<'_>]) -> std::io::Result<()> {
+    let row = |ModuleEntry { name, ready }: &ModuleEntry<'_>| {
         let link = ready.link().unwrap_or_default();
         [(*name).into(), ready.serial.clone(), ready.for_hosts().at(ready.for_hosts().telnet).to_string(), link]
     };
     output::print(format_args!("Serving {}. Ctrl-C stops.\n", output::counted(entries.len(), "module")))?;
-    output::table(["MODULE", "SERIAL", "TELNET", "FRONT PANEL"], entries.iter().map(row))
+    output::print_table(["MODULE", "SERIAL", "TELNET", "FRONT PANEL"], entries.iter().map(row))
 }
 
 /// Serves the modules of the bench `file`. If one module fails, all stop.
@@ -93,7 +93,7 @@ pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
         file,
         has_printed_banner: false,
     });
-    until_signal(async |stop| {
+    run_until_signal(async |stop| {
         let stop = &stop;
         let announcer = &announcer;
         let runs = modules.iter().enumerate().map(|(index, (name, config))| async move {

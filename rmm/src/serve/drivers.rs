@@ -13,7 +13,7 @@ use super::Controls;
 use crate::config::{Config, GadgetMode};
 
 #[derive(Default)]
-pub struct Drivers {
+pub struct KernelDrivers {
     /// The GPIO lines, from when they are claimed until they are served.
     lines: Option<rmm_discretes::Lines>,
     discretes: Option<rmm_discretes::Running>,
@@ -24,11 +24,11 @@ pub struct Drivers {
     failure: Option<anyhow::Error>,
 }
 
-fn cannot_serve(fabric: &Fabric) -> impl FnOnce() -> String {
+fn fabric_error_context(fabric: &Fabric) -> impl FnOnce() -> String {
     move || format!("cannot serve the fabric {fabric}")
 }
 
-impl Drivers {
+impl KernelDrivers {
     /// Starts the USB gadget, if one is configured. It starts before the other drivers, since it is the module's
     /// network.
     pub fn new(device: &Device, config: &Config) -> anyhow::Result<Self> {
@@ -47,8 +47,8 @@ impl Drivers {
             self.lines = Some(rmm_discretes::Lines::request(wiring)?);
         }
         for fabric in &config.fabric {
-            let service =
-                rmm_tcmu::Service::claim(fabric, &config.fc_hosts, scsi.clone()).with_context(cannot_serve(fabric))?;
+            let service = rmm_tcmu::Service::claim(fabric, &config.fc_hosts, scsi.clone())
+                .with_context(fabric_error_context(fabric))?;
             self.fabrics.push((fabric.clone(), service));
         }
         Ok(())
@@ -56,7 +56,7 @@ impl Drivers {
 
     pub fn serve(&mut self, scsi: &Arc<CurrentTarget>, controls: Controls) -> anyhow::Result<()> {
         for (fabric, service) in &mut self.fabrics {
-            self.fabric_addresses.push(service.open().with_context(cannot_serve(fabric))?);
+            self.fabric_addresses.push(service.open().with_context(fabric_error_context(fabric))?);
         }
         if let Some(gadget) = &mut self.gadget {
             gadget.serve_disk(Sessions::new(scsi.clone(), "usb", "the cable".into()))?;
@@ -73,7 +73,7 @@ impl Drivers {
 
     pub fn poll(&mut self) {
         for (fabric, service) in &mut self.fabrics {
-            if let Err(error) = service.poll().with_context(cannot_serve(fabric)) {
+            if let Err(error) = service.poll().with_context(fabric_error_context(fabric)) {
                 tracing::error!("{error:#}");
                 self.failure.get_or_insert(error);
             }

@@ -43,22 +43,22 @@ impl Endpoints {
 
 /// The `--advertise` setting, with its host resolved to an address.
 #[derive(Clone)]
-pub struct Mapping {
+pub struct PortMapping {
     pub address: IpAddr,
-    pub given: Advertise,
+    pub setting: Advertise,
 }
 
-impl Mapping {
+impl PortMapping {
     pub fn of(config: &Config) -> anyhow::Result<Option<Self>> {
-        let Some(given) = config.advertise.clone() else { return Ok(None) };
-        if given.ftp.is_some() && config.ftp_settings().passive_ports.is_none() {
+        let Some(setting) = config.advertise.clone() else { return Ok(None) };
+        if setting.ftp.is_some() && config.ftp_settings().passive_ports.is_none() {
             tracing::warn!("FTP's data come through any free port, which no mapping leads to; give --passive-ports");
         }
-        Ok(Some(Self { address: given.address()?, given }))
+        Ok(Some(Self { address: setting.address()?, setting }))
     }
 
     pub fn for_device(&self) -> Advertised {
-        let Advertise { telnet, ftp, iscsi, ftp_data, .. } = &self.given;
+        let Advertise { telnet, ftp, iscsi, ftp_data, .. } = &self.setting;
         Advertised::new(self.address, [*telnet, *ftp, *iscsi], ftp_data.as_ref().map(|ports| *ports.0.start()))
     }
 
@@ -66,21 +66,21 @@ impl Mapping {
     ///
     /// A panel kept on loopback, apart from the services, is behind the mapping only if an `http` port is mapped.
     pub fn has_panel(&self, local: &Endpoints) -> bool {
-        self.given.http.is_some() || local.http_address.is_some_and(|it| !it.is_loopback() || it == local.address)
+        self.setting.http.is_some() || local.http_address.is_some_and(|it| !it.is_loopback() || it == local.address)
     }
 
     /// Translates the endpoints that the module listens on into the advertised ones.
     pub fn apply(&self, local: Endpoints) -> Endpoints {
-        let given = &self.given;
+        let setting = &self.setting;
         Endpoints {
             address: self.address,
-            telnet: given.telnet.unwrap_or(local.telnet),
-            ftp: given.ftp.unwrap_or(local.ftp),
-            iscsi: given.iscsi.unwrap_or(local.iscsi),
-            slp: given.slp.unwrap_or(local.slp),
-            stream: local.stream.map(|port| given.stream.unwrap_or(port)),
-            irig168: local.irig168.map(|port| given.irig168.unwrap_or(port)),
-            http: local.http.map(|port| given.http.unwrap_or(port)),
+            telnet: setting.telnet.unwrap_or(local.telnet),
+            ftp: setting.ftp.unwrap_or(local.ftp),
+            iscsi: setting.iscsi.unwrap_or(local.iscsi),
+            slp: setting.slp.unwrap_or(local.slp),
+            stream: local.stream.map(|port| setting.stream.unwrap_or(port)),
+            irig168: local.irig168.map(|port| setting.irig168.unwrap_or(port)),
+            http: local.http.map(|port| setting.http.unwrap_or(port)),
             http_address: local.http_address.map(|address| if self.has_panel(&local) { self.address } else { address }),
         }
     }
@@ -88,7 +88,7 @@ impl Mapping {
     /// The names that a browser's Host header may have.
     pub fn host_names(&self) -> Vec<String> {
         let address = if self.address.is_ipv6() { format!("[{}]", self.address) } else { self.address.to_string() };
-        let mut names = vec![self.given.authority(), address];
+        let mut names = vec![self.setting.authority(), address];
         if self.address.is_loopback() {
             names.push("localhost".into());
         }

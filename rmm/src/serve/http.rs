@@ -12,34 +12,35 @@ use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use super::announce::Panel;
-use super::endpoints::Mapping;
+use super::endpoints::PortMapping;
 use super::{Controls, ports};
 use crate::config::{Config, HttpBind};
 
-pub struct Http {
+pub struct HttpService {
     network: Network,
     listener: Listener,
     token: Token,
     /// The identity that the panel is named after, if its name and token stay the same from disk to disk.
     fixed_identity: Option<Identity>,
-    tokens: watch::Sender<String>,
+    token_sender: watch::Sender<String>,
     task: JoinSet<()>,
     /// `None` if the panel is not to be announced by mDNS.
     mdns: Option<Mdns>,
 }
 
-fn token(folder: &StateFolder, config: &Config) -> anyhow::Result<Token> {
+fn load_token(folder: &StateFolder, config: &Config) -> anyhow::Result<Token> {
     match &config.http.token {
         Some(text) => Ok(Token { text: text.clone(), file: None }),
         None => Ok(folder.token()?),
     }
 }
 
-impl Http {
-    /// Binds the HTTP port. `module` is the network of the other services. If the panel has its own state `folder`, its
-    /// token and name come from there. Returns `None` if HTTP is disabled, or if its default port cannot be opened.
+impl HttpService {
+    /// Binds the HTTP port. `module_network` is the network of the other services. If the panel has its own state
+    /// `folder`, its token and name come from there. Returns `None` if HTTP is disabled, or if its default port cannot
+    /// be opened.
     pub fn listen(
-        module: &Network,
+        module_network: &Network,
         device: &Device,
         folder: Option<Arc<StateFolder>>,
         config: &Config,
@@ -50,7 +51,7 @@ impl Http {
         let network = match config.http.bind {
             Some(HttpBind::Address(address)) => Network::bound(address),
             None if config.keeps_panel_local() => Network::bound(Ipv4Addr::LOCALHOST.into()),
-            Some(HttpBind::Module) | None => module.clone(),
+            Some(HttpBind::Module) | None => module_network.clone(),
         };
         let listener = match ports::HTTP.open(config.http.port, |port| network.listen(port)) {
             Err(error) if config.http.port.is_none() && config.http.bind.is_none() => {
@@ -59,7 +60,7 @@ impl Http {
             }
             listener => listener?,
         };
-        let token = token(folder.as_ref().unwrap_or(&device.folder), config)?;
+        let token = load_token(folder.as_ref().unwrap_or(&device.folder), config)?;
         let serial = folder.map(|folder| config.device_options().serial.unwrap_or(folder.serial()));
         // The responder uses the kernel's sockets, answers every host, and knows of no mapping.
         let is_on_tap = config.tap.is_some() && matches!(config.http.bind, Some(HttpBind::Module));
@@ -67,7 +68,7 @@ impl Http {
         Ok(Some(Self {
             network,
             listener,
-            tokens: watch::Sender::new(token.text.clone()),
+            token_sender: watch::Sender::new(token.text.clone()),
             token,
             fixed_identity: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
             task: JoinSet::new(),
@@ -75,7 +76,7 @@ impl Http {
         }))
     }
 
-    pub fn serve(&mut self, controls: &Controls, appliance: Appliance, config: &Config, mapping: Option<&Mapping>) {
+    pub fn serve(&mut self, controls: &Controls, appliance: Appliance, config: &Config, mapping: Option<&PortMapping>) {
         let this_machine = [IpAddr::from(Ipv4Addr::LOCALHOST).into(), IpAddr::from(Ipv6Addr::LOCALHOST).into()];
         let admission = Admission {
             max_connections: config.connection_limit(),
@@ -89,7 +90,7 @@ impl Http {
         if let Some(identity) = &self.fixed_identity {
             hosts.push(rmm_web::local_name(identity));
         }
-        let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
+        let settings = rmm_web::Settings { token: self.token_sender.subscribe(), hosts };
         let injector = controls.injector.clone();
         let controls = controls.clone();
         let panel = rmm_web::Panel::new(move || controls.device(), injector, settings).with_appliance(appliance);
@@ -102,11 +103,11 @@ impl Http {
         if self.fixed_identity.is_some() || device.media.capacity() == 0 {
             return;
         }
-        match token(&device.folder, config) {
+        match load_token(&device.folder, config) {
             Ok(token) => self.token = token,
             Err(error) => tracing::error!("the token stays as it was: {error}"),
         }
-        self.tokens.send_replace(self.token.text.clone());
+        self.token_sender.send_replace(self.token.text.clone());
     }
 
     /// Returns the panel's current address and details, and updates the mDNS announcement to match.

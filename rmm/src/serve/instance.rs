@@ -22,14 +22,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Interval;
 use tokio_util::sync::CancellationToken;
 
-use super::announce::{Panel, Ready};
-use super::drivers::Drivers;
-use super::endpoints::{Endpoints, Mapping};
-use super::http::Http;
+use super::announce::{Panel, ReadyInfo};
+use super::drivers::KernelDrivers;
+use super::endpoints::{Endpoints, PortMapping};
+use super::http::HttpService;
 use super::journal_files;
 use super::served_media::{self, ServedMedia};
 use super::services::Services;
-use super::streams::Streams;
+use super::streams::StreamServices;
 use crate::config::Config;
 
 /// Handles for controlling a running module. They stay valid when a change of disk replaces the device.
@@ -37,13 +37,13 @@ use crate::config::Config;
 pub struct Controls {
     pub injector: Arc<Injector>,
     pub journal: Arc<Journal>,
-    devices: watch::Receiver<Arc<Device>>,
+    current_device: watch::Receiver<Arc<Device>>,
 }
 
 impl Controls {
     /// The current device.
     pub fn device(&self) -> Arc<Device> {
-        self.devices.borrow().clone()
+        self.current_device.borrow().clone()
     }
 }
 
@@ -53,12 +53,12 @@ pub struct Instance {
     /// The scenario and its file, until the scenario starts.
     scenario: Option<(PathBuf, Script)>,
     network: Network,
-    mapping: Option<Mapping>,
+    mapping: Option<PortMapping>,
     manager: Option<Manager>,
     shaper: Arc<Shaper>,
-    streams: Streams,
-    drivers: Drivers,
-    devices: watch::Sender<Arc<Device>>,
+    streams: StreamServices,
+    drivers: KernelDrivers,
+    current_device: watch::Sender<Arc<Device>>,
     controls: Controls,
 }
 
@@ -68,20 +68,20 @@ impl Instance {
         let settings = config.start_settings()?;
         settings.requirements.check()?;
         let journal = Journal::new();
-        let mapping = Mapping::of(&config)?;
+        let mapping = PortMapping::of(&config)?;
         for waiver in &config.waive {
             journal.waive(waiver.rule, &waiver.reason.0);
         }
         let (media, device) = ServedMedia::open(settings.media, backing, settings.module, journal.clone())?;
         journal_files::begin(&config, &journal)?;
-        let drivers = Drivers::new(&device, &config)?;
-        let (network, manager) = attach(&config, &device, drivers.interface()).await?;
-        let mut streams = Streams::new(network.clone());
+        let drivers = KernelDrivers::new(&device, &config)?;
+        let (network, manager) = attach_network(&config, &device, drivers.interface()).await?;
+        let mut streams = StreamServices::new(network.clone());
         let shaper = Arc::<Shaper>::default();
         let device = streams.add_recorder(device, &config);
         let injector = Injector::for_device(device.clone(), shaper.clone());
-        let devices = watch::Sender::new(device);
-        let controls = Controls { injector, journal, devices: devices.subscribe() };
+        let current_device = watch::Sender::new(device);
+        let controls = Controls { injector, journal, current_device: current_device.subscribe() };
         Ok(Self {
             config,
             media,
@@ -92,7 +92,7 @@ impl Instance {
             shaper,
             streams,
             drivers,
-            devices,
+            current_device,
             controls,
         })
     }
@@ -105,15 +105,16 @@ impl Instance {
     pub async fn run(
         mut self,
         stop: &CancellationToken,
-        announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
+        announce: impl FnMut(Option<&ReadyInfo>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let served = self.serve(stop, announce).await;
         self.controls.injector.stop_scenario();
         let hosts_stopped = self.drivers.stop_hosts();
-        let closed = self.streams.stop().await;
+        let streams_stopped = self.streams.stop().await;
         let device = self.controls.device();
         let flushed = device.media.shut_down().context("the last writes may not have reached the media");
-        let written = journal_files::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
+        let journal_written =
+            journal_files::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
         // Connections that are still ending must not keep another module off the media.
         device.media.remove();
         device.folder.release();
@@ -124,9 +125,9 @@ impl Instance {
         let gadget_stopped = self.drivers.stop_gadget();
         // Every step has been tried by now. The first failure is the result.
         served?;
-        closed?;
+        streams_stopped?;
         flushed?;
-        written?;
+        journal_written?;
         hosts_stopped?;
         detached?;
         gadget_stopped
@@ -135,7 +136,7 @@ impl Instance {
     async fn serve(
         &mut self,
         stop: &CancellationToken,
-        announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
+        announce: impl FnMut(Option<&ReadyInfo>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         // Every step that can fail comes before the media is started, since starting may write to it.
         let config = self.config.clone();
@@ -149,7 +150,7 @@ impl Instance {
         let mut services =
             Services::listen(self.network.clone(), self.shaper.clone(), &device, &config, self.mapping.as_ref())?;
         let panel_folder = self.media.bay.as_ref().and_then(Bay::panel_folder);
-        let mut http = Http::listen(&self.network, &device, panel_folder, &config)?;
+        let mut http = HttpService::listen(&self.network, &device, panel_folder, &config)?;
         self.drivers.claim(&services.scsi, &config)?;
         let (appliance, bay_requests) = self.appliance();
 
@@ -159,9 +160,9 @@ impl Instance {
         if let Some(http) = &mut http {
             http.serve(&self.controls, appliance, &config, self.mapping.as_ref());
         }
-        let ending = self.supervise(&mut services, &mut http, resets, bay_requests, stop, announce).await;
+        let result = self.supervise(&mut services, &mut http, resets, bay_requests, stop, announce).await;
         services.stop().await;
-        ending
+        result
     }
 
     /// Builds the panel's access to the bay and the machine. Also returns the receiver of the panel's requests to the
@@ -183,11 +184,11 @@ impl Instance {
     async fn supervise(
         &mut self,
         services: &mut Services,
-        http: &mut Option<Http>,
+        http: &mut Option<HttpService>,
         mut resets: watch::Receiver<()>,
         mut bay_requests: mpsc::Receiver<(BayRequest, ReplySender)>,
         stop: &CancellationToken,
-        mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
+        mut announce: impl FnMut(Option<&ReadyInfo>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let config = self.config.clone();
         let mut address = self.network.address();
@@ -197,9 +198,9 @@ impl Instance {
         let mut pending_reply: Option<(ReplySender, _)> = None;
         let mut driver_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
         loop {
-            let at = *address.borrow_and_update();
+            let current_address = *address.borrow_and_update();
             let panel = http.as_mut().and_then(|http| http.panel(&device));
-            let ready = at.map(|at| self.ready(at, services, panel));
+            let ready = current_address.map(|address| self.ready_info(address, services, panel));
             if ready != announced {
                 announce(ready.as_ref())?;
                 announced = ready;
@@ -226,7 +227,7 @@ impl Instance {
                 request = next_bay_request(&mut polls, &mut bay_requests), if self.media.bay.is_some() => {
                     let (request, reply_sender) = request.unzip();
                     let (replacement, outcome) = self.poll(&device, request);
-                    pending_reply = reply_sender.map(|reply_sender| (reply_sender, outcome.map_err(|error| format!("{error:#}"))));
+                    pending_reply = reply_sender.map(|sender| (sender, outcome.map_err(|error| format!("{error:#}"))));
                     let Some(replacement) = replacement else { continue };
                     services.stop().await;
                     self.streams.stop_tasks().await;
@@ -256,7 +257,7 @@ impl Instance {
             let (replacement, request_result) = self.media.poll(device, request);
             outcome = Some(request_result);
             let replacement = self.streams.add_recorder(replacement?, &self.config);
-            self.devices.send_replace(replacement.clone());
+            self.current_device.send_replace(replacement.clone());
             Some(replacement)
         });
         let outcome =
@@ -266,7 +267,7 @@ impl Instance {
         (replacement, outcome)
     }
 
-    fn ready(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> Ready {
+    fn ready_info(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> ReadyInfo {
         let [telnet, ftp, iscsi] = services.ports();
         let device = self.controls.device();
         let (http, panel) = panel.unzip();
@@ -281,9 +282,12 @@ impl Instance {
             http: http.map(|at| at.port()),
             http_address: http.map(|at| at.ip()),
         };
-        let host =
-            self.mapping.as_ref().filter(|mapping| mapping.has_panel(&local)).map(|mapping| mapping.given.authority());
-        Ready {
+        let host = self
+            .mapping
+            .as_ref()
+            .filter(|mapping| mapping.has_panel(&local))
+            .map(|mapping| mapping.setting.authority());
+        ReadyInfo {
             endpoints: local.on_this_machine(),
             advertised: self.mapping.as_ref().map(|mapping| mapping.apply(local)),
             bound_to: address,
@@ -319,13 +323,17 @@ async fn interface_lost(manager: Option<&Manager>) {
     }
 }
 
-/// Puts the module on its network. `cable` is the interface of the USB gadget.
-async fn attach(config: &Config, device: &Device, cable: Option<&str>) -> anyhow::Result<(Network, Option<Manager>)> {
+/// Puts the module on its network. `gadget_interface` is the interface of the USB gadget.
+async fn attach_network(
+    config: &Config,
+    device: &Device,
+    gadget_interface: Option<&str>,
+) -> anyhow::Result<(Network, Option<Manager>)> {
     let id = device.identity();
     // 10.9.3.2.b speaks of ten characters and shows nine, so we send the space too.
     let profile =
         Profile { vendor_class: format!("RMM:CH10: {}", id.product), fallback: device.settings.static_address() };
-    let (network, manager) = if let Some(name) = cable {
+    let (network, manager) = if let Some(name) = gadget_interface {
         Network::on_cable(name, profile.fallback).await?
     } else if let Some(name) = &config.interface {
         Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?

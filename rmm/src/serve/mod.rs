@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::cli::{self, KernelCommand};
 use crate::config::Config;
-pub use announce::Ready;
+pub use announce::ReadyInfo;
 pub use endpoints::Endpoints;
 pub use instance::{Controls, Instance};
 
@@ -31,12 +31,12 @@ pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let _guardian = if config.uses_configfs() { Guardian::start()? } else { None };
     let mut announcer = announce::Announcer::new(&config);
     let announced = Notify::new();
-    let announce = |ready: Option<&Ready>| {
+    let announce = |ready: Option<&ReadyInfo>| {
         announcer.announce(ready)?;
         announced.notify_one();
         Ok(())
     };
-    until_signal(async |stop| {
+    run_until_signal(async |stop| {
         let instance = Instance::open(config.clone(), None).await?;
         with_watchdog(announced.notified(), instance.run(&stop, announce)).await
     })
@@ -60,7 +60,7 @@ pub fn run_kernel_command(command: KernelCommand) -> anyhow::Result<()> {
 
 /// Runs `work` on the main thread, which serves no host, so it may wait for a disk. A signal
 /// cancels the token that it is given.
-fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>) -> anyhow::Result<()> {
+fn run_until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>) -> anyhow::Result<()> {
     // The usual soft limit of 1,024 descriptors is less than our connection limits allow.
     if let Err(error) = rmm_os::process::raise_descriptor_limit() {
         tracing::warn!("cannot raise the limit on open files: {error}");
@@ -71,12 +71,12 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     let result = runtime.block_on(async {
         // The signals are caught first, so that none can end the process with an interface half configured.
         let mut signals = StopSignals::catch_with_hang_up()?;
-        let signalled = stop.clone();
+        let stop_on_signal = stop.clone();
         tokio::spawn(async move {
             signals.recv().await;
             tracing::info!("stopping");
             announce::tell_systemd(NotifyState::Stopping);
-            signalled.cancel();
+            stop_on_signal.cancel();
         });
         work(stop).await
     });
@@ -84,11 +84,11 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     result
 }
 
-/// Runs `work`, and feeds systemd's watchdog once `begun` has completed. The main thread times each message and a
+/// Runs `work`, and feeds systemd's watchdog once `started` has completed. The main thread times each message and a
 /// worker sends it, so the messages stop if either hangs.
-async fn with_watchdog<T>(begun: impl Future<Output = ()>, work: impl Future<Output = T>) -> T {
+async fn with_watchdog<T>(started: impl Future<Output = ()>, work: impl Future<Output = T>) -> T {
     let feed = async {
-        begun.await;
+        started.await;
         while let Some(limit) = sd_notify::watchdog_enabled() {
             tokio::spawn(async { announce::tell_systemd(NotifyState::Watchdog) });
             tokio::time::sleep(limit / 4).await;

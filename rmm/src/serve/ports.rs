@@ -5,7 +5,8 @@ use std::io::{self, ErrorKind};
 use anyhow::anyhow;
 use rmm_net::{FTP_PORT, ISCSI_PORT, RECORDER_TELNET_PORT, TELNET_PORT, UNPRIVILEGED_OFFSET};
 
-pub struct Service {
+/// A service's default port, with the service's name and flag for messages.
+pub struct ServicePort {
     name: &'static str,
     flag: &'static str,
     default_port: u16,
@@ -14,23 +15,25 @@ pub struct Service {
     may_use_free_port: bool,
 }
 
-pub const TELNET: Service =
-    Service { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_use_free_port: false };
-pub const RECORDER_TELNET: Service = Service { default_port: RECORDER_TELNET_PORT, ..TELNET };
+pub const TELNET: ServicePort =
+    ServicePort { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_use_free_port: false };
+pub const RECORDER_TELNET: ServicePort = ServicePort { default_port: RECORDER_TELNET_PORT, ..TELNET };
 /// The standard names no port for streams that come in. Its 10620 is for streams that go out.
-pub const STREAM: Service =
-    Service { name: "The stream", flag: "--stream-port", default_port: 10_621, may_use_free_port: true };
+pub const STREAM: ServicePort =
+    ServicePort { name: "The stream", flag: "--stream-port", default_port: 10_621, may_use_free_port: true };
 /// IRIG 168 is off unless a port is given.
-pub const IRIG168: Service =
-    Service { name: "IRIG 168", flag: "--irig168-port", default_port: 0, may_use_free_port: false };
-pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: FTP_PORT, may_use_free_port: false };
-pub const ISCSI: Service =
-    Service { name: "iSCSI", flag: "--iscsi-port", default_port: ISCSI_PORT, may_use_free_port: false };
-pub const SLP: Service =
-    Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT, may_use_free_port: true };
-pub const HTTP: Service = Service { name: "HTTP", flag: "--http-port", default_port: 8923, may_use_free_port: true };
+pub const IRIG168: ServicePort =
+    ServicePort { name: "IRIG 168", flag: "--irig168-port", default_port: 0, may_use_free_port: false };
+pub const FTP: ServicePort =
+    ServicePort { name: "FTP", flag: "--ftp-port", default_port: FTP_PORT, may_use_free_port: false };
+pub const ISCSI: ServicePort =
+    ServicePort { name: "iSCSI", flag: "--iscsi-port", default_port: ISCSI_PORT, may_use_free_port: false };
+pub const SLP: ServicePort =
+    ServicePort { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT, may_use_free_port: true };
+pub const HTTP: ServicePort =
+    ServicePort { name: "HTTP", flag: "--http-port", default_port: 8923, may_use_free_port: true };
 
-impl Service {
+impl ServicePort {
     pub fn open<T>(&self, requested: Option<u16>, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
         self.open_at(requested.unwrap_or(self.default_port), requested.is_some(), open)
     }

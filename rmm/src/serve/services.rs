@@ -10,12 +10,12 @@ use rmm_scsi::CurrentTarget;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
-use super::endpoints::Mapping;
-use super::ports::{self, Service};
+use super::endpoints::PortMapping;
+use super::ports::{self, ServicePort};
 use crate::config::{Config, Profile};
 
 /// The services whose ports `.TCPPORTS` can change.
-fn changeable_services(config: &Config) -> Ports<Service> {
+fn changeable_services(config: &Config) -> Ports<ServicePort> {
     [if config.profile == Profile::Recorder { ports::RECORDER_TELNET } else { ports::TELNET }, ports::FTP, ports::ISCSI]
 }
 
@@ -80,9 +80,9 @@ impl Services {
         shaper: Arc<Shaper>,
         device: &Arc<Device>,
         config: &Config,
-        mapping: Option<&Mapping>,
+        mapping: Option<&PortMapping>,
     ) -> anyhow::Result<Self> {
-        let advertised = mapping.map(Mapping::for_device);
+        let advertised = mapping.map(PortMapping::for_device);
         let mut listeners = Vec::new();
         for index in 0..changeable_services(config).len() {
             listeners.push(listen_for(index, &network, device, config)?);

@@ -13,7 +13,7 @@ use tracing::Instrument;
 use super::{Controls, ports};
 use crate::config::{Config, Profile};
 
-pub struct Streams {
+pub struct StreamServices {
     network: Network,
     serial: Option<Arc<rmm_serial::Ports>>,
     /// The recorder's reference to the serial ports. It is weak, since the ports refer back to the recorder.
@@ -33,7 +33,7 @@ fn admission(config: &Config) -> Admission {
     }
 }
 
-impl Streams {
+impl StreamServices {
     pub fn new(network: Network) -> Self {
         Self {
             network,
