@@ -15,7 +15,8 @@ use crate::state_home::default_state_folder;
 pub struct OpenedMedium {
     pub path: PathBuf,
     pub medium: Arc<Medium>,
-    /// The state folder. It is `None` for a disk that has no serial number and is not on USB, unless the user names one.
+    /// The state folder. It is `None` for a disk that has no serial number and is not on USB, unless the user names
+    /// one.
     pub state: Option<PathBuf>,
     pub history: History,
 }

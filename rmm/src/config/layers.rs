@@ -12,7 +12,8 @@ use super::Config;
 const NETWORK_KEYS: [&str; 4] = ["bind", "interface", "tap", "gadget"];
 
 impl Config {
-    /// Loads `path` over `defaults`. One of the two files may be missing. Relative paths start from the folder of `path`.
+    /// Loads `path` over `defaults`. One of the two files may be missing. Relative paths start from the folder of
+    /// `path`.
     pub fn load_over(path: &Path, defaults: &Path) -> anyhow::Result<Self> {
         if !defaults.exists() {
             return Self::load(path);

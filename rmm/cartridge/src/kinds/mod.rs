@@ -1,8 +1,8 @@
 //! The kinds of media that `rmm serve` takes.
 //!
 //! To add a kind, add a variant of [`Kind`], and a file here whose `open` passes a [`Backing`](rmm_media::Backing) to
-//! [`AttachedMedia::of_backing`]. A USB disk is not a separate kind: it is a removable image, which [`Bay`](crate::bay::Bay)
-//! tracks.
+//! [`AttachedMedia::of_backing`]. A USB disk is not a separate kind: it is a removable image, which
+//! [`Bay`](crate::bay::Bay) tracks.
 
 mod demo;
 mod files;
