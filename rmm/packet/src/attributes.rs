@@ -8,7 +8,7 @@ use crate::tmats::{Statement, is_xml, statements, without_preamble};
 
 /// How much of a setup record is searched.
 pub const MAX_SEARCHED: usize = 8 << 20;
-const MAX_VALUE: usize = 200;
+const MAX_VALUE_CHARS: usize = 200;
 const MAX_CHANNELS: usize = 1 << 16;
 
 /// The main attributes. Each has its key in `Attributes::main`, its code name without the group number, and its XML
@@ -85,11 +85,11 @@ struct Track {
 }
 
 /// An attribute's value as text of bounded length. TMATS is meant to be ASCII, and is often Latin-1.
-fn value(bytes: &[u8]) -> String {
+fn bounded_text(bytes: &[u8]) -> String {
     let bytes = bytes.trim_ascii();
     match str::from_utf8(bytes) {
-        Ok(text) => text.chars().take(MAX_VALUE).collect(),
-        Err(_) => bytes.iter().take(MAX_VALUE).map(|&byte| char::from(byte)).collect(),
+        Ok(text) => text.chars().take(MAX_VALUE_CHARS).collect(),
+        Err(_) => bytes.iter().take(MAX_VALUE_CHARS).map(|&byte| char::from(byte)).collect(),
     }
 }
 
@@ -106,20 +106,20 @@ pub fn parse_bool(value: &[u8]) -> Option<bool> {
 impl Attributes {
     /// Reads as many attributes as it can from a setup record's `text`, which may be cut short.
     pub fn parse(text: &[u8]) -> Self {
-        let mut found = Self::default();
+        let mut attributes = Self::default();
         if is_xml(text) {
-            found.parse_xml(without_preamble(text))
+            attributes.parse_xml(without_preamble(text))
         } else {
-            found.parse_codes(text)
+            attributes.parse_codes(text)
         }
-        found
+        attributes
     }
 
     fn set_main(&mut self, name: Option<&'static str>, text: &[u8]) {
         if let Some(name) = name
             && !text.trim_ascii().is_empty()
         {
-            self.main.entry(name).or_insert_with(|| value(text));
+            self.main.entry(name).or_insert_with(|| bounded_text(text));
         }
     }
 
@@ -135,25 +135,28 @@ impl Attributes {
     fn parse_codes(&mut self, text: &[u8]) {
         // The key is the recorder's number and the track's.
         let mut tracks = BTreeMap::<(u16, u32), Track>::new();
-        for it in statements(text) {
+        for statement in statements(text) {
             self.set_main(
-                MAIN_ATTRIBUTES.iter().find(|known| it.index.is_none() && it.is(known.1)).map(|it| it.0),
-                it.value,
+                MAIN_ATTRIBUTES
+                    .iter()
+                    .find(|known| statement.index.is_none() && statement.is(known.1))
+                    .map(|known| known.0),
+                statement.value,
             );
-            self.parse_history(&it);
-            self.has_index |= it.is("R\\IDX\\E") && parse_bool(it.value) == Some(true);
-            self.parse_event(&it);
-            let Some(index) = it.index else { continue };
+            self.parse_modification(&statement);
+            self.has_index |= statement.is("R\\IDX\\E") && parse_bool(statement.value) == Some(true);
+            self.parse_event(&statement);
+            let Some(index) = statement.index else { continue };
             if tracks.len() >= MAX_CHANNELS {
                 continue;
             }
-            let key = (it.number, index);
-            if it.is("R\\TK1") {
-                tracks.entry(key).or_default().channel = value(it.value).parse().ok();
-            } else if it.is("R\\DSI") {
-                tracks.entry(key).or_default().name = Some(value(it.value));
-            } else if it.is("R\\CHE") {
-                tracks.entry(key).or_default().is_disabled = parse_bool(it.value) == Some(false);
+            let key = (statement.number, index);
+            if statement.is("R\\TK1") {
+                tracks.entry(key).or_default().channel = bounded_text(statement.value).parse().ok();
+            } else if statement.is("R\\DSI") {
+                tracks.entry(key).or_default().name = Some(bounded_text(statement.value));
+            } else if statement.is("R\\CHE") {
+                tracks.entry(key).or_default().is_disabled = parse_bool(statement.value) == Some(false);
             }
         }
         for track in tracks.into_values() {
@@ -161,14 +164,14 @@ impl Attributes {
         }
     }
 
-    fn parse_history(&mut self, it: &Statement<'_>) {
-        if it.is("R\\RI3") {
-            self.note_original(it.value);
-        } else if it.is("R\\RI8") {
-            let date = value(it.value);
+    fn parse_modification(&mut self, statement: &Statement<'_>) {
+        if statement.is("R\\RI3") {
+            self.merge_original_flag(statement.value);
+        } else if statement.is("R\\RI8") {
+            let date = bounded_text(statement.value);
             self.modified = if date.is_empty() { None } else { Some(date) };
-        } else if it.is("R\\COM")
-            && let Some(id) = value(it.value).strip_prefix(REMOVED_CHANNEL)
+        } else if statement.is("R\\COM")
+            && let Some(id) = bounded_text(statement.value).strip_prefix(REMOVED_CHANNEL)
             && let Ok(id) = id.parse()
         {
             self.removed.insert(id);
@@ -176,25 +179,25 @@ impl Attributes {
     }
 
     /// Merges one recorder's "original recording" flag. One modified part makes the whole recording modified.
-    fn note_original(&mut self, value: &[u8]) {
+    fn merge_original_flag(&mut self, value: &[u8]) {
         if let Some(is_original) = parse_bool(value) {
             self.is_original = Some(is_original && self.is_original != Some(false));
         }
     }
 
-    fn parse_event(&mut self, it: &Statement<'_>) {
-        let is_count = it.is("R\\EV\\N");
+    fn parse_event(&mut self, statement: &Statement<'_>) {
+        let is_count = statement.is("R\\EV\\N");
         let number = if is_count {
-            value(it.value).parse().ok()
-        } else if it.is("R\\EV\\ID") {
-            it.index
+            bounded_text(statement.value).parse().ok()
+        } else if statement.is("R\\EV\\ID") {
+            statement.index
         } else {
             None
         };
         let Some(number @ 1..=MAX_EVENTS) = number else { return };
         self.events.resize(self.events.len().max(number as usize), String::new());
         if !is_count {
-            self.events[number as usize - 1] = value(it.value);
+            self.events[number as usize - 1] = bounded_text(statement.value);
         }
     }
 
@@ -208,11 +211,11 @@ impl Attributes {
                 if track.channel.is_some() {
                     self.add_track(std::mem::take(track));
                 }
-                track.channel = value(text).parse().ok();
+                track.channel = bounded_text(text).parse().ok();
             }
-            Some(XmlName::ChannelName) => track.name = Some(value(text)),
+            Some(XmlName::ChannelName) => track.name = Some(bounded_text(text)),
             Some(XmlName::Enabled) => track.is_disabled = parse_bool(text) == Some(false),
-            Some(XmlName::Original) => self.note_original(text),
+            Some(XmlName::Original) => self.merge_original_flag(text),
             None => {}
         }
     }
@@ -242,7 +245,7 @@ impl Attributes {
                 // We annotate a modified recording in a comment.
                 Ok(Event::Comment(text)) => {
                     for statement in statements(&text) {
-                        self.parse_history(&statement);
+                        self.parse_modification(&statement);
                     }
                 }
                 Ok(Event::End(_)) => self.parse_xml_value(&std::mem::take(&mut element), &content, &mut track),

@@ -13,14 +13,14 @@ pub enum Checksum {
 }
 
 /// A running checksum over a packet's body, which may be added in parts.
-pub(crate) struct Sum {
+pub(crate) struct RunningChecksum {
     width: usize,
     total: u32,
     /// The last four bytes so far, which end with the checksum itself.
     last: Option<[u8; 4]>,
 }
 
-impl Sum {
+impl RunningChecksum {
     pub fn of(header: &Header) -> Self {
         Self { width: header.checksum_len(), total: 0, last: None }
     }
@@ -86,7 +86,7 @@ mod tests {
     #[test]
     fn each_width_sums_its_own_words() {
         let verdict = |flags, body: [u8; 8]| {
-            let mut sum = Sum::of(&header(flags));
+            let mut sum = RunningChecksum::of(&header(flags));
             for part in body.chunks(4) {
                 sum.add(part);
             }

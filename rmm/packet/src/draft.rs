@@ -2,9 +2,9 @@
 
 use jiff::civil::DateTime;
 
-use crate::checksum::{Sum, secondary_sums};
+use crate::checksum::{RunningChecksum, secondary_sums};
 use crate::header::header_checksum;
-use crate::stamps::{self, Format};
+use crate::stamps::{self, StampFormat};
 use crate::{COUNTER_MASK, HEADER_LEN, Header, Packet, Stamp, time};
 
 const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
@@ -56,7 +56,7 @@ impl<'a> Draft<'a> {
         let width = self.header.checksum_len();
         let data = &mut self.bytes[header.body_offset() as usize..];
         let total = |data: &[u8]| {
-            let mut sum = Sum::of(&header);
+            let mut sum = RunningChecksum::of(&header);
             sum.add(data);
             sum.total()
         };
@@ -85,16 +85,16 @@ impl<'a> Draft<'a> {
     pub fn shift(&mut self, counter_offset: i64, time_offset: i64) -> bool {
         let Header { stamp, flags, .. } = self.header;
         self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter_offset) & COUNTER_MASK, ..stamp });
-        let absolute = Format::of(flags);
+        let absolute_format = StampFormat::of(flags);
         let secondary = &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize];
         if let Some((summed, sum)) = secondary.split_last_chunk_mut()
             && let Some(index) = secondary_sums(summed).iter().position(|it| it.to_le_bytes() == *sum)
         {
-            absolute.shift(summed, counter_offset, time_offset);
+            absolute_format.shift(summed, counter_offset, time_offset);
             *sum = secondary_sums(summed)[index].to_le_bytes();
         }
-        let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { Format::Counter } else { absolute };
-        if format.step(counter_offset, time_offset) == 0 {
+        let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { StampFormat::Counter } else { absolute_format };
+        if format.applicable_offset(counter_offset, time_offset) == 0 {
             return true;
         }
         let Some(offsets) = stamps::offsets(stamp.data_type, self.packet().body(), format) else { return false };
@@ -130,7 +130,7 @@ mod tests {
         [&Header { stamp, packet_length: 24 + data.len() as u32, data_length, flags }.emit(), data].concat()
     }
 
-    fn changed(bytes: &[u8], change: impl FnOnce(&mut Draft<'_>)) -> Vec<u8> {
+    fn edited(bytes: &[u8], change: impl FnOnce(&mut Draft<'_>)) -> Vec<u8> {
         let mut out = Vec::new();
         change(&mut Draft::of(Packet::first(bytes).unwrap(), &mut out));
         out
@@ -139,7 +139,7 @@ mod tests {
     #[test]
     fn a_data_checksum_of_any_width_stays_right_or_stays_wrong() {
         let cleared =
-            |flags, data: [u8; 8]| changed(&packet(flags, 0x21, 2, &data), |it| it.clear_filler())[24..].to_vec();
+            |flags, data: [u8; 8]| edited(&packet(flags, 0x21, 2, &data), |it| it.clear_filler())[24..].to_vec();
         assert_eq!(cleared(0, [1, 2, 3, 4, 5, 6, 7, 8]), [1, 2, 0, 0, 0, 0, 0, 0]);
         assert_eq!(cleared(1, [0xFF, 2, 3, 4, 5, 6, 7, 26]), [0xFF, 2, 0, 0, 0, 0, 0, 1]);
         assert_eq!(cleared(2, [0xFF, 0xFF, 3, 4, 5, 6, 7, 10]), [0xFF, 0xFF, 0, 0, 0, 0, 0xFF, 0xFF]);
@@ -155,7 +155,7 @@ mod tests {
         let mut bytes = Vec::new();
         let stamp = Stamp { channel: 2, data_type: DataType::MIL_STD_1553, sequence: 0, counter: 100 };
         stamp.emit_packet(&[vec![2, 0, 0, 0], message(100, 4), message(120, 2)].concat(), &mut bytes);
-        let bytes = changed(&bytes, |it| assert!(it.shift(5, 1000)));
+        let bytes = edited(&bytes, |it| assert!(it.shift(5, 1000)));
         let packet = Packet::first(&bytes).unwrap();
         assert_eq!((packet.header.stamp.counter, packet.checksum()), (105, Checksum::Right));
         assert_eq!(packet.body(), [vec![2, 0, 0, 0], message(105, 4), message(125, 2)].concat());
@@ -167,7 +167,7 @@ mod tests {
         let before = [0x9C, 0xC9, 0x9A, 0x3B, 1, 0, 0, 0];
         let after = [100, 0, 0, 0, 2, 0, 0, 0];
         let data = |stamp: [u8; 8], sum: [u8; 2]| [&stamp[..], &[0, 0], &sum, &[0; 4], &stamp, &[9; 4]].concat();
-        let bytes = changed(&packet(0xC4, 0x29, 16, &data(before, [0x3B, 2])), |it| assert!(it.shift(0, 2)));
+        let bytes = edited(&packet(0xC4, 0x29, 16, &data(before, [0x3B, 2])), |it| assert!(it.shift(0, 2)));
         assert_eq!(bytes[24..], data(after, [102, 0]));
     }
 }

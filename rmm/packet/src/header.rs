@@ -1,7 +1,7 @@
 //! The packet header and trailer (10.6.1.1, 10.6.1.4).
 
 use crate::DataType;
-use crate::stamps::Format;
+use crate::stamps::StampFormat;
 
 pub const HEADER_LEN: usize = 24;
 const SECONDARY_HEADER_LEN: u32 = 12;
@@ -106,7 +106,7 @@ impl Header {
 
     /// Whether the packet's absolute times, if any, count from the start of the year as in Chapter 4.
     pub fn has_chapter_4_time(&self) -> bool {
-        Format::of(self.flags) == Format::Chapter4
+        StampFormat::of(self.flags) == StampFormat::Chapter4
     }
 
     /// The offset of the channel-specific word in the packet.

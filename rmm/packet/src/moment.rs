@@ -44,32 +44,37 @@ impl Moment {
     }
 }
 
-fn digits<T: FromStr>(text: &str) -> Option<T> {
+fn parse_digits<T: FromStr>(text: &str) -> Option<T> {
     if text.bytes().all(|byte| byte.is_ascii_digit()) { text.parse().ok() } else { None }
 }
 
 /// Parses seconds, which may have a fraction after a point or a comma.
-fn seconds(text: &str) -> Option<Duration> {
+fn parse_seconds(text: &str) -> Option<Duration> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, "0"));
     if fraction.len() > 9 {
         return None;
     }
-    let nanoseconds = digits(&format!("{fraction:0<9}"))?;
-    Some(Duration::new(digits::<u32>(whole)?.into(), nanoseconds))
+    let nanoseconds = parse_digits(&format!("{fraction:0<9}"))?;
+    Some(Duration::new(parse_digits::<u32>(whole)?.into(), nanoseconds))
 }
 
-fn time_of_day(text: &str) -> Option<Time> {
+fn parse_time_of_day(text: &str) -> Option<Time> {
     let (hour, minute, rest) = match text.split(':').collect::<Vec<_>>()[..] {
         [hour, minute] => (hour, minute, Duration::ZERO),
-        [hour, minute, rest] => (hour, minute, seconds(rest)?),
+        [hour, minute, rest] => (hour, minute, parse_seconds(rest)?),
         _ => return None,
     };
-    Time::new(digits(hour)?, digits(minute)?, rest.as_secs().try_into().ok()?, rest.subsec_nanos().try_into().ok()?)
-        .ok()
+    Time::new(
+        parse_digits(hour)?,
+        parse_digits(minute)?,
+        rest.as_secs().try_into().ok()?,
+        rest.subsec_nanos().try_into().ok()?,
+    )
+    .ok()
 }
 
-fn day(text: &str) -> Option<Date> {
-    Some(match digits(text) {
+fn parse_date(text: &str) -> Option<Date> {
+    Some(match parse_digits(text) {
         Some(day @ 1..=366) => Date::DayOfYear { day, leap_year: day == 366 },
         _ => Date::Calendar(text.parse::<civil::Date>().ok()?),
     })
@@ -81,15 +86,15 @@ impl FromStr for Moment {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim().trim_end_matches(['Z', 'z']);
         let relative = || {
-            let span = seconds(text.strip_prefix('+').unwrap_or(text).trim_end_matches(['s', 'S']))?;
+            let span = parse_seconds(text.strip_prefix('+').unwrap_or(text).trim_end_matches(['s', 'S']))?;
             Some(Self::After((span.as_nanos() / 100) as i64))
         };
         let date_and_time = || {
             let split = || if text.matches(':').count() == 3 { text.split_once(':') } else { None };
             let (date, time) = text.rsplit_once(['T', 't', ' ', '-']).or_else(split)?;
-            Some(Self::At(Some(day(date.trim())?), time_of_day(time)?))
+            Some(Self::At(Some(parse_date(date.trim())?), parse_time_of_day(time)?))
         };
-        let time_only = || Some(Self::At(None, time_of_day(text)?));
+        let time_only = || Some(Self::At(None, parse_time_of_day(text)?));
         relative().or_else(time_only).or_else(date_and_time).ok_or(
             "expected a time such as 16:47:12.5, 343-16:47:12 or 2024-05-14T16:47:12, or seconds from the start, such as +90",
         )

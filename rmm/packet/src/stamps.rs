@@ -9,7 +9,7 @@ const FIRST_ITEM: usize = 4;
 const MIN_ITEM: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Format {
+pub(crate) enum StampFormat {
     Counter,
     /// Two zero bytes, the high and the low word of a count of 10 ms, and microseconds. Our copy of the standard
     /// lacks the figure, so this order is our reading.
@@ -19,7 +19,7 @@ pub(crate) enum Format {
     ExtendedCounter,
 }
 
-impl Format {
+impl StampFormat {
     /// The format of a packet's absolute times, which bits 3 and 2 of its `flags` give.
     pub fn of(flags: u8) -> Self {
         match flags >> 2 & 3 {
@@ -31,7 +31,7 @@ impl Format {
     }
 
     /// Selects the offset that applies to this format: `time_offset` for absolute times, else `counter_offset`.
-    pub fn step(self, counter_offset: i64, time_offset: i64) -> i64 {
+    pub fn applicable_offset(self, counter_offset: i64, time_offset: i64) -> i64 {
         if matches!(self, Self::Chapter4 | Self::Ieee1588) { time_offset } else { counter_offset }
     }
 
@@ -48,7 +48,7 @@ impl Format {
 
     /// Adds the applicable offset to the stamp at the start of `bytes`.
     pub fn shift(self, bytes: &mut [u8], counter_offset: i64, time_offset: i64) {
-        let step = self.step(counter_offset, time_offset);
+        let step = self.applicable_offset(counter_offset, time_offset);
         if step == 0 {
             return;
         }
@@ -74,10 +74,10 @@ impl Format {
 }
 
 /// The offsets of the time stamps in a packet's `body`. `None` if the type is unknown or the body does not fit it.
-pub(crate) fn offsets(data_type: DataType, body: &[u8], format: Format) -> Option<Vec<usize>> {
-    let specific = u32::from_le_bytes(*body.first_chunk()?);
-    let bit = |bit: u32| specific >> bit & 1 == 1;
-    let every = |step: usize| {
+pub(crate) fn offsets(data_type: DataType, body: &[u8], format: StampFormat) -> Option<Vec<usize>> {
+    let channel_specific_word = u32::from_le_bytes(*body.first_chunk()?);
+    let bit = |bit: u32| channel_specific_word >> bit & 1 == 1;
+    let fixed_length = |step: usize| {
         let fits = (body.len() - FIRST_ITEM).is_multiple_of(step);
         if fits { Some((FIRST_ITEM..body.len()).step_by(step).collect()) } else { None }
     };
@@ -89,11 +89,11 @@ pub(crate) fn offsets(data_type: DataType, body: &[u8], format: Format) -> Optio
         0x41 | 0x42 if !bit(19) => Some(Vec::new()),
         0x48 if !bit(27) => Some(Vec::new()),
         // Events with a data header, which real recorders do not always flag; those without; and discretes.
-        0x02 if body.len() - FIRST_ITEM == 20 * (specific & 0xFFF) as usize => every(20),
-        0x02 | 0x29 => every(12),
+        0x02 if body.len() - FIRST_ITEM == 20 * (channel_specific_word & 0xFFF) as usize => fixed_length(20),
+        0x02 | 0x29 => fixed_length(12),
         // Video in packets of a program stream, or of a transport stream.
-        0x41 | 0x42 if bit(12) => every(8 + 2048),
-        0x40..=0x42 => every(8 + 188),
+        0x41 | 0x42 if bit(12) => fixed_length(8 + 2048),
+        0x40..=0x42 => fixed_length(8 + 188),
         0x09 | 0x48 => evenly_spaced(body, format),
         // MIL-STD-1553.
         0x19 => length_prefixed(body, 14, 12, 0xFFFF),
@@ -122,7 +122,7 @@ fn length_prefixed(body: &[u8], header: usize, length_at: usize, mask: u16) -> O
 
 /// Finds the offsets of fixed-length items. Only the setup record gives the length, so this picks the shortest length
 /// for which the stamps increase and stay within the longest time that a packet may span.
-fn evenly_spaced(body: &[u8], format: Format) -> Option<Vec<usize>> {
+fn evenly_spaced(body: &[u8], format: StampFormat) -> Option<Vec<usize>> {
     let length = body.len() - FIRST_ITEM;
     let Some(first) = body.get(FIRST_ITEM..).and_then(|rest| format.ticks(rest)) else { return Some(Vec::new()) };
     let offsets = |count: usize| (FIRST_ITEM..body.len()).step_by(length / count);
@@ -150,17 +150,21 @@ mod tests {
     fn the_length_of_a_pcm_frame_is_found_from_its_stamps() {
         let frame = |at: u64| [&at.to_le_bytes()[..], &[0; 16]].concat();
         let body = |word: u8| [vec![0, 0, 0, word], frame(0), frame(500), frame(1000)].concat();
-        assert_eq!(offsets(DataType(0x09), &body(0x40), Format::Counter), Some(vec![4, 28, 52]));
-        assert_eq!(offsets(DataType(0x09), &body(0x10), Format::Counter), Some(vec![]));
+        assert_eq!(offsets(DataType(0x09), &body(0x40), StampFormat::Counter), Some(vec![4, 28, 52]));
+        assert_eq!(offsets(DataType(0x09), &body(0x10), StampFormat::Counter), Some(vec![]));
         let video = [vec![0, 0, 0, 0x40], vec![0; 392]].concat();
-        assert_eq!(offsets(DataType(0x40), &video, Format::Counter), Some(vec![4, 200]), "its stamps may be equal");
-        assert_eq!(offsets(DataType(0x58), &body(0), Format::Counter), None);
+        assert_eq!(
+            offsets(DataType(0x40), &video, StampFormat::Counter),
+            Some(vec![4, 200]),
+            "its stamps may be equal"
+        );
+        assert_eq!(offsets(DataType(0x58), &body(0), StampFormat::Counter), None);
     }
 
     #[test]
     fn chapter_4_time_carries_into_its_high_word() {
         let mut stamp = [0, 0, 1, 0, 0xFF, 0xFF, 0x0F, 0x27];
-        Format::Chapter4.shift(&mut stamp, 0, 30);
+        StampFormat::Chapter4.shift(&mut stamp, 0, 30);
         assert_eq!(stamp, [0, 0, 2, 0, 0, 0, 2, 0]);
     }
 }

@@ -193,7 +193,8 @@ mod tests {
 
     const COUNTER_MASK: u64 = (1 << 48) - 1;
 
-    /// Day 343 at 16:47:12, and data 2.5 s later, across a wrap of the counter.
+    /// Builds a recording with the setup `text`, a time packet for day 343 at 16:47:12, and data up to 2.5 s later.
+    /// The counter wraps in between.
     fn recording(text: &str) -> Vec<u8> {
         let mut out = Vec::new();
         setup::emit(text.as_bytes(), text.len() as u64, &mut out).unwrap();

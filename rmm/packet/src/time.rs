@@ -45,10 +45,10 @@ impl TimePacket {
 
     /// Parses a `body` of Format 2. PTP's time stays on its own scale, which is TAI if the network has a source of TAI.
     fn parse_network(body: &[u8]) -> Option<Self> {
-        let long = |n: usize| body.as_chunks().0.get(n).copied().map(u32::from_le_bytes).map(i64::from);
-        let seconds = long(1).filter(|&seconds| seconds != 0)?;
-        let fraction = long(2)?;
-        let (seconds, nanoseconds) = match long(0)? & 0xF0 {
+        let long_word = |n: usize| body.as_chunks().0.get(n).copied().map(u32::from_le_bytes).map(i64::from);
+        let seconds = long_word(1).filter(|&seconds| seconds != 0)?;
+        let fraction = long_word(2)?;
+        let (seconds, nanoseconds) = match long_word(0)? & 0xF0 {
             // NTP's seconds wrap in 2036.
             0 if seconds < 1 << 31 => (seconds + (1 << 32) - NTP_EPOCH, (fraction * 1_000_000_000) >> 32),
             0 => (seconds - NTP_EPOCH, (fraction * 1_000_000_000) >> 32),
@@ -85,8 +85,8 @@ impl TimePacket {
     /// invalid.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let word = |n: usize| body.as_chunks().0.get(n).copied().map(u16::from_le_bytes);
-        let specific = word(0)?;
-        if specific & FORMAT_NONE == FORMAT_NONE {
+        let channel_specific_word = word(0)?;
+        if channel_specific_word & FORMAT_NONE == FORMAT_NONE {
             return None;
         }
         let hundredths = from_bcd(word(2)? & 0x7FFF)?;
@@ -99,9 +99,9 @@ impl TimePacket {
             (hundredths / 100) as i8,
             i32::from(hundredths % 100) * 10_000_000,
         );
-        let date = if specific & HAS_YEAR == 0 {
+        let date = if channel_specific_word & HAS_YEAR == 0 {
             let day = from_bcd(word(4)? & 0x03FF).filter(|day| (1..=366).contains(day))?;
-            Date::DayOfYear { day, leap_year: specific & LEAP_YEAR != 0 || day == 366 }
+            Date::DayOfYear { day, leap_year: channel_specific_word & LEAP_YEAR != 0 || day == 366 }
         } else {
             let day = from_bcd(word(4)? & 0x1FFF)?;
             let year = from_bcd(word(5)? & 0x3FFF)?;
@@ -138,10 +138,10 @@ pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_le
         return set_format_1(body, at, is_leap_second);
     }
     let Ok(at) = Offset::UTC.to_timestamp(at) else { return };
-    let [specific, seconds, fraction, ..] = body.as_chunks_mut::<4>().0 else { return };
+    let [channel_specific_word, seconds, fraction, ..] = body.as_chunks_mut::<4>().0 else { return };
     let whole = at.as_second();
     let nanoseconds = i64::from(at.subsec_nanosecond());
-    let (new_seconds, new_fraction) = match specific[0] & 0xF0 {
+    let (new_seconds, new_fraction) = match channel_specific_word[0] & 0xF0 {
         0 => (whole + NTP_EPOCH, ((nanoseconds << 32) + 999_999_999) / 1_000_000_000),
         _ => (whole, nanoseconds),
     };
@@ -150,22 +150,22 @@ pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_le
 }
 
 fn set_format_1(body: &mut [u8], at: DateTime, is_leap_second: bool) {
-    let [specific, _, rest @ ..] = body.as_chunks_mut::<2>().0 else { return };
-    let flags = u16::from_le_bytes(*specific) & !LEAP_YEAR | if at.in_leap_year() { LEAP_YEAR } else { 0 };
-    let pair = |high: i8, low: i8| i16::from(high) * 100 + i16::from(low);
-    *specific = flags.to_le_bytes();
-    let mut put = |index: usize, number: i16| {
+    let [channel_specific_word, _, rest @ ..] = body.as_chunks_mut::<2>().0 else { return };
+    let flags = u16::from_le_bytes(*channel_specific_word) & !LEAP_YEAR | if at.in_leap_year() { LEAP_YEAR } else { 0 };
+    let four_digits = |high: i8, low: i8| i16::from(high) * 100 + i16::from(low);
+    *channel_specific_word = flags.to_le_bytes();
+    let mut write_bcd = |index: usize, number: i16| {
         if let Some(word) = rest.get_mut(index) {
             *word = to_bcd(number).to_le_bytes();
         }
     };
-    put(0, pair(at.second() + i8::from(is_leap_second), (at.millisecond() / 10) as i8));
-    put(1, pair(at.hour(), at.minute()));
+    write_bcd(0, four_digits(at.second() + i8::from(is_leap_second), (at.millisecond() / 10) as i8));
+    write_bcd(1, four_digits(at.hour(), at.minute()));
     if flags & HAS_YEAR == 0 {
-        put(2, at.day_of_year());
+        write_bcd(2, at.day_of_year());
     } else {
-        put(2, pair(at.month(), at.day()));
-        put(3, at.year().max(0));
+        write_bcd(2, four_digits(at.month(), at.day()));
+        write_bcd(3, at.year().max(0));
     }
 }
 

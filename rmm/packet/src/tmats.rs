@@ -51,7 +51,7 @@ fn split_number<T: std::str::FromStr>(name: &str) -> (&str, Option<T>) {
     name.split_once('-').and_then(|(name, number)| Some((name, Some(number.parse().ok()?)))).unwrap_or((name, None))
 }
 
-/// `text` without the byte order mark and the white space that it may begin with.
+/// Strips any byte order mark and white space from the start of `text`.
 pub(crate) fn without_preamble(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(text).trim_ascii_start()
 }

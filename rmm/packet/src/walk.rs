@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use crate::checksum::Sum;
+use crate::checksum::RunningChecksum;
 use crate::header::MAX_PACKET_LEN;
 use crate::{Checksum, DataType, HEADER_LEN, Header, HeaderError, SYNC, TimePacket};
 
@@ -12,7 +12,7 @@ const FIRST_READ: u64 = 16 << 10;
 const MAX_READ: u64 = 1 << 20;
 const PAGE: u64 = 4096;
 const SECTOR: u64 = 512;
-const HEADER: u64 = HEADER_LEN as u64;
+const HEADER_BYTES: u64 = HEADER_LEN as u64;
 /// A run of 0x00 or 0xFF must be this long to count as fill, since a shorter one may be chance.
 const MIN_FILL: u64 = 16;
 /// The most headers examined inside one packet. With `MAX_CONSECUTIVE_CUTS`, it keeps crafted input from making a walk
@@ -93,7 +93,7 @@ pub enum Item<'a> {
 /// Splits a byte range into packets and gaps, covering each byte once. It buffers about 2 MiB.
 pub struct Walk<S> {
     pub source: S,
-    at: u64,
+    position: u64,
     end: u64,
     buffer: Vec<u8>,
     /// The range of the input that is held at the start of `buffer`.
@@ -110,7 +110,7 @@ impl<S: WalkInput> Walk<S> {
     pub fn new(source: S, bytes: Range<u64>) -> Self {
         Self {
             source,
-            at: bytes.start,
+            position: bytes.start,
             end: bytes.end,
             buffer: Vec::new(),
             window: bytes.start..bytes.start,
@@ -123,10 +123,11 @@ impl<S: WalkInput> Walk<S> {
 
     /// Where the next item begins.
     pub fn position(&self) -> u64 {
-        self.at
+        self.position
     }
 
     #[inline]
+    /// Makes sure that the window holds `length` bytes at offset `from`, or all bytes up to the end of the walk.
     fn load(&mut self, from: u64, length: u64) -> io::Result<()> {
         let until = self.end.min(from + length);
         if from >= self.window.start && until <= self.window.end { Ok(()) } else { self.move_window(from, until) }
@@ -151,7 +152,7 @@ impl<S: WalkInput> Walk<S> {
         index(bytes.start)..index(bytes.end)
     }
 
-    /// As much of `bytes` as the window has.
+    /// Returns the part of the range `bytes` that is in the window.
     fn slice(&self, bytes: Range<u64>) -> &[u8] {
         &self.buffer[self.indices(bytes)]
     }
@@ -162,9 +163,9 @@ impl<S: WalkInput> Walk<S> {
 
     #[inline]
     fn header_at(&self, offset: u64) -> Result<Header, Cause> {
-        let bytes = self.slice(offset..offset + HEADER);
+        let bytes = self.slice(offset..offset + HEADER_BYTES);
         match (bytes.first_chunk(), bytes) {
-            _ if !self.is_readable(offset..offset + HEADER) => Err(Cause::Unreadable),
+            _ if !self.is_readable(offset..offset + HEADER_BYTES) => Err(Cause::Unreadable),
             (Some(bytes), _) => Header::parse(bytes).map_err(Cause::NoPacket),
             (None, [] | [0x25] | [0x25, 0xEB, ..]) => Err(Cause::Cut),
             (None, [low, rest @ ..]) => {
@@ -181,61 +182,61 @@ impl<S: WalkInput> Walk<S> {
 
     #[allow(clippy::should_implement_trait, reason = "an item borrows from the walk")]
     pub fn next(&mut self) -> io::Result<Option<Item<'_>>> {
-        let at = self.at;
+        let at = self.position;
         if at >= self.end {
             return Ok(None);
         }
         if self.current_packet.contains(&at) {
-            self.at = self.current_packet.end.min(at + MAX_READ);
-            self.load(at, self.at - at)?;
-            return Ok(Some(Item::Rest((at - self.current_packet.start) as usize, self.slice(at..self.at))));
+            self.position = self.current_packet.end.min(at + MAX_READ);
+            self.load(at, self.position - at)?;
+            return Ok(Some(Item::Rest((at - self.current_packet.start) as usize, self.slice(at..self.position))));
         }
-        self.load(at, HEADER)?;
-        let examined = match self.header_at(at) {
-            Ok(header) if header.packet_length > MAX_PACKET_LEN => self.examine_long(header)?,
-            Ok(header) => self.examine(header)?,
+        self.load(at, HEADER_BYTES)?;
+        let checked = match self.header_at(at) {
+            Ok(header) if header.packet_length > MAX_PACKET_LEN => self.check_long_packet(header)?,
+            Ok(header) => self.check_packet(header)?,
             Err(cause) => Err(cause),
         };
-        Ok(Some(match examined {
+        Ok(Some(match checked {
             Ok((header, checksum, sequel)) => {
                 self.current_packet = at..at + u64::from(header.packet_length);
-                self.at = self.current_packet.end.min(at + u64::from(MAX_PACKET_LEN));
+                self.position = self.current_packet.end.min(at + u64::from(MAX_PACKET_LEN));
                 self.consecutive_cuts = 0;
-                Item::Packet(Found { offset: at, header, bytes: self.slice(at..self.at), checksum, sequel })
+                Item::Packet(Found { offset: at, header, bytes: self.slice(at..self.position), checksum, sequel })
             }
             Err(cause) => {
                 self.consecutive_cuts += u32::from(cause == Cause::Cut);
-                self.at = self.skip_gap()?;
-                Item::Gap(at..self.at, cause)
+                self.position = self.skip_gap()?;
+                Item::Gap(at..self.position, cause)
             }
         }))
     }
 
     /// Returns the offset of the next valid header, or else the offset up to which there is none.
     fn skip_gap(&mut self) -> io::Result<u64> {
-        let from = self.at + 1;
-        self.load(self.at, 2 * HEADER)?;
-        let until = if self.window.end == self.end { self.end } else { self.window.end - HEADER };
+        let from = self.position + 1;
+        self.load(self.position, 2 * HEADER_BYTES)?;
+        let until = if self.window.end == self.end { self.end } else { self.window.end - HEADER_BYTES };
         if let Some((offset, _)) = self.headers_in(from..until).next() {
             return Ok(offset);
         }
-        let is_blank = self.slice(until..until + HEADER).iter().all(|&byte| byte == 0) && until < self.end;
+        let is_blank = self.slice(until..until + HEADER_BYTES).iter().all(|&byte| byte == 0) && until < self.end;
         let data = if is_blank { self.source.next_data(self.window.end).min(self.end) } else { 0 };
         Ok(if data > self.window.end { data } else { until })
     }
 
     #[inline]
-    fn examine(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
-        let at = self.at;
-        let end = self.at + u64::from(header.packet_length);
-        self.load(at, end - at + SECTOR + HEADER)?;
+    fn check_packet(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
+        let at = self.position;
+        let end = self.position + u64::from(header.packet_length);
+        self.load(at, end - at + SECTOR + HEADER_BYTES)?;
         if end > self.end {
             return Ok(Err(Cause::Cut));
         }
         if !self.is_readable(at..end) {
             return Ok(Err(Cause::Unreadable));
         }
-        let mut sum = Sum::of(&header);
+        let mut sum = RunningChecksum::of(&header);
         sum.add(self.slice(at + u64::from(header.body_offset())..end));
         let checksum = sum.verdict();
         let sequel = if checksum == Checksum::Right { Sequel::Packet } else { self.sequel_at(end) };
@@ -247,16 +248,16 @@ impl<S: WalkInput> Walk<S> {
 
     /// Checks a packet that is too long for the window. It is read here for its checksum, and again when it is
     /// returned.
-    fn examine_long(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
-        let at = self.at;
-        let end = self.at + u64::from(header.packet_length);
+    fn check_long_packet(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
+        let at = self.position;
+        let end = self.position + u64::from(header.packet_length);
         if end > self.end {
             return Ok(Err(Cause::Cut));
         }
         self.read_size = 0;
-        self.load(end, SECTOR + HEADER)?;
+        self.load(end, SECTOR + HEADER_BYTES)?;
         let sequel = self.sequel_at(end);
-        let mut sum = Sum::of(&header);
+        let mut sum = RunningChecksum::of(&header);
         self.read_size = FIRST_READ;
         if sequel == Sequel::Other {
             return Ok(Err(Cause::Cut));
@@ -281,8 +282,8 @@ impl<S: WalkInput> Walk<S> {
             Err(Cause::Unreadable) => Sequel::Other,
             Err(Cause::NoPacket(HeaderError::Sync(_))) => {
                 let boundary = offset.next_multiple_of(SECTOR);
-                let is_last = self.header_at(boundary).is_ok_and(is_setup);
-                let fill = self.slice(offset..if is_last { boundary } else { boundary.max(offset + MIN_FILL) });
+                let is_before_setup = self.header_at(boundary).is_ok_and(is_setup);
+                let fill = self.slice(offset..if is_before_setup { boundary } else { boundary.max(offset + MIN_FILL) });
                 if is_fill(fill) { Sequel::End } else { Sequel::Other }
             }
             Err(_) => Sequel::End,
@@ -292,7 +293,7 @@ impl<S: WalkInput> Walk<S> {
     /// Whether other packets begin within `packet`, which means that its writer never finished it. A packet's data may
     /// itself be packets, such as a stream on a recorded network, but such inner packets end within the outer one.
     fn is_interrupted(&self, packet: Range<u64>, checksum: Checksum) -> bool {
-        self.headers_in(packet.start + HEADER..packet.end).take(MAX_INNER_HEADERS).any(|(mut at, header)| {
+        self.headers_in(packet.start + HEADER_BYTES..packet.end).take(MAX_INNER_HEADERS).any(|(mut at, header)| {
             let is_recording = header.stamp.data_type == DataType::SETUP_RECORD && at.is_multiple_of(SECTOR);
             while at < packet.end
                 && let Ok(header) = self.header_at(at)

@@ -1,6 +1,6 @@
 //! A complete packet in memory.
 
-use crate::checksum::Sum;
+use crate::checksum::RunningChecksum;
 use crate::{Checksum, DataType, Header, TimePacket};
 
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +42,7 @@ impl<'a> Packet<'a> {
     }
 
     pub fn checksum(&self) -> Checksum {
-        let mut sum = Sum::of(&self.header);
+        let mut sum = RunningChecksum::of(&self.header);
         sum.add(&self.bytes[self.header.body_offset() as usize..]);
         sum.verdict()
     }

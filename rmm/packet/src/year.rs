@@ -67,7 +67,7 @@ impl StatedDate {
     /// Converts the day of the year `day` to a date at most `before` days before this date and `after` days after it.
     fn date_near(self, day: i16, before: i32, after: i32) -> Option<Date> {
         let fits = |found: &Date| self.date.is_none_or(|date| (-before..=after).contains(&(*found - date).get_days()));
-        [0, 1, -1].into_iter().filter_map(|step| day_in(self.year + step, day)).find(fits)
+        [0, 1, -1].into_iter().filter_map(|step| date_from_day_of_year(self.year + step, day)).find(fits)
     }
 }
 
@@ -79,7 +79,7 @@ pub struct SetupDates {
     originated: Option<StatedDate>,
 }
 
-fn day_in(year: i16, day: i16) -> Option<Date> {
+fn date_from_day_of_year(year: i16, day: i16) -> Option<Date> {
     Date::new(year, 1, 1).ok()?.with().day_of_year(day).build().ok()
 }
 
@@ -92,12 +92,12 @@ impl SetupDates {
     /// Converts a time packet's `day` of the year to a date. New Year may fall between the setup and the flight, and
     /// their clocks may be in different time zones.
     pub(crate) fn date_of(&self, day: i16, leap_year: bool, hint: YearHint) -> Option<(Date, YearSource)> {
-        let given = || day_in(hint.given?, day);
+        let given = || date_from_day_of_year(hint.given?, day);
         let recorded = || self.recorded?.date_near(day, HALF_A_YEAR, 362);
         let copied = || self.copied?.date_near(day, 366, HALF_A_YEAR);
         let originated = || self.originated?.date_near(day, 1, 366);
         let guess = || {
-            let mut recent = (0..=8).filter_map(|back| day_in(hint.not_after.year() - back, day));
+            let mut recent = (0..=8).filter_map(|back| date_from_day_of_year(hint.not_after.year() - back, day));
             let latest = hint.not_after.saturating_add(1.day());
             recent.find(|date| date.in_leap_year() == leap_year && *date <= latest)
         };
