@@ -6,9 +6,9 @@ use crate::SECOND;
 
 pub(crate) const SLOTS: usize = 64;
 /// A counter that jumps further than this was reset or is wrong, so the jump takes no room on the time axis.
-const MAX_STEP: i64 = 3600 * SECOND;
+const MAX_STEP_TICKS: i64 = 3600 * SECOND;
 /// A packet whose counter is behind by up to this much is only late, and counts in an earlier slot.
-const MAX_LAG: i64 = 2 * SECOND;
+const MAX_LAG_TICKS: i64 = 2 * SECOND;
 
 /// Divides a recording's time into slots. Their length doubles each time that the recording outgrows them all.
 #[derive(Default)]
@@ -28,32 +28,33 @@ pub(crate) struct Activity {
 
 impl TimeAxis {
     /// The length of a slot in ticks, as a power of two. A slot is about 13 ms long at first.
-    fn shift(&self) -> u32 {
+    fn slot_ticks_log2(&self) -> u32 {
         17 + self.doublings
     }
 
     pub fn slot_seconds(&self) -> f64 {
-        (1u64 << self.shift()) as f64 / SECOND as f64
+        (1u64 << self.slot_ticks_log2()) as f64 / SECOND as f64
     }
 
     pub fn add(&mut self, stamp: &Stamp, activity: &mut Activity) {
         let step = self.counter.map_or(0, |counter| stamp.ticks_since(counter));
-        let is_late = (-MAX_LAG..0).contains(&step);
+        let is_late = (-MAX_LAG_TICKS..0).contains(&step);
         if !is_late && !stamp.data_type.is_computer_generated() {
             self.counter = Some(stamp.counter);
-            if (0..=MAX_STEP).contains(&step) {
+            if (0..=MAX_STEP_TICKS).contains(&step) {
                 self.elapsed = self.elapsed.saturating_add(step);
             }
-            while self.elapsed >> self.shift() >= SLOTS as i64 {
+            while self.elapsed >> self.slot_ticks_log2() >= SLOTS as i64 {
                 self.doublings += 1;
             }
         }
         let time = if is_late { self.elapsed + step } else { self.elapsed };
-        let slot = (time.max(0) >> self.shift()) as usize;
+        let slot = (time.max(0) >> self.slot_ticks_log2()) as usize;
         self.rescale(activity);
         activity.counts[slot] = activity.counts[slot].saturating_add(1);
     }
 
+    /// Merges the slots of `activity` in pairs until they are as long as the slots of this axis.
     fn rescale(&self, activity: &mut Activity) {
         while activity.doublings < self.doublings {
             activity.counts =
@@ -66,7 +67,7 @@ impl TimeAxis {
     /// The number of packets in each slot, up to the recording's end.
     pub fn counts(&self, mut activity: Activity) -> Vec<u32> {
         self.rescale(&mut activity);
-        activity.counts.truncate((self.elapsed >> self.shift()) as usize + 1);
+        activity.counts.truncate((self.elapsed >> self.slot_ticks_log2()) as usize + 1);
         activity.counts
     }
 }

@@ -53,20 +53,21 @@ impl PacketSummary {
     }
 
     /// Whether the packet is of a type that must be recorded soon after its counter says (10.6.1.g).
-    fn is_prompt(&self) -> bool {
+    fn is_recorded_promptly(&self) -> bool {
         !self.header.stamp.data_type.is_computer_generated()
     }
 }
 
-struct Channel {
+struct ChannelHistory {
     last: Stamp,
-    shortest: u64,
+    shortest_packet: u64,
     /// The channel's last time packet, and its counter.
     time: Option<(TimePacket, u64)>,
 }
 
-impl Channel {
-    fn missing_before(&self, stamp: &Stamp) -> u8 {
+impl ChannelHistory {
+    /// The number of sequence numbers that were skipped between the channel's last packet and `stamp`.
+    fn packets_missing_before(&self, stamp: &Stamp) -> u8 {
         stamp.sequence.wrapping_sub(self.last.sequence).wrapping_sub(1)
     }
 }
@@ -80,7 +81,7 @@ struct ErrorStatistics {
 }
 
 impl ErrorStatistics {
-    fn note(&mut self, is_right: bool) {
+    fn record(&mut self, is_right: bool) {
         if is_right {
             self.right += 1;
         } else {
@@ -112,7 +113,7 @@ impl TimeStep {
 
 /// Evidence on whether a recording continues after a break, counted from each channel's first packet after the break.
 #[derive(Default)]
-struct Votes {
+struct ContinuityEvidence {
     /// The number of known channels whose counter advances as expected.
     advancing: u32,
     /// The number of known channels whose counter goes back.
@@ -134,11 +135,11 @@ struct Votes {
 /// Statistics of a recording's packets so far, used to judge whether further packets belong to the recording.
 #[derive(Default)]
 pub(crate) struct PacketHistory {
-    channels: BTreeMap<u16, Channel>,
+    channels: BTreeMap<u16, ChannelHistory>,
     /// The counter of the last packet that was not computer-generated.
     latest_counter: Option<u64>,
     /// The counter of the setup record, which many writers leave at 0.
-    setup: Option<u64>,
+    setup_counter: Option<u64>,
     /// The counter of the last time packet, once there have been two.
     last_time_counter: Option<u64>,
     sequences: ErrorStatistics,
@@ -153,10 +154,13 @@ impl PacketHistory {
     pub fn add(&mut self, packet: &PacketSummary) {
         let stamp = packet.header.stamp;
         let sequences = &mut self.sequences;
-        let known = self.channels.entry(stamp.channel).and_modify(|it| sequences.note(it.missing_before(&stamp) == 0));
-        let channel = known.or_insert(Channel { last: stamp, shortest: u64::MAX, time: None });
+        let known = self
+            .channels
+            .entry(stamp.channel)
+            .and_modify(|it| sequences.record(it.packets_missing_before(&stamp) == 0));
+        let channel = known.or_insert(ChannelHistory { last: stamp, shortest_packet: u64::MAX, time: None });
         channel.last = stamp;
-        channel.shortest = channel.shortest.min(packet.length());
+        channel.shortest_packet = channel.shortest_packet.min(packet.length());
         if let Some(time) = packet.time
             && channel.time.replace((time, stamp.counter)).is_some()
         {
@@ -164,9 +168,9 @@ impl PacketHistory {
         }
         self.is_torn = packet.checksum == Checksum::Wrong && self.checksums.is_reliable();
         if packet.checksum != Checksum::Absent {
-            self.checksums.note(packet.checksum != Checksum::Wrong);
+            self.checksums.record(packet.checksum != Checksum::Wrong);
         }
-        if packet.is_prompt() {
+        if packet.is_recorded_promptly() {
             let step = self.latest_counter.replace(stamp.counter).map_or(0, |latest| stamp.ticks_since(latest));
             if step.abs() <= FAR_TICKS {
                 self.ticks += step;
@@ -174,7 +178,7 @@ impl PacketHistory {
             }
             self.bytes += packet.length();
         } else if packet.is_setup() && stamp.counter != 0 {
-            self.setup = Some(stamp.counter);
+            self.setup_counter = Some(stamp.counter);
         }
     }
 
@@ -188,7 +192,7 @@ impl PacketHistory {
     pub fn is_in_sequence(&self, packet: &PacketSummary) -> Option<bool> {
         self.last_time_counter?;
         let channel = self.channels.get(&packet.header.stamp.channel)?;
-        Some(channel.missing_before(&packet.header.stamp) == 0)
+        Some(channel.packets_missing_before(&packet.header.stamp) == 0)
     }
 
     pub fn time_step(&self, packet: &PacketSummary) -> Option<TimeStep> {
@@ -198,20 +202,23 @@ impl PacketHistory {
         Some(TimeStep { by_counter: stamp.ticks_since(counter), by_time: time.ticks_since(&previous) })
     }
 
-    /// Whether `packet`, which follows the last packet at once, gives no cause for doubt.
+    /// Whether `packet`, which directly follows the last packet, has the expected sequence number, type and counter.
     pub fn is_followed_by(&self, packet: &PacketSummary) -> bool {
         let stamp = packet.header.stamp;
-        let is_near = |reach: i64| {
-            let since_setup =
-                || self.setup.is_none_or(|setup| (-NEAR_TICKS..=FAR_TICKS).contains(&stamp.ticks_since(setup)));
-            self.latest_counter
-                .map_or_else(since_setup, |latest| (-reach..=NEAR_TICKS).contains(&stamp.ticks_since(latest)))
+        let is_near = |max_ticks_behind: i64| {
+            let since_setup = || {
+                self.setup_counter
+                    .is_none_or(|setup_counter| (-NEAR_TICKS..=FAR_TICKS).contains(&stamp.ticks_since(setup_counter)))
+            };
+            self.latest_counter.map_or_else(since_setup, |latest| {
+                (-max_ticks_behind..=NEAR_TICKS).contains(&stamp.ticks_since(latest))
+            })
         };
         let fits = match self.channels.get(&stamp.channel) {
-            Some(channel) if channel.missing_before(&stamp) != 0 && self.sequences.is_reliable() => false,
+            Some(channel) if channel.packets_missing_before(&stamp) != 0 && self.sequences.is_reliable() => false,
             _ if packet.is_setup() => is_near(NEAR_TICKS),
-            _ if !packet.is_prompt() => self.latest_counter.is_none() || is_near(FAR_TICKS),
-            Some(Channel { last, .. }) => {
+            _ if !packet.is_recorded_promptly() => self.latest_counter.is_none() || is_near(FAR_TICKS),
+            Some(ChannelHistory { last, .. }) => {
                 let step = stamp.ticks_since(last.counter);
                 last.data_type == stamp.data_type && step >= 0 && (step <= NEAR_TICKS || is_near(NEAR_TICKS))
             }
@@ -220,121 +227,127 @@ impl PacketHistory {
         fits && !self.is_torn
     }
 
-    /// Compares each channel's first of `packets` with this recording. `reach` is how far the counter may have gone on.
-    fn votes(&self, packets: &[PacketSummary], reach: i64) -> Votes {
-        let mut votes = Votes { ahead: i64::MIN, ..Votes::default() };
-        let mut firsts = BTreeMap::new();
+    /// Compares each channel's first packet in `packets` with this recording. `max_advance` is the most ticks by which
+    /// the counter may have advanced.
+    fn evidence(&self, packets: &[PacketSummary], max_advance: i64) -> ContinuityEvidence {
+        let mut evidence = ContinuityEvidence { ahead: i64::MIN, ..ContinuityEvidence::default() };
+        let mut first_packets = BTreeMap::new();
         for packet in packets {
-            firsts.entry(packet.header.stamp.channel).or_insert(packet);
+            first_packets.entry(packet.header.stamp.channel).or_insert(packet);
         }
-        let latest_counter = self.latest_counter.or(self.setup);
-        let has_prompt = packets.iter().any(PacketSummary::is_prompt);
-        // Channels take turns, so each may begin later by as much as the packets themselves have gone on.
-        let first = packets.iter().find(|packet| packet.is_prompt()).map(|packet| packet.header.stamp.counter);
-        for packet in firsts.into_values() {
+        let latest_counter = self.latest_counter.or(self.setup_counter);
+        let has_promptly_recorded = packets.iter().any(PacketSummary::is_recorded_promptly);
+        // Channels are interleaved, so a channel's first packet may be later than the first of all `packets`.
+        let first_counter =
+            packets.iter().find(|packet| packet.is_recorded_promptly()).map(|packet| packet.header.stamp.counter);
+        for packet in first_packets.into_values() {
             let stamp = packet.header.stamp;
             let channel = self.channels.get(&packet.header.stamp.channel);
             if let Some(channel) = channel
                 && self.sequences.is_reliable()
             {
-                let missing = channel.missing_before(&stamp);
-                votes.out_of_sequence += u32::from(missing != 0);
-                if packet.is_prompt() {
-                    votes.missing_bytes += u64::from(missing) * channel.shortest;
+                let missing = channel.packets_missing_before(&stamp);
+                evidence.out_of_sequence += u32::from(missing != 0);
+                if packet.is_recorded_promptly() {
+                    evidence.missing_bytes += u64::from(missing) * channel.shortest_packet;
                 }
             }
             let Some(latest_counter) = latest_counter else { continue };
-            if has_prompt && !packet.is_prompt() {
+            if has_promptly_recorded && !packet.is_recorded_promptly() {
                 continue;
             }
-            let later = first.map_or(0, |first| stamp.ticks_since(first).clamp(0, NEAR_TICKS + SECOND));
-            let ahead = stamp.ticks_since(latest_counter) - later;
-            let within_reach =
-                if packet.is_prompt() { -NEAR_TICKS - later..=reach } else { -FAR_TICKS..=reach.max(NEAR_TICKS) };
-            let is_near = within_reach.contains(&ahead);
-            if is_near {
-                votes.near += 1;
+            let ticks_after_first =
+                first_counter.map_or(0, |first_counter| stamp.ticks_since(first_counter).clamp(0, NEAR_TICKS + SECOND));
+            let ahead = stamp.ticks_since(latest_counter) - ticks_after_first;
+            let allowed_ticks = if packet.is_recorded_promptly() {
+                -NEAR_TICKS - ticks_after_first..=max_advance
             } else {
-                votes.far += 1;
+                -FAR_TICKS..=max_advance.max(NEAR_TICKS)
+            };
+            let is_near = allowed_ticks.contains(&ahead);
+            if is_near {
+                evidence.near += 1;
+            } else {
+                evidence.far += 1;
             }
-            votes.ahead = votes.ahead.max(ahead);
+            evidence.ahead = evidence.ahead.max(ahead);
             if let Some(channel) = channel
-                && packet.is_prompt()
+                && packet.is_recorded_promptly()
             {
-                votes.has_other_type |= channel.last.data_type != stamp.data_type;
+                evidence.has_other_type |= channel.last.data_type != stamp.data_type;
                 match stamp.ticks_since(channel.last.counter) {
-                    ..0 => votes.going_back += 1,
-                    step if is_near || step <= reach => votes.advancing += 1,
-                    _ => votes.jumping += 1,
+                    ..0 => evidence.going_back += 1,
+                    step if is_near || step <= max_advance => evidence.advancing += 1,
+                    _ => evidence.jumping += 1,
                 }
             }
         }
-        votes
+        evidence
     }
 
     /// Whether `packets`, which come `gap` bytes after the last one, are of this recording. They end with their
     /// first time packet, if they have one.
     pub fn judge(&self, packets: &[PacketSummary], gap: u64) -> Option<Certainty> {
         let step = packets.last().and_then(|packet| self.time_step(packet));
-        if gap == 0 { self.judge_next(packets, step) } else { self.judge_after_gap(packets, step, gap) }
+        if gap == 0 { self.judge_adjacent(packets, step) } else { self.judge_after_gap(packets, step, gap) }
     }
 
     /// Judges `packets` that follow the recording with no gap. They probably belong to it, unless two flights have
     /// their packets at the same places.
-    fn judge_next(&self, packets: &[PacketSummary], step: Option<TimeStep>) -> Option<Certainty> {
-        let votes = self.votes(packets, NEAR_TICKS);
+    fn judge_adjacent(&self, packets: &[PacketSummary], step: Option<TimeStep>) -> Option<Certainty> {
+        let evidence = self.evidence(packets, NEAR_TICKS);
         if self.latest_counter.is_none() {
             // A setup record may have been made long before, or by another machine.
-            let is_refuted = votes.near == 0
-                && votes.far > 0
-                && (self.is_torn || votes.ahead < -NEAR_TICKS)
+            let is_refuted = evidence.near == 0
+                && evidence.far > 0
+                && (self.is_torn || evidence.ahead < -NEAR_TICKS)
                 && !packets[0].header.stamp.data_type.is_time();
             return (!is_refuted).then_some(Certainty::Likely);
         }
-        let is_in_sequence = votes.out_of_sequence == 0 && self.sequences.is_reliable();
-        let known = votes.advancing + votes.going_back + votes.jumping;
-        let is_forward = votes.going_back <= (votes.advancing + votes.jumping) / 2;
+        let is_in_sequence = evidence.out_of_sequence == 0 && self.sequences.is_reliable();
+        let known_channels = evidence.advancing + evidence.going_back + evidence.jumping;
+        let is_forward = evidence.going_back <= (evidence.advancing + evidence.jumping) / 2;
         let has_regular_time = self
             .last_time_counter
             .zip(self.latest_counter)
             .is_some_and(|(last_time, latest)| latest.wrapping_sub(last_time).cast_signed() <= NEAR_TICKS);
         let is_likely = match step {
             Some(step) if step.is_negligible() => return is_forward.then_some(Certainty::Sure),
-            // The clock has found its source, which no older flight's time looks like.
+            // The clock has locked to its source and jumped forward. An older flight's time would jump back.
             Some(step) if step.size() > 0 && (0..=NEAR_TICKS).contains(&step.by_counter) => {
-                is_forward && !self.is_torn && votes.advancing > 0
+                is_forward && !self.is_torn && evidence.advancing > 0
             }
             // The counter was reset, and the time goes on.
             Some(step) => is_in_sequence && (0..=NEAR_TICKS).contains(&step.by_time),
-            None if votes.has_other_type || !is_forward => false,
+            None if evidence.has_other_type || !is_forward => false,
             // The packets end before a time packet, and no channel's sequence numbers continue.
-            None if has_regular_time && votes.out_of_sequence >= known.max(1) => false,
-            None if votes.advancing > votes.jumping || (known == 0 && votes.near > 0) => true,
-            None => !has_regular_time && votes.out_of_sequence == 0 && (0..=FAR_TICKS).contains(&votes.ahead),
+            None if has_regular_time && evidence.out_of_sequence >= known_channels.max(1) => false,
+            None if evidence.advancing > evidence.jumping || (known_channels == 0 && evidence.near > 0) => true,
+            None => !has_regular_time && evidence.out_of_sequence == 0 && (0..=FAR_TICKS).contains(&evidence.ahead),
         };
         is_likely.then_some(Certainty::Likely)
     }
 
     fn judge_after_gap(&self, packets: &[PacketSummary], step: Option<TimeStep>, gap: u64) -> Option<Certainty> {
         let gap_ticks = (MAX_SLOWDOWN * gap as f64 * self.ticks.max(0) as f64 / self.bytes.max(1) as f64) as i64;
-        let reach = match (self.latest_counter, self.longest_step) {
+        let max_advance = match (self.latest_counter, self.longest_step) {
             (None, _) => FAR_TICKS,
             (_, 0) => NEAR_TICKS,
             (_, step) => gap_ticks.saturating_add(2 * step),
         };
-        let votes = self.votes(packets, reach);
-        if votes.has_other_type || votes.going_back > votes.advancing / 4 {
+        let evidence = self.evidence(packets, max_advance);
+        if evidence.has_other_type || evidence.going_back > evidence.advancing / 4 {
             return None;
         }
-        let is_in_reach = votes.near > votes.far && votes.missing_bytes <= gap;
+        let is_plausible = evidence.near > evidence.far && evidence.missing_bytes <= gap;
         match step {
-            Some(step) if step.is_negligible() && is_in_reach => Some(Certainty::Sure),
+            Some(step) if step.is_negligible() && is_plausible => Some(Certainty::Sure),
             // It may be a later flight whose setup record is destroyed, if the recorder was on in between.
             Some(step) if step.is_negligible() => {
-                (votes.ahead / SECOND <= (gap / MIN_BYTES_PER_SECOND + 2).cast_signed()).then_some(Certainty::Likely)
+                (evidence.ahead / SECOND <= (gap / MIN_BYTES_PER_SECOND + 2).cast_signed()).then_some(Certainty::Likely)
             }
             Some(_) => None,
-            None => (is_in_reach && gap <= MAX_UNTIMED_GAP).then_some(Certainty::Likely),
+            None => (is_plausible && gap <= MAX_UNTIMED_GAP).then_some(Certainty::Likely),
         }
     }
 }

@@ -130,7 +130,7 @@ impl ChannelStatistics {
 #[derive(Default)]
 struct Faults {
     /// The offset of the file on its medium.
-    base: u64,
+    file_offset: u64,
     listed: Vec<Fault>,
     not_listed: u64,
 }
@@ -138,7 +138,7 @@ struct Faults {
 impl Faults {
     fn add(&mut self, offset: u64, kind: FaultKind, channel: Option<u16>, text: impl std::fmt::Display) {
         if self.listed.len() < MAX_FAULTS {
-            self.listed.push(Fault { offset: offset - self.base, kind, channel, text: text.to_string() });
+            self.listed.push(Fault { offset: offset - self.file_offset, kind, channel, text: text.to_string() });
         } else {
             self.not_listed += 1;
         }
@@ -154,13 +154,14 @@ struct Inspector {
     faults: Faults,
     /// The gap that the walk is in.
     gap: Option<(Range<u64>, Cause)>,
-    has_dynamic: bool,
-    has_data: bool,
+    has_dynamic_packet: bool,
+    has_data_packet: bool,
 }
 
 /// Reads all the `bytes` of a file, and describes its channels and faults.
 pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> io::Result<Inspection> {
-    let mut inspector = Inspector { faults: Faults { base: bytes.start, ..Faults::default() }, ..Inspector::default() };
+    let mut inspector =
+        Inspector { faults: Faults { file_offset: bytes.start, ..Faults::default() }, ..Inspector::default() };
     let mut walk = Walk::new(&mut *reading, bytes.clone());
     let mut header = None;
     while let Some(item) = walk.next()? {
@@ -214,26 +215,29 @@ impl Inspector {
             self.timeline.add_setup(setup::text_in(&found.header, found.bytes, 0));
         }
         self.timeline.add(&stamp, time);
-        let mut fault =
+        let mut add_fault =
             |kind, text: std::fmt::Arguments<'_>| self.faults.add(found.offset, kind, Some(stamp.channel), text);
         if found.checksum == Checksum::Wrong {
-            fault(FaultKind::DataChecksum, format_args!("the data checksum is wrong"));
+            add_fault(FaultKind::DataChecksum, format_args!("the data checksum is wrong"));
         }
         if stamp.data_type.is_time() && time.is_none() && found.checksum != Checksum::Wrong {
-            fault(FaultKind::NoTime, format_args!("the time packet gives no time"));
+            add_fault(FaultKind::NoTime, format_args!("the time packet gives no time"));
         }
         if !has_sound_secondary_header(&found.header, found.bytes) {
-            fault(FaultKind::HeaderChecksum, format_args!("the secondary header's checksum is wrong"));
+            add_fault(FaultKind::HeaderChecksum, format_args!("the secondary header's checksum is wrong"));
         }
         let statistics = self.channels.entry(stamp.channel).or_insert_with(|| ChannelStatistics::starting_at(stamp));
         let last = std::mem::replace(&mut statistics.last, stamp);
         let seconds = |ticks: i64| ticks as f64 / SECOND as f64;
         if stamp.sequence != last.sequence.wrapping_add(1) {
-            fault(FaultKind::SequenceGap, format_args!("sequence number {} follows {}", stamp.sequence, last.sequence));
+            add_fault(
+                FaultKind::SequenceGap,
+                format_args!("sequence number {} follows {}", stamp.sequence, last.sequence),
+            );
         }
         let ticks = stamp.ticks_since(last.counter);
         if ticks < 0 && !stamp.data_type.is_computer_generated() {
-            fault(FaultKind::CounterStep, format_args!("the counter goes back by {} s", seconds(-ticks)));
+            add_fault(FaultKind::CounterStep, format_args!("the counter goes back by {} s", seconds(-ticks)));
         }
         if let Some(current) = time
             && let Some((previous, counter)) = statistics.time.replace((current, stamp.counter))
@@ -241,7 +245,7 @@ impl Inspector {
             let ticks = stamp.ticks_since(counter);
             let step = current.ticks_since(&previous) - ticks;
             if step.abs() > MIN_TIME_STEP + ticks.abs() / 1000 {
-                fault(
+                add_fault(
                     FaultKind::TimeStep,
                     format_args!("the time steps by {:+.2} s against the counter", seconds(step)),
                 );
@@ -254,23 +258,23 @@ impl Inspector {
     /// Checks that the file begins with a setup record and then a time packet (10.5.1.a and b).
     fn check_order(&mut self, found: &Found<'_>) {
         let Stamp { channel, data_type, .. } = found.header.stamp;
-        self.has_data |= !data_type.is_computer_generated() && !data_type.is_time();
-        if self.has_dynamic || data_type == DataType::SETUP_RECORD {
+        self.has_data_packet |= !data_type.is_computer_generated() && !data_type.is_time();
+        if self.has_dynamic_packet || data_type == DataType::SETUP_RECORD {
             return;
         }
-        self.has_dynamic = true;
+        self.has_dynamic_packet = true;
         self.attributes = self.timeline.end_setup();
-        let mut fault = |text: &str| self.faults.add(found.offset, FaultKind::Order, Some(channel), text);
+        let mut add_fault = |text: &str| self.faults.add(found.offset, FaultKind::Order, Some(channel), text);
         if self.channels.is_empty() {
-            fault("the first packet is no setup record (10.5.1.a)");
+            add_fault("the first packet is no setup record (10.5.1.a)");
         }
         if !data_type.is_time() {
-            fault("the first dynamic packet is no time packet (10.5.1.b)");
+            add_fault("the first dynamic packet is no time packet (10.5.1.b)");
         }
     }
 
     fn finish(mut self, bytes: Range<u64>, hint: YearHint) -> Inspection {
-        if !self.has_data {
+        if !self.has_data_packet {
             self.faults.add(bytes.end, FaultKind::Order, None, "there is no data packet (10.5.1.c)");
         }
         self.faults.listed.sort_by_key(|fault| fault.offset);
@@ -278,13 +282,13 @@ impl Inspector {
         let span = self.timeline.span(hint);
         let describe = |(id, statistics): (u16, ChannelStatistics)| {
             let first = statistics.types.first().map_or(statistics.last.data_type, |it| it.0);
-            let has_more = statistics.types.len() > 1;
+            let has_several_types = statistics.types.len() > 1;
             let count =
                 |&(it, packets): &(DataType, u64)| TypeCount { data_type: it.0, type_name: it.to_string(), packets };
             Channel {
                 id,
                 data_type: first.0,
-                type_name: if has_more && first.is_computer_generated() {
+                type_name: if has_several_types && first.is_computer_generated() {
                     "Computer-generated".into()
                 } else {
                     first.to_string()
@@ -292,7 +296,7 @@ impl Inspector {
                 name: attributes.channel_names.remove(&id),
                 packets: statistics.packets,
                 bytes: statistics.bytes,
-                types: if has_more { statistics.types.iter().map(count).collect() } else { Vec::new() },
+                types: if has_several_types { statistics.types.iter().map(count).collect() } else { Vec::new() },
                 activity: self.axis.counts(statistics.activity),
             }
         };

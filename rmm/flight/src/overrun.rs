@@ -6,7 +6,7 @@ use std::ops::Range;
 use rmm_media::{BlockSize, Storage};
 use rmm_packet::{Timeline, Walk};
 
-use crate::sorter::Sorter;
+use crate::sorter::PacketSorter;
 use crate::{Certainty, Kind, Output, Reading, Recording};
 
 /// The number of bytes at the file's end that are read first, to learn what its flight's packets are like.
@@ -14,7 +14,7 @@ const LEAD_IN: u64 = 4 << 20;
 /// The most bytes allowed between a file's end and its flight's end. A file may end within its last packet, and has
 /// fill after that.
 const MAX_SLACK: u64 = 512 << 10;
-const DAY: i64 = 86_400;
+const SECONDS_PER_DAY: i64 = 86_400;
 
 /// How far a search reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,9 +62,9 @@ pub struct Stray {
 
 /// Collects the description of each recording, and discards its bytes.
 #[derive(Default)]
-struct Collector(Vec<Recording>);
+struct RecordingCollector(Vec<Recording>);
 
-impl Output for Collector {
+impl Output for RecordingCollector {
     fn append(&mut self, _: u32, _: &[u8]) -> io::Result<()> {
         Ok(())
     }
@@ -90,9 +90,9 @@ pub fn look_past(storage: &dyn Storage, area: &SearchArea, depth: Depth) -> io::
     let lead_in = if area.may_be_too_long && depth != Depth::Glance { u64::MAX } else { LEAD_IN };
     let start = area.file.as_ref().map_or(area.free.start, |file| file.start.max(file.end.saturating_sub(lead_in)));
     let mut reading = Reading::new(storage);
-    let mut found = Collector::default();
+    let mut collector = RecordingCollector::default();
     let mut walk = Walk::new(&mut reading, start..area.free.end);
-    let mut sorter = Sorter::new(&mut found, &[]);
+    let mut sorter = PacketSorter::new(&mut collector, &[]);
     let mut give_up_at = area.free.start.saturating_add(search_distance);
     while walk.position() < limit.min(area.free.end) {
         if sorter.waiting_offset().unwrap_or(walk.position()) >= give_up_at {
@@ -109,10 +109,10 @@ pub fn look_past(storage: &dyn Storage, area: &SearchArea, depth: Depth) -> io::
     let stopped_at = walk.position();
     let has_hit_limit = (limit..area.free.end).contains(&stopped_at);
     sorter.finish()?;
-    let mut strays = select_strays(area, depth, found.0.iter());
+    let mut strays = select_strays(area, depth, collector.0.iter());
     strays.retain(|stray| !is_only_fill(storage, area, stray));
     if lead_in > LEAD_IN
-        && let Some(flight) = early_end(area, &found.0)
+        && let Some(flight) = flight_ending_early(area, &collector.0)
     {
         strays.retain(|stray| !stray.is_continuation);
         strays.insert(0, flight);
@@ -132,12 +132,13 @@ pub fn look_past(storage: &dyn Storage, area: &SearchArea, depth: Depth) -> io::
 }
 
 /// The flight in the area's file, if it ends long before the file does and no later flight follows it in the file.
-fn early_end(area: &SearchArea, found: &[Recording]) -> Option<Stray> {
+fn flight_ending_early(area: &SearchArea, found: &[Recording]) -> Option<Stray> {
     let file = area.file.as_ref()?;
     let flight = found.iter().find(|it| it.kind == Kind::Flight && it.bytes.start == file.start)?;
     let others = || found.iter().filter(|it| it.bytes.start >= flight.bytes.end && it.bytes.start < file.end);
-    let is_later =
-        |it: &Recording| it.seconds_since(&flight.timeline).is_some_and(|seconds| (0..DAY).contains(&seconds));
+    let is_later = |it: &Recording| {
+        it.seconds_since(&flight.timeline).is_some_and(|seconds| (0..SECONDS_PER_DAY).contains(&seconds))
+    };
     let has_remains = others().any(|it| it.kind != Kind::Doubtful);
     let is_early = has_remains || flight.bytes.end + MAX_SLACK + area.block_size.bytes() < file.end;
     if !is_early || others().any(is_later) {
@@ -164,46 +165,50 @@ fn is_only_fill(storage: &dyn Storage, area: &SearchArea, stray: &Stray) -> bool
     storage.read_at(&mut bytes, area.free.start).is_ok() && rmm_packet::is_fill(&bytes)
 }
 
+/// Picks the recordings in `found` that the directory should list but does not, and merges those that share an entry.
 fn select_strays<'a>(area: &SearchArea, depth: Depth, found: impl Iterator<Item = &'a Recording>) -> Vec<Stray> {
     let mut found = found.collect::<Vec<_>>();
-    let block = area.block_size.bytes();
+    let block_bytes = area.block_size.bytes();
     found.sort_by_key(|recording| recording.bytes.start);
     let mut strays = Vec::<Stray>::new();
-    let mut before = None::<&Recording>;
+    let mut previous = None::<&Recording>;
     // Recordings that follow the remains of an erased flight were erased with it.
     let mut is_behind_remains = false;
     for recording in found {
         let Range { start, end } = recording.bytes.clone();
-        let reach = strays.last().map_or(area.free.start, |it| it.doubtful_end);
-        let since = before.and_then(|before| recording.seconds_since(&before.timeline));
-        let is_earlier = since.is_some_and(|seconds| seconds < 0);
-        let follows_at_once = before.is_some_and(|before| before.bytes.end == start);
+        let covered_end = strays.last().map_or(area.free.start, |it| it.doubtful_end);
+        let seconds_after_previous = previous.and_then(|previous| recording.seconds_since(&previous.timeline));
+        let is_earlier = seconds_after_previous.is_some_and(|seconds| seconds < 0);
+        let is_adjacent = previous.is_some_and(|previous| previous.bytes.end == start);
         let is_wanted = match recording.kind {
             _ if depth == Depth::Everything => true,
-            Kind::Doubtful => follows_at_once,
+            Kind::Doubtful => is_adjacent,
             _ if start < area.free.start => !is_earlier,
             // A lone setup record is a configuration file that was replaced.
             Kind::Flight if recording.is_only_setup => false,
             Kind::Flight if !is_behind_remains => true,
-            _ => since.is_some_and(|seconds| (0..DAY).contains(&seconds)),
+            _ => seconds_after_previous.is_some_and(|seconds| (0..SECONDS_PER_DAY).contains(&seconds)),
         };
         is_behind_remains |= !is_wanted && !recording.is_only_setup && recording.kind != Kind::Doubtful;
         if is_wanted && recording.kind != Kind::Doubtful {
-            before = Some(recording);
+            previous = Some(recording);
         }
-        if !is_wanted || end <= reach {
+        if !is_wanted || end <= covered_end {
             continue;
         }
         // Every entry has blocks of its own, and an empty file has one.
-        let taken =
-            if strays.is_empty() { area.file.as_ref().map(|file| file.end.max(file.start + 1)) } else { Some(reach) };
-        let own_start = start / block * block;
-        let is_joined =
-            taken.is_some_and(|taken| own_start < taken) || (recording.kind == Kind::Doubtful && follows_at_once);
+        let occupied_end = if strays.is_empty() {
+            area.file.as_ref().map(|file| file.end.max(file.start + 1))
+        } else {
+            Some(covered_end)
+        };
+        let block_start = start / block_bytes * block_bytes;
+        let is_joined = occupied_end.is_some_and(|occupied_end| block_start < occupied_end)
+            || (recording.kind == Kind::Doubtful && is_adjacent);
         if !is_joined || strays.is_empty() {
             let bytes = match &area.file {
                 Some(file) if is_joined => file.clone(),
-                _ => own_start..own_start,
+                _ => block_start..block_start,
             };
             strays.push(Stray {
                 is_continuation: is_joined && area.file.is_some(),

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rmm_media::{ReadAhead, Salvager, Storage};
 
-const MAX_LISTED: usize = 10_000;
+const MAX_UNREADABLE_RANGES: usize = 10_000;
 
 /// A reader of a medium that skips unreadable sectors, and keeps a list of them.
 pub struct Reading<'a> {
@@ -49,7 +49,7 @@ impl rmm_packet::WalkInput for &mut Reading<'_> {
                 && last.end == hole.start
             {
                 last.end = hole.end;
-            } else if self.unreadable.len() < MAX_LISTED {
+            } else if self.unreadable.len() < MAX_UNREADABLE_RANGES {
                 self.unreadable.push(hole.clone());
             }
         }

@@ -12,14 +12,14 @@ use crate::history::{PacketHistory, PacketSummary};
 use crate::{Certainty, Kind, NoteKind, Reading, Recording, SECOND};
 
 /// The output id of the packets that wait to be judged.
-const WAITING: u32 = 0;
-const MAX_WAITING: usize = 50_000;
+const WAITING_ID: u32 = 0;
+const MAX_WAITING_PACKETS: usize = 50_000;
 /// How long a stretch waits for a time packet, which should have come by then.
-const MAX_WAIT: i64 = 3 * SECOND;
+const MAX_WAIT_TICKS: i64 = 3 * SECOND;
 /// The most recordings that stay open. A recording may continue after the remains of another.
-const MAX_OPEN: usize = 4;
+const MAX_OPEN_RECORDINGS: usize = 4;
 /// The most foreign packets inside a recording that can be explained as packets embedded in its data.
-const MAX_STRAYS: u64 = 8;
+const MAX_EMBEDDED_PACKETS: u64 = 8;
 /// Once there are this many recordings, all further packets go into the last one.
 const MAX_RECORDINGS: u32 = 20_000;
 /// No clock is set back by more than this in flight, so a larger step back leads into an older flight.
@@ -35,23 +35,23 @@ pub trait Output {
     fn close(&mut self, recording: Recording) -> io::Result<()>;
 }
 
-/// Finds the recordings within `bytes`. `known` are the byte ranges of files whose directory entries can be trusted, in
-/// ascending order.
+/// Finds the recordings within `bytes`. `trusted_files` are the byte ranges of files whose directory entries are
+/// reliable, in ascending order.
 pub fn recover(
     reading: &mut Reading<'_>,
     bytes: Range<u64>,
-    known: &[Range<u64>],
+    trusted_files: &[Range<u64>],
     output: &mut impl Output,
 ) -> io::Result<()> {
     let mut walk = Walk::new(reading, bytes);
-    let mut sorter = Sorter::new(output, known);
+    let mut sorter = PacketSorter::new(output, trusted_files);
     let mut sort = || {
         while let Some(item) = walk.next()? {
             sorter.push(item)?;
         }
         Ok(())
     };
-    // What was read before a medium went away is worth having.
+    // If the medium fails, the recordings that were read up to then are still kept.
     let sorted: io::Result<()> = sort();
     if sorted.is_err() {
         _ = sorter.assign_waiting();
@@ -83,7 +83,7 @@ struct OpenRecording {
     /// it, since that has no number to follow.
     sequenced: Checkpoint,
     /// The offset at which the recording's packets were last followed by bytes that do not begin as a packet does.
-    junk_at: Option<u64>,
+    non_packet_offset: Option<u64>,
 }
 
 impl OpenRecording {
@@ -94,7 +94,7 @@ impl OpenRecording {
             last: None,
             confirmed: Checkpoint::default(),
             sequenced: Checkpoint::default(),
-            junk_at: None,
+            non_packet_offset: None,
         }
     }
 
@@ -133,7 +133,7 @@ impl OpenRecording {
         }
     }
 
-    fn go_back_to(&mut self, checkpoint: Checkpoint) {
+    fn truncate_to(&mut self, checkpoint: Checkpoint) {
         self.recording.size = checkpoint.size;
         self.recording.packets = checkpoint.packets;
         self.recording.bytes.end = checkpoint.end;
@@ -149,27 +149,27 @@ struct WaitingPackets {
     first_counter: Option<u64>,
 }
 
-pub(crate) struct Sorter<'a, O> {
+pub(crate) struct PacketSorter<'a, O> {
     pub output: &'a mut O,
-    known: &'a [Range<u64>],
+    trusted_files: &'a [Range<u64>],
     /// The recordings that may yet go on. The one that had the latest packet comes last.
     open: Vec<OpenRecording>,
     waiting: WaitingPackets,
-    count: u32,
+    recording_count: u32,
     /// The timeline of the last recording that had a setup record and is closed.
     last_flight: Timeline,
     /// The header of the last setup packet, and the id of the recording that its bytes went to.
     header: Option<(Header, u32)>,
 }
 
-impl<'a, O: Output> Sorter<'a, O> {
-    pub fn new(output: &'a mut O, known: &'a [Range<u64>]) -> Self {
+impl<'a, O: Output> PacketSorter<'a, O> {
+    pub fn new(output: &'a mut O, trusted_files: &'a [Range<u64>]) -> Self {
         Self {
             output,
-            known,
+            trusted_files,
             open: Vec::new(),
             waiting: WaitingPackets::default(),
-            count: 0,
+            recording_count: 0,
             last_flight: Timeline::default(),
             header: None,
         }
@@ -199,7 +199,7 @@ impl<'a, O: Output> Sorter<'a, O> {
                     && let Some(open) = self.open.last_mut()
                     && open.recording.bytes.end == bytes.start
                 {
-                    open.junk_at = Some(bytes.start);
+                    open.non_packet_offset = Some(bytes.start);
                 }
                 Ok(())
             }
@@ -208,12 +208,14 @@ impl<'a, O: Output> Sorter<'a, O> {
     }
 
     /// Whether all of `bytes` lie within one known file.
-    fn is_one_file(&self, bytes: Range<u64>) -> bool {
+    fn is_within_one_file(&self, bytes: Range<u64>) -> bool {
         self.file_at(bytes.start).is_some_and(|file| bytes.end <= file.end)
     }
 
     fn file_at(&self, offset: u64) -> Option<&Range<u64>> {
-        self.known.get(self.known.partition_point(|file| file.end <= offset)).filter(|file| file.start <= offset)
+        self.trusted_files
+            .get(self.trusted_files.partition_point(|file| file.end <= offset))
+            .filter(|file| file.start <= offset)
     }
 
     fn push_packet(&mut self, found: &Found<'_>) -> io::Result<()> {
@@ -224,14 +226,14 @@ impl<'a, O: Output> Sorter<'a, O> {
         if self.waiting_offset().is_none() && self.continues_current(&packet) {
             if self.is_of_older_flight(&packet) {
                 self.set_aside_since(|open| open.confirmed)?;
-                self.begin(Kind::Headless, packet.offset)?;
+                self.begin_recording(Kind::Headless, packet.offset)?;
             }
         } else if packet.is_setup() {
             // Files begin at blocks. A setup record elsewhere may be within a packet's data.
-            while packet.offset.is_multiple_of(512) && !self.open.is_empty() && self.count < MAX_RECORDINGS {
+            while packet.offset.is_multiple_of(512) && !self.open.is_empty() && self.recording_count < MAX_RECORDINGS {
                 self.close_oldest()?;
             }
-            self.begin(Kind::Flight, packet.offset)?;
+            self.begin_recording(Kind::Flight, packet.offset)?;
         } else {
             return self.add_waiting(packet, found.bytes);
         }
@@ -247,7 +249,7 @@ impl<'a, O: Output> Sorter<'a, O> {
     /// Whether `packet` needs no judging to be the current recording's next packet.
     fn continues_current(&self, packet: &PacketSummary) -> bool {
         let Some(open) = self.open.last().filter(|it| it.recording.bytes.end == packet.offset) else { return false };
-        let is_plain = if !packet.is_setup() {
+        let is_expected = if !packet.is_setup() {
             open.history.is_followed_by(packet)
         } else if open.recording.is_only_setup {
             !open.history.is_torn()
@@ -255,14 +257,15 @@ impl<'a, O: Output> Sorter<'a, O> {
             // A recorder notes a change of its setup within a recording.
             !packet.offset.is_multiple_of(512) && open.history.is_followed_by(packet)
         };
-        is_plain || self.is_one_file(packet.offset - 1..packet.end())
+        is_expected || self.is_within_one_file(packet.offset - 1..packet.end())
     }
 
-    /// Whether only the time of `packet` shows that another flight has taken over since the last time packet.
+    /// Whether the time in `packet` steps so far back that the packet must be of an older flight, although its counter
+    /// fits the current recording.
     fn is_of_older_flight(&self, packet: &PacketSummary) -> bool {
         let step = self.open.last().and_then(|open| open.history.time_step(packet));
-        step.is_some_and(|step| step.size() < -MAX_STEP_BACK && step.by_counter.abs() <= MAX_WAIT)
-            && !self.is_one_file(packet.offset - 1..packet.end())
+        step.is_some_and(|step| step.size() < -MAX_STEP_BACK && step.by_counter.abs() <= MAX_WAIT_TICKS)
+            && !self.is_within_one_file(packet.offset - 1..packet.end())
     }
 
     fn can_join_waiting(&self, packet: &PacketSummary) -> bool {
@@ -272,8 +275,8 @@ impl<'a, O: Output> Sorter<'a, O> {
             let current = self.open.last().filter(|it| Some(it.recording.bytes.end) == self.waiting_offset());
             !history.is_torn() && current.is_some_and(|open| open.history.is_followed_by(packet))
         };
-        let is_overdue = first_counter.is_some_and(|first| packet.header.stamp.ticks_since(first) > MAX_WAIT);
-        if packets.len() >= MAX_WAITING {
+        let is_overdue = first_counter.is_some_and(|first| packet.header.stamp.ticks_since(first) > MAX_WAIT_TICKS);
+        if packets.len() >= MAX_WAITING_PACKETS {
             return false;
         }
         if history.is_followed_by(packet) { !is_overdue } else { fits_current() }
@@ -287,7 +290,7 @@ impl<'a, O: Output> Sorter<'a, O> {
         if waiting.first_counter.is_none() && !stamp.data_type.is_computer_generated() {
             waiting.first_counter = Some(stamp.counter);
         }
-        self.output.append(WAITING, bytes)?;
+        self.output.append(WAITING_ID, bytes)?;
         if packet.time.is_some() { self.assign_waiting() } else { Ok(()) }
     }
 
@@ -295,16 +298,17 @@ impl<'a, O: Output> Sorter<'a, O> {
     fn assign_waiting(&mut self) -> io::Result<()> {
         let Some(start) = self.waiting_offset() else { return Ok(()) };
         let packets = std::mem::take(&mut self.waiting).packets;
-        let fit = self.open.iter().enumerate().rev().find_map(|(index, open)| {
+        let matching_recording = self.open.iter().enumerate().rev().find_map(|(index, open)| {
             let end = open.recording.bytes.end;
-            let listed = self.is_one_file(end.saturating_sub(1)..packets[0].end()).then_some(Certainty::Likely);
+            let listed = self.is_within_one_file(end.saturating_sub(1)..packets[0].end()).then_some(Certainty::Likely);
             // Packets that follow another flight's remains are taken as more remains, unless their time says otherwise.
-            let is_far_behind = self.open[index + 1..].iter().any(|other| other.recording.packets > MAX_STRAYS);
+            let is_far_behind =
+                self.open[index + 1..].iter().any(|other| other.recording.packets > MAX_EMBEDDED_PACKETS);
             let judged =
                 open.history.judge(&packets, start - end).filter(|&it| it == Certainty::Sure || !is_far_behind);
             Some((index, judged.or(listed)?))
         });
-        match fit {
+        match matching_recording {
             Some((index, certainty)) => {
                 let mut open = self.open.remove(index);
                 if open.recording.bytes.end < start {
@@ -320,16 +324,20 @@ impl<'a, O: Output> Sorter<'a, O> {
                 self.open.push(open);
             }
             None => {
-                let is_next =
+                let is_adjacent =
                     self.open.last().is_some_and(|it| it.recording.bytes.end == start && !it.history.is_torn());
-                if is_next && packets.last().is_some_and(|packet| self.is_of_older_flight(packet)) {
+                if is_adjacent && packets.last().is_some_and(|packet| self.is_of_older_flight(packet)) {
                     // The two flights' counters are nearly the same, so only a sequence number can show the exact
                     // boundary.
-                    let is_shown =
+                    let is_sequence_broken =
                         self.open.last().is_some_and(|it| it.history.is_in_sequence(&packets[0]) == Some(false));
-                    self.set_aside_since(if is_shown { |open| open.sequenced } else { |open| open.confirmed })?;
+                    self.set_aside_since(if is_sequence_broken {
+                        |open| open.sequenced
+                    } else {
+                        |open| open.confirmed
+                    })?;
                 }
-                if is_next
+                if is_adjacent
                     && let Some(open) = self.open.last_mut()
                     && let Some((last, _)) = &mut open.last
                 {
@@ -340,7 +348,7 @@ impl<'a, O: Output> Sorter<'a, O> {
                         last.checksum = Checksum::Weak;
                     }
                 }
-                self.begin(Kind::Headless, start)?
+                self.begin_recording(Kind::Headless, start)?
             }
         }
         let Some(open) = self.open.last_mut() else { return Ok(()) };
@@ -349,11 +357,11 @@ impl<'a, O: Output> Sorter<'a, O> {
         }
         open.confirmed = open.checkpoint();
         open.sequenced = open.checkpoint();
-        self.output.shift(WAITING, 0, Some(open.recording.id))
+        self.output.shift(WAITING_ID, 0, Some(open.recording.id))
     }
 
-    fn begin(&mut self, kind: Kind, start: u64) -> io::Result<()> {
-        if self.count >= MAX_RECORDINGS
+    fn begin_recording(&mut self, kind: Kind, start: u64) -> io::Result<()> {
+        if self.recording_count >= MAX_RECORDINGS
             && let Some(open) = self.open.last_mut()
         {
             open.recording.note(start, NoteKind::Break { certainty: Certainty::Doubtful });
@@ -364,14 +372,14 @@ impl<'a, O: Output> Sorter<'a, O> {
             .open
             .iter()
             .position(|it| it.recording.kind == Kind::Flight && it.recording.bytes.start.is_multiple_of(512));
-        if self.open.len() == MAX_OPEN {
+        if self.open.len() == MAX_OPEN_RECORDINGS {
             if first_flight == Some(0) {
                 self.open.swap(0, 1);
             }
             self.close_oldest()?;
         }
-        self.count += 1;
-        self.open.push(OpenRecording::new(Recording::new(self.count, kind, start)));
+        self.recording_count += 1;
+        self.open.push(OpenRecording::new(Recording::new(self.recording_count, kind, start)));
         Ok(())
     }
 
@@ -381,9 +389,9 @@ impl<'a, O: Output> Sorter<'a, O> {
         let Some((last, before)) = open.last.take().filter(|(last, _)| last.checksum != Checksum::Right) else {
             return Ok(());
         };
-        let is_listed = self.is_one_file(last.offset..last.end());
+        let is_listed = self.is_within_one_file(last.offset..last.end());
         if open.history.is_torn() && !(is_listed && last.sequel == Sequel::End) {
-            open.go_back_to(before);
+            open.truncate_to(before);
             open.recording.note(last.offset, NoteKind::Torn { bytes: last.length() });
             return self.output.shift(open.recording.id, before.size, None);
         }
@@ -402,7 +410,7 @@ impl<'a, O: Output> Sorter<'a, O> {
     fn set_aside_since(&mut self, checkpoint: fn(&OpenRecording) -> Checkpoint) -> io::Result<()> {
         let Some(mut open) = self.open.pop() else { return Ok(()) };
         let checkpoint = checkpoint(&open);
-        if checkpoint.size < open.recording.size && self.count < MAX_RECORDINGS {
+        if checkpoint.size < open.recording.size && self.recording_count < MAX_RECORDINGS {
             self.set_aside(&mut open, checkpoint)?;
             open.last = None;
         }
@@ -412,7 +420,7 @@ impl<'a, O: Output> Sorter<'a, O> {
 
     /// Moves the packets that `open` has received since `checkpoint` into a new, doubtful recording.
     fn set_aside(&mut self, open: &mut OpenRecording, checkpoint: Checkpoint) -> io::Result<()> {
-        self.count += 1;
+        self.recording_count += 1;
         let current = open.checkpoint();
         let id = open.recording.id;
         let size = current.size - checkpoint.size;
@@ -421,9 +429,9 @@ impl<'a, O: Output> Sorter<'a, O> {
             bytes: current.end - size..current.end,
             size,
             packets,
-            ..Recording::new(self.count, Kind::Doubtful, 0)
+            ..Recording::new(self.recording_count, Kind::Doubtful, 0)
         };
-        open.go_back_to(checkpoint);
+        open.truncate_to(checkpoint);
         self.output.shift(id, checkpoint.size, Some(aside.id))?;
         self.output.close(aside)
     }
@@ -431,12 +439,12 @@ impl<'a, O: Output> Sorter<'a, O> {
     fn close_oldest(&mut self) -> io::Result<()> {
         let mut open = self.open.remove(0);
         self.check_last_packet(&mut open, true)?;
-        let OpenRecording { mut recording, junk_at, .. } = open;
+        let OpenRecording { mut recording, non_packet_offset, .. } = open;
         let end = recording.bytes.end;
         let file = self.file_at(recording.bytes.start).cloned();
         // A file may end within a packet, or with fill.
         if let Some(file) = &file
-            && junk_at.is_some_and(|at| at >= end && at + 512 < file.end)
+            && non_packet_offset.is_some_and(|at| at >= end && at + 512 < file.end)
         {
             recording.note(end, NoteKind::Short { bytes: file.end - end });
         }
