@@ -48,7 +48,7 @@ impl Catalog {
 
     /// Lists the files of `entries`. `offset` converts a start address to a byte offset, and `size` is the medium's
     /// size in bytes.
-    pub(crate) fn fill<'a>(
+    pub(crate) fn add_entries<'a>(
         &mut self,
         entries: impl Iterator<Item = &'a Entry> + Clone,
         offset: impl Fn(Lba) -> u64,
@@ -79,7 +79,7 @@ impl Catalog {
     }
 
     /// Lists `file` in place of the one with its name, or else at the end.
-    pub(crate) fn put(&mut self, file: File) {
+    pub(crate) fn insert_or_replace(&mut self, file: File) {
         match self.by_name.binary_search_by_key(&&file.name, |&index| &self.files[index].name) {
             Ok(at) => self.files[self.by_name[at]] = file,
             Err(at) => {

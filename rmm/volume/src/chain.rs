@@ -201,7 +201,7 @@ impl Chain {
     }
 
     /// Returns the entry at a place for editing, and marks its block to be written by the next [`Self::store`].
-    pub fn change(&mut self, (block, at): (usize, usize)) -> &mut Entry {
+    pub fn edit_entry(&mut self, (block, at): (usize, usize)) -> &mut Entry {
         self.blocks[block].mark_changed();
         &mut self.blocks[block].entries[at]
     }
@@ -255,24 +255,24 @@ impl Chain {
     /// 4. The Shutdown flag is set. If a new first block replaces an old directory, its later sectors are
     ///    written only now, since an old entry there may be that of a file which the new directory keeps.
     pub fn store(&mut self, storage: &dyn Storage) -> io::Result<()> {
-        self.store_open(storage)?;
+        self.store_without_closing(storage)?;
         set_shutdown_flag(storage, self.block_size, true)?;
         self.clean = true;
         Ok(())
     }
 
-    /// The first three steps of [`Self::store`].
-    pub fn store_open(&mut self, storage: &dyn Storage) -> io::Result<()> {
+    /// Writes the new and changed blocks, but leaves the Shutdown flag clear: the first three steps of [`Self::store`].
+    pub fn store_without_closing(&mut self, storage: &dyn Storage) -> io::Result<()> {
         let offset = |block: &Block| self.block_size.offset(block.address);
         set_shutdown_flag(storage, self.block_size, false)?;
         let pending = || self.blocks.iter().enumerate().filter(|(_, block)| block.status != Status::Stored);
         let is_linked = |block: &Block| block.status == Status::Changed || block.address == FIRST_BLOCK;
-        let is_over_old = |block: &Block| block.status == Status::New && block.address == FIRST_BLOCK;
+        let replaces_old_directory = |block: &Block| block.status == Status::New && block.address == FIRST_BLOCK;
         let write_rest = |index: usize, block: &Block| {
             let skip = if is_linked(block) { SECTOR } else { 0 };
             storage.write_at(&self.emit(index, false)[skip..], offset(block) + skip as u64)
         };
-        for (index, block) in pending().filter(|(_, block)| !is_over_old(block)) {
+        for (index, block) in pending().filter(|(_, block)| !replaces_old_directory(block)) {
             write_rest(index, block)?;
         }
         storage.sync()?;
@@ -280,7 +280,7 @@ impl Chain {
             storage.write_at(&self.emit(index, false)[..SECTOR], offset(block))?;
         }
         storage.sync()?;
-        for (index, block) in pending().filter(|(_, block)| is_over_old(block)) {
+        for (index, block) in pending().filter(|(_, block)| replaces_old_directory(block)) {
             write_rest(index, block)?;
         }
         for block in &mut self.blocks {

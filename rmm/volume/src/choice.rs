@@ -32,9 +32,9 @@ impl FromStr for Dates {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let date = |text: &str| Date::strptime("%Y-%m-%d", text.trim()).ok().filter(|date| date.year() >= 1000);
-        let end = |text: &str, open| if text.trim().is_empty() { Some(open) } else { date(text) };
+        let parse_bound = |text: &str, default| if text.trim().is_empty() { Some(default) } else { date(text) };
         let range = match text.split_once("..") {
-            Some((first, last)) => end(first, Date::MIN).zip(end(last, Date::MAX)),
+            Some((first, last)) => parse_bound(first, Date::MIN).zip(parse_bound(last, Date::MAX)),
             None => date(text).map(|day| (day, day)),
         };
         match range {
@@ -60,15 +60,15 @@ impl Choice {
     pub fn among<'a>(&self, files: impl Iterator<Item = (&'a str, &'a Times)>) -> Result<Vec<usize>, String> {
         let files: Vec<_> = files.collect();
         let mut chosen = vec![self.names.is_empty() && self.numbers.is_empty() && self.dates.is_empty(); files.len()];
-        let mut choose = |what: String, fits: &dyn Fn(usize) -> bool| {
+        let mut choose = |criterion: String, is_match: &dyn Fn(usize) -> bool| {
             let mut has_match = false;
             for (index, is_chosen) in chosen.iter_mut().enumerate() {
-                if fits(index) {
+                if is_match(index) {
                     *is_chosen = true;
                     has_match = true;
                 }
             }
-            if has_match { Ok(()) } else { Err(format!("none of the volume's {} files {what}", files.len())) }
+            if has_match { Ok(()) } else { Err(format!("none of the volume's {} files {criterion}", files.len())) }
         };
         for name in &self.names {
             choose(format!("is named {name:?}"), &|index| crate::name_matches(name, files[index].0))?;

@@ -8,7 +8,7 @@ use jiff::civil::DateTime;
 
 use crate::{Times, VolumeName};
 
-const UNDATED: &str = "_sys_time.ch10";
+const UNDATED_SUFFIX: &str = "_sys_time.ch10";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -30,7 +30,8 @@ pub struct Names {
     undated: HashMap<String, String>,
 }
 
-fn number_in(name: &str) -> &str {
+/// The `fileNNNN` with which a download name begins.
+fn number_prefix(name: &str) -> &str {
     name.split('_').next().unwrap_or_default()
 }
 
@@ -45,25 +46,25 @@ impl Names {
     /// Chooses the names for a volume whose files have these `times`. `now` stands in for missing times.
     pub fn new(parent: &Path, naming: Naming, volume: &VolumeName, times: &[Times], now: DateTime) -> Self {
         let is_of_this_volume = |name: String| {
-            let number = number_in(&name).trim_start_matches(char::is_alphabetic).parse::<usize>().ok();
+            let number = number_prefix(&name).trim_start_matches(char::is_alphabetic).parse::<usize>().ok();
             let file = number.and_then(|number| Some((number, times.get(number.checked_sub(1)?)?)));
             file.is_some_and(|(number, it)| {
-                name == download_name(number, it, now) || (it.created().is_none() && name.ends_with(UNDATED))
+                name == download_name(number, it, now) || (it.created().is_none() && name.ends_with(UNDATED_SUFFIX))
             })
         };
         let day = times.iter().find_map(Times::created).unwrap_or(now).strftime("%d%m%Y");
         // A ground folder is the first of that day which has no other volume's files.
-        let ground = || {
+        let find_ground_folder = || {
             (1..).map(|n| parent.join(format!("ch10dir_{day}_{n:03}"))).find(|it| names_in(it).all(is_of_this_volume))
         };
         let folder = match naming {
             Naming::OnBoard => parent.join(download_folder(volume)),
-            Naming::Ground => ground().unwrap_or_default(),
+            Naming::Ground => find_ground_folder().unwrap_or_default(),
             Naming::Kept => parent.to_owned(),
         };
         let undated = names_in(&folder)
-            .filter(|name| name.ends_with(UNDATED))
-            .map(|name| (number_in(&name).to_owned(), name))
+            .filter(|name| name.ends_with(UNDATED_SUFFIX))
+            .map(|name| (number_prefix(&name).to_owned(), name))
             .collect();
         Self { folder, now, undated }
     }
@@ -72,7 +73,7 @@ impl Names {
     pub fn path(&self, number: usize, times: &Times) -> PathBuf {
         let name = download_name(number, times, self.now);
         if times.created().is_none()
-            && let Some(earlier) = self.undated.get(number_in(&name))
+            && let Some(earlier) = self.undated.get(number_prefix(&name))
         {
             return self.folder.join(earlier);
         }

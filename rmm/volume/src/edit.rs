@@ -80,7 +80,7 @@ impl<'a> Editor<'a> {
         self.chain.blocks[place.0].entries.push(Entry { name: name.field(), start, blocks: 1, size: Some(0), times });
         // After a cut, an erased flight that began here must not be taken for this one.
         self.storage.write_at(&[0; SECTOR], self.chain.block_size.offset(start))?;
-        self.chain.store_open(self.storage)?;
+        self.chain.store_without_closing(self.storage)?;
         Ok(OpenFile::new(&self.chain, place, blocks))
     }
 
@@ -114,14 +114,14 @@ impl<'a> Editor<'a> {
             return Ok(bytes);
         }
         let (entry, bytes) = self.allocate(name, size, times)?;
-        *self.chain.change(place) = entry;
+        *self.chain.edit_entry(place) = entry;
         Ok(bytes)
     }
 
     /// Marks a file as deleted (10.5.2.j), and says whether there was one.
     pub fn delete(&mut self, name: &Name) -> bool {
         let Some(place) = self.places.remove(name) else { return false };
-        self.chain.change(place).blocks = 0;
+        self.chain.edit_entry(place).blocks = 0;
         true
     }
 
@@ -131,7 +131,7 @@ impl<'a> Editor<'a> {
             return Err(Error::Exists(new.to_string()));
         }
         let Some(place) = self.places.remove(old) else { return Ok(false) };
-        self.chain.change(place).name = new.field();
+        self.chain.edit_entry(place).name = new.field();
         self.places.insert(new.clone(), place);
         Ok(true)
     }
@@ -139,7 +139,7 @@ impl<'a> Editor<'a> {
     /// Sets a file's times. This is for times that are known only once the file is written.
     pub fn set_times(&mut self, name: &Name, times: Times) {
         if let Some(&place) = self.places.get(name) {
-            self.chain.change(place).times = times;
+            self.chain.edit_entry(place).times = times;
         }
     }
 
@@ -165,10 +165,10 @@ impl<'a> Editor<'a> {
 
     fn delete_replaced(&mut self) -> io::Result<()> {
         if !self.replaced.is_empty() {
-            self.chain.store_open(self.storage)?;
+            self.chain.store_without_closing(self.storage)?;
         }
         for place in self.replaced.drain(..) {
-            self.chain.change(place).blocks = 0;
+            self.chain.edit_entry(place).blocks = 0;
         }
         Ok(())
     }

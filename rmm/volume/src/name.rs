@@ -44,12 +44,12 @@ fn check(name: &[u8], limit: usize) -> Result<(), NameError> {
 }
 
 /// Returns `name` with an underscore for each byte that breaks a rule.
-fn mended(name: &[u8]) -> String {
-    let mend = |(at, &byte): (usize, &u8)| {
+fn replace_forbidden_bytes(name: &[u8]) -> String {
+    let replace_byte = |(at, &byte): (usize, &u8)| {
         let at_edge = (at == 0 && b" .".contains(&byte)) || (at + 1 == name.len() && byte == b' ');
         if at_edge || !is_allowed(byte) { '_' } else { char::from(byte) }
     };
-    name.iter().enumerate().map(mend).collect()
+    name.iter().enumerate().map(replace_byte).collect()
 }
 
 pub(crate) fn until_nul(field: &[u8]) -> &[u8] {
@@ -122,20 +122,21 @@ pub fn name_matches(pattern: &str, name: &str) -> bool {
         return pattern == name || pattern == b"*";
     }
     // Bit n is set while the pattern so far can stand for the name's first n characters.
-    let every = (2u64 << name.len()) - 1;
-    let mut reached = 1u64;
+    let all_prefixes = (2u64 << name.len()) - 1;
+    let mut matched_prefixes = 1u64;
     for &symbol in pattern {
-        reached = match symbol {
-            b'*' => every & !((1 << reached.trailing_zeros()) - 1),
-            _ => {
-                (0..name.len()).filter(|&n| symbol == b'?' || symbol == name[n]).map(|n| (reached & 1 << n) << 1).sum()
-            }
+        matched_prefixes = match symbol {
+            b'*' => all_prefixes & !((1 << matched_prefixes.trailing_zeros()) - 1),
+            _ => (0..name.len())
+                .filter(|&n| symbol == b'?' || symbol == name[n])
+                .map(|n| (matched_prefixes & 1 << n) << 1)
+                .sum(),
         };
-        if reached == 0 {
+        if matched_prefixes == 0 {
             return false;
         }
     }
-    reached >> name.len() == 1
+    matched_prefixes >> name.len() == 1
 }
 
 /// Gives each entry of a directory a safe name of its own. The first file with an allowed name
@@ -155,9 +156,9 @@ impl<'a> Namer<'a> {
     }
 
     pub fn name(&mut self, stored: &'a [u8]) -> (Name, Option<Fault>) {
-        let verdict = check(stored, NAME_LEN);
-        let base = if stored.is_empty() { "unnamed".to_owned() } else { mended(stored) };
-        if verdict.is_ok() && self.stored.insert(stored, true) != Some(true) {
+        let validity = check(stored, NAME_LEN);
+        let base = if stored.is_empty() { "unnamed".to_owned() } else { replace_forbidden_bytes(stored) };
+        if validity.is_ok() && self.stored.insert(stored, true) != Some(true) {
             return (Name(base.into()), None);
         }
         let mut shown = base.clone();
@@ -168,7 +169,7 @@ impl<'a> Namer<'a> {
         }
         let name = Name(shown.as_str().into());
         let stored = stored.escape_ascii().to_string();
-        let fault = match verdict {
+        let fault = match validity {
             Ok(()) => Fault::DuplicateName { stored, shown },
             Err(cause) => Fault::BadName { stored, cause, shown },
         };
@@ -183,7 +184,7 @@ pub struct VolumeName(pub(crate) [u8; VOLUME_NAME_LEN]);
 impl VolumeName {
     /// Cuts `name` to fit the field, and replaces each byte that breaks a rule.
     pub fn safe_for(name: &[u8]) -> Self {
-        Self(padded(&mended(&name[..name.len().min(VOLUME_NAME_LEN)])))
+        Self(padded(&replace_forbidden_bytes(&name[..name.len().min(VOLUME_NAME_LEN)])))
     }
 }
 
@@ -202,7 +203,7 @@ impl fmt::Display for VolumeName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = until_nul(&self.0);
         let length = name.iter().rposition(|byte| !b" \xFF".contains(byte)).map_or(0, |at| at + 1);
-        f.pad(&mended(&name[..length]))
+        f.pad(&replace_forbidden_bytes(&name[..length]))
     }
 }
 
@@ -234,7 +235,7 @@ mod tests {
 
     use super::*;
 
-    fn shown(stored: &[&[u8]]) -> Vec<String> {
+    fn shown_names(stored: &[&[u8]]) -> Vec<String> {
         let mut namer = Namer::new(stored.iter().copied());
         stored.iter().map(|name| namer.name(name).0.to_string()).collect()
     }
@@ -255,7 +256,7 @@ mod tests {
 
     #[test]
     fn a_stand_in_never_takes_a_later_files_own_name() {
-        let names = shown(&[b"../x", b"_._x", b"a", b"a", b"a~3", b"", b"A", b"b\r\n"]);
+        let names = shown_names(&[b"../x", b"_._x", b"a", b"a", b"a~3", b"", b"A", b"b\r\n"]);
         assert_eq!(names, ["_._x~2", "_._x", "a", "a~4", "a~3", "unnamed", "A", "b__"]);
     }
 
@@ -289,7 +290,7 @@ mod tests {
 
         #[test]
         fn shown_names_are_allowed_and_distinct(stored in prop::collection::vec("[a_./ ~2\n]{0,3}|a{55}[a/]", 0..40)) {
-            let names = shown(&stored.iter().map(String::as_bytes).collect::<Vec<_>>());
+            let names = shown_names(&stored.iter().map(String::as_bytes).collect::<Vec<_>>());
             prop_assert!(names.iter().all(|name| name.parse::<Name>().is_ok()));
             prop_assert_eq!(names.iter().collect::<HashSet<_>>().len(), stored.len());
         }

@@ -12,7 +12,7 @@ use rmm_media::{BlockSize, Storage};
 use crate::chain::{Chain, set_shutdown_flag};
 use crate::edit::copy_in;
 use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN, file_blocks};
-use crate::unlisted::{Scope, Search, adopt};
+use crate::unlisted::{Scope, UnlistedSearch, add_to_directory};
 use crate::{Edition, Error, Fault, Times, Unlisted, Volume};
 
 /// Like [`close_cut_off`], but does not say which flights it found.
@@ -31,14 +31,17 @@ pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec
     {
         return Err(Error::Damaged(fault.clone()));
     }
-    let mut unlisted =
-        Search::of(&chain, volume.catalog.files(), Scope::OwnRecording).run(storage, &volume.catalog, Depth::Full)?;
+    let mut unlisted = UnlistedSearch::of(&chain, volume.catalog.files(), Scope::OwnRecording).run(
+        storage,
+        &volume.catalog,
+        Depth::Full,
+    )?;
     for it in unlisted.iter_mut().filter(|it| !it.stray.is_proven) {
         if let Some(file) = volume.catalog.find(it.name.as_str()) {
             it.only_reserve(file.times);
         }
     }
-    adopt(&mut chain, &unlisted)?;
+    add_to_directory(&mut chain, &unlisted)?;
     if unlisted.is_empty() {
         set_shutdown_flag(storage, block_size, true)?;
     } else {

@@ -10,8 +10,8 @@ use crate::chain::Chain;
 use crate::edit::copy_in;
 use crate::layout::{Entry, file_blocks};
 use crate::space::FreeSpace;
-use crate::unlisted::{Scope, Search, adopt};
-use crate::volume::touches;
+use crate::unlisted::{Scope, UnlistedSearch, add_to_directory};
+use crate::volume::any_in_range;
 use crate::{Error, Fault, Unlisted, Volume, find_block_size, salvage};
 
 /// One change that [`repair`] made.
@@ -78,9 +78,9 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
         return Ok(Mended::default());
     }
     // A writer that was cut off may have written a new block, and not yet the link to it.
-    let cut_off = !chain.clean && chain.last_block_is_full();
+    let may_have_unlinked_block = !chain.clean && chain.last_block_is_full();
     let is_broken = !repairs.is_empty() || chain.faults.iter().any(Fault::breaks_chain);
-    if is_broken || cut_off {
+    if is_broken || may_have_unlinked_block {
         if is_broken {
             repairs.push(Repair::Searched);
         }
@@ -96,7 +96,7 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
         }
         repairs.push(Repair::Headers);
     }
-    fit_entries(&mut chain, &mut repairs);
+    reconcile_entry_sizes(&mut chain, &mut repairs);
     store_safe_names(&mut chain, &mut repairs);
     // Unlisted flights get their entries before anything is allocated, so that nothing is written over them.
     let has_lost_entries =
@@ -109,9 +109,9 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     } else {
         (Scope::Everywhere, Depth::Thorough)
     };
-    let adopted = Search::of(&chain, catalog.files(), scope).run(storage, &catalog, depth)?;
-    adopt(&mut chain, &adopted)?;
-    fit_entries(&mut chain, &mut repairs);
+    let adopted = UnlistedSearch::of(&chain, catalog.files(), scope).run(storage, &catalog, depth)?;
+    add_to_directory(&mut chain, &adopted)?;
+    reconcile_entry_sizes(&mut chain, &mut repairs);
     separate_overlaps(storage, &mut chain, &mut repairs)?;
     if !chain.clean {
         repairs.push(Repair::Flag);
@@ -125,7 +125,7 @@ fn escaped_name(entry: &Entry) -> String {
 }
 
 /// Makes each entry's size, block count and the medium agree.
-fn fit_entries(chain: &mut Chain, repairs: &mut Vec<Repair>) {
+fn reconcile_entry_sizes(chain: &mut Chain, repairs: &mut Vec<Repair>) {
     let size = chain.block_size;
     let capacity = chain.capacity;
     let files = chain.entries().filter(|entry| entry.is_file()).map(|entry| entry.start);
@@ -140,26 +140,26 @@ fn fit_entries(chain: &mut Chain, repairs: &mut Vec<Repair>) {
             continue;
         }
         if start.0 >= capacity {
-            chain.change(place).blocks = 0;
+            chain.edit_entry(place).blocks = 0;
             repairs.push(Repair::Dropped { name, start });
             continue;
         }
         let next = starts.get(starts.partition_point(|&other| other <= start));
         let blocks_to_next = next.map_or(capacity, |next| next.0.min(capacity)) - start.0;
         let needed = entry.size.map_or(was, |bytes| file_blocks(size, bytes));
-        // Either field may be the wrong one. A size that ends before the next thing on the medium
-        // is believed, and spare blocks are given up where they collide.
-        let is_size_believed = if needed > was { needed <= blocks_to_next } else { was > blocks_to_next };
-        let believed = if is_size_believed { needed } else { was };
-        let blocks = believed.min(capacity - start.0);
+        // Either field may be the wrong one. The size is trusted if it ends before the next file or directory
+        // block. Spare blocks are released if they would overlap that.
+        let is_size_trusted = if needed > was { needed <= blocks_to_next } else { was > blocks_to_next };
+        let trusted_blocks = if is_size_trusted { needed } else { was };
+        let blocks = trusted_blocks.min(capacity - start.0);
         let room = size.offset(Lba(blocks));
         if entry.size.unwrap_or(entry.room(size)) > room {
-            let entry = chain.change(place);
+            let entry = chain.edit_entry(place);
             entry.blocks = blocks;
             entry.size = Some(room);
             repairs.push(Repair::Cut { name, size: room });
         } else if blocks != was {
-            chain.change(place).blocks = blocks;
+            chain.edit_entry(place).blocks = blocks;
             repairs.push(Repair::Resized { name, blocks, was });
         }
     }
@@ -172,7 +172,7 @@ fn store_safe_names(chain: &mut Chain, repairs: &mut Vec<Repair>) {
         let entry = &chain.blocks[place.0].entries[place.1];
         if entry.stored_name() != file.name.as_str().as_bytes() {
             repairs.push(Repair::Renamed { stored: escaped_name(entry), name: file.name.to_string() });
-            chain.change(place).name = file.name.field();
+            chain.edit_entry(place).name = file.name.field();
         }
     }
 }
@@ -186,7 +186,7 @@ fn separate_overlaps(storage: &dyn Storage, chain: &mut Chain, repairs: &mut Vec
     directory.push(Lba(0));
     directory.sort_unstable();
     let catalog = Volume::of(chain).catalog;
-    let sharing: HashSet<&str> = (catalog.faults.iter())
+    let overlapping: HashSet<&str> = (catalog.faults.iter())
         .filter_map(|fault| match fault {
             Fault::Overlap { name, .. } => Some(name.as_str()),
             _ => None,
@@ -194,12 +194,12 @@ fn separate_overlaps(storage: &dyn Storage, chain: &mut Chain, repairs: &mut Vec
         .collect();
     for file in catalog.files() {
         let blocks = file.start.0..file.start.0 + file.blocks;
-        if (sharing.contains(file.name.as_str()) || touches(&directory, &blocks))
+        if (overlapping.contains(file.name.as_str()) || any_in_range(&directory, &blocks))
             && let Ok(start) = free.take(file.blocks)
         {
             let source = Reader::new(storage, chain.block_size.span(file.start, file.blocks));
             copy_in(storage, chain.block_size.span(start, file.blocks), source)?;
-            chain.change(places[file.slot]).start = start;
+            chain.edit_entry(places[file.slot]).start = start;
             repairs.push(Repair::Moved { name: file.name.to_string(), start });
         }
     }

@@ -25,9 +25,9 @@ fn scan<T>(
     while let Some(data) = storage.next_data(offset).filter(|&data| data < bytes.end) {
         offset = data - data % SECTOR as u64;
         buffer.resize(SCAN_CHUNK.min(bytes.end - offset) as usize, 0);
-        let whole = storage.read_at(&mut buffer, offset).is_ok();
+        let is_chunk_readable = storage.read_at(&mut buffer, offset).is_ok();
         for (sector, at) in buffer.as_chunks_mut().0.iter_mut().zip((offset..).step_by(SECTOR)) {
-            if (whole || storage.read_at(sector, at).is_ok()) && sector.starts_with(MAGIC) {
+            if (is_chunk_readable || storage.read_at(sector, at).is_ok()) && sector.starts_with(MAGIC) {
                 found(at, sector)?;
             }
         }
@@ -66,7 +66,7 @@ pub(crate) fn headless_chain(storage: &dyn Storage, sector_size: BlockSize) -> i
 /// volume's name may be damaged too, so blocks with another name count.
 pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain, is_broken: bool) -> Vec<Block> {
     let size = chain.block_size;
-    let free = FreeSpace::around(chain, |entry| entry.occupied(size));
+    let free = FreeSpace::with_extents(chain, |entry| entry.occupied(size));
     let mut lost = BTreeMap::new();
     let mut entries = chain.entries().count();
     for run in free.byte_ranges() {

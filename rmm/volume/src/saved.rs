@@ -54,6 +54,7 @@ pub struct Restored {
     pub is_all: bool,
 }
 
+/// A parsed copy of the bytes that hosts overwrote, with the samples that identify its medium.
 #[derive(Default)]
 pub struct SavedDirectory<'a> {
     size: u64,
@@ -69,21 +70,21 @@ pub struct SavedDirectory<'a> {
 }
 
 impl<'a> SavedDirectory<'a> {
-    /// Returns the first line and first records of a copy for `volume`. `skipped` says which sectors hosts have changed
-    /// already.
-    pub fn begin(storage: &dyn Storage, volume: &Volume, skipped: impl Fn(&Range<u64>) -> bool) -> Vec<u8> {
+    /// Returns the first line and first records of a copy for `volume`. `is_changed` says which sectors hosts have
+    /// changed already.
+    pub fn begin(storage: &dyn Storage, volume: &Volume, is_changed: impl Fn(&Range<u64>) -> bool) -> Vec<u8> {
         let catalog = &volume.catalog;
         let sector = SECTOR as u64;
         let files = catalog.files().iter().rev().filter(|file| file.size() >= sector).take(SAMPLE_SECTORS / 2);
-        let mut places = vec![catalog.block_size.offset(FIRST_BLOCK)];
+        let mut sample_offsets = vec![catalog.block_size.offset(FIRST_BLOCK)];
         for file in files {
             let first = file.bytes.start;
             let last = first + (file.size() / sector - 1) * sector;
-            if !skipped(&(first..first + sector)) {
-                places.push(first);
+            if !is_changed(&(first..first + sector)) {
+                sample_offsets.push(first);
             }
-            if !skipped(&(last..last + sector)) {
-                places.push(last);
+            if !is_changed(&(last..last + sector)) {
+                sample_offsets.push(last);
             }
         }
         let end_of = |file: &File| {
@@ -95,7 +96,7 @@ impl<'a> SavedDirectory<'a> {
             _ => storage.size(),
         };
         let mut bytes = [FIRST_LINE, &record(b'S', storage.size(), &[]), &record(b'U', used, &[])].concat();
-        for at in places {
+        for at in sample_offsets {
             if let Ok(sample) = read_sector(storage, at) {
                 bytes.extend(record(b'W', at, &crc32c(&sample).to_be_bytes()));
             }
@@ -150,12 +151,13 @@ impl<'a> SavedDirectory<'a> {
             return false;
         }
         let Some((&(first, sum), files)) = self.samples.split_first() else { return false };
-        let has_other = read_sector(storage, first).is_ok_and(|it| it.starts_with(MAGIC) && crc32c(&it) != sum);
+        let has_other_directory =
+            read_sector(storage, first).is_ok_and(|it| it.starts_with(MAGIC) && crc32c(&it) != sum);
         let untouched = files.iter().filter(|(at, _)| !self.ranges().any(|it| it.contains(at)));
         let sample_matches: Vec<_> =
             untouched.filter_map(|&(at, sum)| Some(crc32c(&read_sector(storage, at).ok()?) == sum)).collect();
         let match_count = sample_matches.iter().filter(|&&agrees| agrees).count();
-        !has_other
+        !has_other_directory
             && (match_count == sample_matches.len() || (self.is_full && match_count > 0))
             && self.ranges().all(|it| it.end <= self.size)
     }

@@ -19,11 +19,11 @@ pub(crate) struct FreeSpace {
 
 impl FreeSpace {
     pub fn of(chain: &Chain) -> Self {
-        Self::around(chain, Entry::reserved)
+        Self::with_extents(chain, Entry::reserved)
     }
 
     /// The free space, with each file taken to have the blocks that `extent` gives.
-    pub fn around(chain: &Chain, extent: impl Fn(&Entry) -> Range<u64>) -> Self {
+    pub fn with_extents(chain: &Chain, extent: impl Fn(&Entry) -> Range<u64>) -> Self {
         let files = chain.entries().filter(|entry| entry.is_file()).map(extent);
         let directory = chain.blocks.iter().map(|block| block.address.0..block.address.0 + 1);
         let mut used: Vec<_> = files.chain(directory).collect();

@@ -9,7 +9,7 @@ use rmm_media::{BlockSize, Lba, Memory, Storage};
 
 use crate::*;
 
-const SIZE: BlockSize = BlockSize::MIN;
+const BLOCK_SIZE: BlockSize = BlockSize::MIN;
 type Files = Vec<(String, Vec<u8>)>;
 
 fn times() -> Times {
@@ -30,8 +30,8 @@ fn add(storage: &dyn Storage, size: BlockSize, files: &Files) -> Result<(), Erro
     Ok(editor.commit()?)
 }
 
-/// With 512-byte blocks: files 1 to 4 at blocks 2, 4, 6 and 8, file 5 at 10, then directory block
-/// 12; files 6 to 9 at 13, 15, 17 and 19, then directory block 21.
+/// Builds a volume that holds `files`. With 512-byte blocks, files 1 to 4 are at blocks 2, 4, 6 and 8, file 5 at 10,
+/// then directory block 12; files 6 to 9 at 13, 15, 17 and 19, then directory block 21.
 fn volume(size: BlockSize, files: &Files) -> Memory {
     let storage = Memory::zeroed(128 * size.get() as usize);
     format(&storage, size, "FLIGHT 042".parse().unwrap()).unwrap();
@@ -46,7 +46,7 @@ fn contents(storage: &Memory, catalog: &Catalog) -> Files {
 }
 
 fn read(storage: &Memory) -> (Files, Vec<Fault>) {
-    let size = find_block_size(storage, SIZE).unwrap();
+    let size = find_block_size(storage, BLOCK_SIZE).unwrap();
     let catalog = Volume::read(storage, size).unwrap().unwrap().catalog;
     (contents(storage, &catalog), catalog.faults)
 }
@@ -56,7 +56,7 @@ fn patch(storage: &Memory, offset: u64, value: u64) {
 }
 
 fn repaired(storage: &Memory) -> Files {
-    assert_ne!(repair(storage, SIZE).unwrap(), []);
+    assert_ne!(repair(storage, BLOCK_SIZE).unwrap(), []);
     let (files, faults) = read(storage);
     assert_eq!(faults, []);
     files
@@ -74,7 +74,7 @@ fn the_directory_block_has_the_bytes_of_the_tables() {
         b"0209200421302731\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF21451505",
         &[0xFF; 336],
     ];
-    assert_eq!(volume(SIZE, &files(1..=1)).to_vec()[512..1024], expected.concat());
+    assert_eq!(volume(BLOCK_SIZE, &files(1..=1)).to_vec()[512..1024], expected.concat());
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn every_block_size_is_found_from_the_magic() {
     for size in BlockSize::all().filter(|size| size.get() <= 65536) {
         assert_eq!(read(&volume(size, &files(1..=20))), (files(1..=20), vec![]));
     }
-    assert_eq!(find_block_size(&Memory::zeroed(8192), SIZE), None);
+    assert_eq!(find_block_size(&Memory::zeroed(8192), BLOCK_SIZE), None);
 }
 
 #[test]
@@ -90,29 +90,29 @@ fn a_first_edition_volume_is_changed_in_its_own_byte_order() {
     let header = [&b"FORTYtwo\x01\xFF\0\0\xFF\xFF\xFF\xFF"[..], &[0; 32], b"\x01\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0"];
     let storage = Memory::zeroed(65536);
     storage.write_at(&header.concat(), 512).unwrap();
-    add(&storage, SIZE, &files(1..=9)).unwrap();
+    add(&storage, BLOCK_SIZE, &files(1..=9)).unwrap();
     assert_eq!(read(&storage), (files(1..=9), vec![]));
     assert_eq!(storage.to_vec()[520..528], *b"\x01\xFF\x04\0\xFF\xFF\xFF\xFF");
 }
 
 #[test]
 fn a_full_volume_and_a_second_name_are_refused_and_change_nothing() {
-    let storage = volume(SIZE, &files(1..=2));
+    let storage = volume(BLOCK_SIZE, &files(1..=2));
     let before = storage.to_vec();
     let large = vec![("large".into(), vec![0; 62_465])];
-    assert!(matches!(add(&storage, SIZE, &large), Err(Error::Full { needed: 62_976, largest: 62_464 })));
-    assert!(matches!(add(&storage, SIZE, &files(2..=2)), Err(Error::Exists(_))));
+    assert!(matches!(add(&storage, BLOCK_SIZE, &large), Err(Error::Full { needed: 62_976, largest: 62_464 })));
+    assert!(matches!(add(&storage, BLOCK_SIZE, &files(2..=2)), Err(Error::Exists(_))));
     assert_eq!(storage.to_vec(), before);
-    add(&storage, SIZE, &vec![("fits".into(), vec![0; 62_464])]).unwrap();
+    add(&storage, BLOCK_SIZE, &vec![("fits".into(), vec![0; 62_464])]).unwrap();
 }
 
 #[test]
 fn a_deleted_entry_stays_counted_and_frees_its_blocks() {
-    let storage = volume(SIZE, &files(1..=2));
-    let mut editor = Editor::open(&storage, SIZE).unwrap();
+    let storage = volume(BLOCK_SIZE, &files(1..=2));
+    let mut editor = Editor::open(&storage, BLOCK_SIZE).unwrap();
     assert!(editor.delete(&"1".parse().unwrap()));
     editor.commit().unwrap();
-    add(&storage, SIZE, &files(3..=3)).unwrap();
+    add(&storage, BLOCK_SIZE, &files(3..=3)).unwrap();
     assert_eq!(read(&storage), (files(2..=3), vec![]));
     let image = storage.to_vec();
     assert_eq!((image[512 + 11], image[1024]), (3, 3));
@@ -121,7 +121,7 @@ fn a_deleted_entry_stays_counted_and_frees_its_blocks() {
 
 #[test]
 fn entries_go_in_order_and_fill_a_block_before_the_next() {
-    let image = volume(SIZE, &files(1..=9)).to_vec();
+    let image = volume(BLOCK_SIZE, &files(1..=9)).to_vec();
     let names = |block: usize| {
         let block = &image[block * 512..];
         (0..usize::from(block[11])).map(|n| block[64 + 112 * n]).collect::<Vec<_>>()
@@ -138,15 +138,15 @@ fn entries_go_in_order_and_fill_a_block_before_the_next() {
 
 #[test]
 fn a_later_block_keeps_its_own_volume_name() {
-    let storage = volume(SIZE, &files(1..=5));
+    let storage = volume(BLOCK_SIZE, &files(1..=5));
     storage.write_at(b"SORTIE 2\0\0", 12 * 512 + 16).unwrap();
-    add(&storage, SIZE, &files(6..=6)).unwrap();
+    add(&storage, BLOCK_SIZE, &files(6..=6)).unwrap();
     assert_eq!(storage.to_vec()[12 * 512 + 16..][..10], *b"SORTIE 2\0\0");
 }
 
 #[test]
 fn entries_that_share_blocks_are_a_fault() {
-    let storage = volume(SIZE, &files(1..=2));
+    let storage = volume(BLOCK_SIZE, &files(1..=2));
     patch(&storage, 512 + 64 + 112 + 56, 3);
     assert!(matches!(read(&storage).1[..], [Fault::Overlap { .. }]));
 }
@@ -163,17 +163,17 @@ fn a_broken_link_hides_files_until_repair_finds_their_blocks() {
         (12 * 512 + 56, 7, 11, Fault::ReverseLink { block: second, found: Lba(7), expected: from }),
     ];
     for (offset, link, intact, fault) in cases {
-        let storage = volume(SIZE, &files(1..=11));
+        let storage = volume(BLOCK_SIZE, &files(1..=11));
         patch(&storage, offset, link);
         assert_eq!(read(&storage), (files(1..=intact), vec![fault]));
-        assert!(matches!(add(&storage, SIZE, &files(20..=20)), Err(Error::Damaged(_))));
+        assert!(matches!(add(&storage, BLOCK_SIZE, &files(20..=20)), Err(Error::Damaged(_))));
         assert_eq!(repaired(&storage), files(1..=11));
     }
 }
 
 #[test]
 fn a_link_that_skips_a_block_loses_no_file() {
-    let storage = volume(SIZE, &files(1..=11));
+    let storage = volume(BLOCK_SIZE, &files(1..=11));
     patch(&storage, 512 + 48, 21);
     assert!(read(&storage).1.iter().any(Fault::may_hide_data));
     assert_eq!(repaired(&storage), [files(1..=4), files(9..=11), files(5..=8)].concat());
@@ -183,7 +183,7 @@ fn a_link_that_skips_a_block_loses_no_file() {
 fn a_second_fault_does_not_hide_lost_blocks() {
     // A block count in the first block, one in a lost block, and the volume's name.
     for (offset, value) in [(512 + 64 + 3 * 112 + 64, 100), (12 * 512 + 64 + 64, 100), (512 + 16, 1)] {
-        let storage = volume(SIZE, &files(1..=11));
+        let storage = volume(BLOCK_SIZE, &files(1..=11));
         patch(&storage, 512 + 48, 1 << 40);
         patch(&storage, offset, value);
         assert_eq!(repaired(&storage), files(1..=11), "offset {offset}");
@@ -201,24 +201,24 @@ fn a_block_size_field_that_is_too_small_is_mended() {
 
 #[test]
 fn a_destroyed_block_loses_only_its_own_entries() {
-    let storage = volume(SIZE, &files(1..=11));
+    let storage = volume(BLOCK_SIZE, &files(1..=11));
     storage.write_at(&[0; 512], 12 * 512).unwrap();
     assert_eq!(repaired(&storage), [files(1..=4), files(9..=11)].concat());
 
-    let storage = volume(SIZE, &files(1..=11));
+    let storage = volume(BLOCK_SIZE, &files(1..=11));
     storage.write_at(&[0; 512], 512).unwrap();
     assert_eq!(repaired(&storage), files(5..=11));
 
-    let storage = volume(SIZE, &files(1..=3));
+    let storage = volume(BLOCK_SIZE, &files(1..=3));
     storage.write_at(b"f", 512).unwrap();
     assert_eq!(repaired(&storage), files(1..=3));
 }
 
 #[test]
 fn repair_leaves_a_foreign_disk_that_holds_an_image_alone() {
-    let disk = [vec![7; 3 << 20], volume(SIZE, &files(1..=11)).to_vec()].concat();
+    let disk = [vec![7; 3 << 20], volume(BLOCK_SIZE, &files(1..=11)).to_vec()].concat();
     let storage = Memory::new(disk.clone());
-    assert!(matches!(repair(&storage, SIZE), Err(Error::NoDirectory)));
+    assert!(matches!(repair(&storage, BLOCK_SIZE), Err(Error::NoDirectory)));
     assert_eq!(storage.to_vec(), disk);
 }
 
@@ -226,8 +226,8 @@ fn repair_leaves_a_foreign_disk_that_holds_an_image_alone() {
 fn repair_does_not_bring_erased_files_back() {
     let keep = ConfigurationFile::SetupRmm.name();
     let kept = vec![(keep.to_string(), vec![9; 10])];
-    let storage = volume(SIZE, &[files(1..=11), kept.clone()].concat());
-    Erasure::run(&storage, SIZE, Some(&keep)).unwrap();
+    let storage = volume(BLOCK_SIZE, &[files(1..=11), kept.clone()].concat());
+    Erasure::run(&storage, BLOCK_SIZE, Some(&keep)).unwrap();
     assert_eq!(read(&storage), (kept.clone(), vec![]));
     patch(&storage, 512 + 48, 100);
     assert_eq!(repaired(&storage), kept);
@@ -236,17 +236,17 @@ fn repair_does_not_bring_erased_files_back() {
 #[test]
 fn repair_keeps_the_data_of_entries_with_wrong_fields() {
     const SECOND_ENTRY: u64 = 512 + 64 + 112;
-    let with = |second: Vec<u8>| [files(1..=1), vec![("2".into(), second)], files(3..=3)].concat();
+    let with_second_file = |second: Vec<u8>| [files(1..=1), vec![("2".into(), second)], files(3..=3)].concat();
     let cases = [
         (56, 1 << 40, [files(1..=1), files(3..=3)].concat()),
-        (56, 2, with(vec![1; 700])),
+        (56, 2, with_second_file(vec![1; 700])),
         (64, 1, files(1..=3)),
         (64, 5, files(1..=3)),
         (64, 1 << 60, files(1..=3)),
-        (72, 1 << 30, with([vec![2; 700], vec![0; 324]].concat())),
+        (72, 1 << 30, with_second_file([vec![2; 700], vec![0; 324]].concat())),
     ];
     for (field, value, expected) in cases {
-        let storage = volume(SIZE, &files(1..=3));
+        let storage = volume(BLOCK_SIZE, &files(1..=3));
         patch(&storage, SECOND_ENTRY + field, value);
         assert_ne!(read(&storage).1, [], "field {field} = {value}");
         assert_eq!(repaired(&storage), expected, "field {field} = {value}");
@@ -278,29 +278,29 @@ impl Storage for PowerCut {
 
 #[test]
 fn power_fails_after_any_write_of_an_add() {
-    let mut flagged = 0;
+    let mut not_dismounted_count = 0;
     for writes in 0.. {
-        let storage = PowerCut(volume(SIZE, &files(1..=6)), AtomicUsize::new(writes));
-        let result = add(&storage, SIZE, &files(7..=14));
+        let storage = PowerCut(volume(BLOCK_SIZE, &files(1..=6)), AtomicUsize::new(writes));
+        let result = add(&storage, BLOCK_SIZE, &files(7..=14));
         let (found, faults) = read(&storage.0);
         assert!(found == files(1..=6) || found == files(1..=14), "after {writes} writes");
         if !faults.is_empty() {
             assert_eq!(faults, [Fault::NotDismounted]);
             assert_eq!(repaired(&storage.0), found);
-            flagged += 1;
+            not_dismounted_count += 1;
         }
         if result.is_ok() {
             break;
         }
     }
-    assert!(flagged > 0);
+    assert!(not_dismounted_count > 0);
 }
 
 #[test]
 fn a_transfer_file_has_its_data_right_after_its_last_entry() {
-    let storage = volume(SIZE, &files(1..=5));
+    let storage = volume(BLOCK_SIZE, &files(1..=5));
     let mut out = Vec::new();
-    transfer::write(&Volume::read(&storage, SIZE).unwrap().unwrap().catalog, &storage, &mut out).unwrap();
+    transfer::write(&Volume::read(&storage, BLOCK_SIZE).unwrap().unwrap().catalog, &storage, &mut out).unwrap();
     assert_eq!(out[..12], *b"FORTYtwo\x0F\xFF\0\x05");
     assert_eq!(out[64 + 56..][..8], 624u64.to_be_bytes());
     assert_eq!(out[624..], files(1..=5).into_iter().flat_map(|(_, data)| data).collect::<Vec<_>>());
@@ -317,10 +317,10 @@ fn a_transfer_file_has_its_data_right_after_its_last_entry() {
 fn a_transfer_file_chains_its_directory_past_65535_files() {
     let many: Files = (0..66_000u32).map(|n| (n.to_string(), n.to_be_bytes().to_vec())).collect();
     let storage = Memory::zeroed(44 << 20);
-    format(&storage, SIZE, VolumeName::default()).unwrap();
-    add(&storage, SIZE, &many).unwrap();
+    format(&storage, BLOCK_SIZE, VolumeName::default()).unwrap();
+    add(&storage, BLOCK_SIZE, &many).unwrap();
     let mut out = Vec::new();
-    transfer::write(&Volume::read(&storage, SIZE).unwrap().unwrap().catalog, &storage, &mut out).unwrap();
+    transfer::write(&Volume::read(&storage, BLOCK_SIZE).unwrap().unwrap().catalog, &storage, &mut out).unwrap();
     let file = Memory::new(out);
     assert!(contents(&file, &transfer::read(&file).unwrap().unwrap()) == many);
 }
@@ -330,12 +330,12 @@ proptest! {
     fn any_damage_is_read_and_repaired(
         damage in prop::collection::vec((prop::sample::select(&[1u64, 12, 21]), 8u64..512, any::<u8>()), 1..12),
     ) {
-        let storage = volume(SIZE, &files(1..=11));
+        let storage = volume(BLOCK_SIZE, &files(1..=11));
         for (block, at, byte) in damage {
             storage.write_at(&[byte], block * 512 + at).unwrap();
         }
         let (before, _) = read(&storage);
-        repair(&storage, SIZE).unwrap();
+        repair(&storage, BLOCK_SIZE).unwrap();
         let (after, faults) = read(&storage);
         let needs_room = |fault: &Fault| matches!(fault, Fault::Overlap { .. } | Fault::OverlapsDirectory { .. });
         prop_assert!(faults.iter().all(needs_room), "{faults:?}");

@@ -52,7 +52,7 @@ impl Times {
     }
 
     pub fn created(&self) -> Option<DateTime> {
-        let [day, month, century, year] = pairs(self.date);
+        let [day, month, century, year] = parse_digit_pairs(self.date);
         let date = Date::new(i16::from(century?) * 100 + i16::from(year?), month?, day?).ok()?;
         Some(date.to_datetime(time(self.created)?))
     }
@@ -65,13 +65,13 @@ impl Times {
     }
 }
 
-fn pairs(field: [u8; 8]) -> [Option<i8>; 4] {
+fn parse_digit_pairs(field: [u8; 8]) -> [Option<i8>; 4] {
     let digit = |at: usize| char::from(field[at]).to_digit(10);
     std::array::from_fn(|pair| Some((digit(2 * pair)? * 10 + digit(2 * pair + 1)?) as i8))
 }
 
 fn time(field: [u8; 8]) -> Option<Time> {
-    let [hour, minute, second, hundredths] = pairs(field);
+    let [hour, minute, second, hundredths] = parse_digit_pairs(field);
     Time::new(hour?, minute?, second?, i32::from(hundredths.unwrap_or(0)) * 10_000_000).ok()
 }
 

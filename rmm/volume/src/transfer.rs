@@ -21,10 +21,12 @@ const TAPE_BLOCK: u64 = 32 << 10;
 /// Whether `storage` is in the tape form, whatever its name. A volume with blocks of that size differs only in its
 /// start addresses, which as bytes would lie within the directory, or as blocks beyond the end.
 pub fn is_tape(storage: &dyn Storage) -> bool {
-    let is_beyond = |file: &crate::File| file.start.0 >= 2 * TAPE_BLOCK && file.start.0 >= storage.size() / TAPE_BLOCK;
+    let starts_at_byte_offset =
+        |file: &crate::File| file.start.0 >= 2 * TAPE_BLOCK && file.start.0 >= storage.size() / TAPE_BLOCK;
     let catalog =
         || read(storage).ok().flatten().filter(|it| it.block_size.bytes() == TAPE_BLOCK && !it.files().is_empty());
-    header_at(storage, 0).is_ok_and(|it| it.is_none()) && catalog().is_some_and(|it| it.files().iter().all(is_beyond))
+    header_at(storage, 0).is_ok_and(|it| it.is_none())
+        && catalog().is_some_and(|it| it.files().iter().all(starts_at_byte_offset))
 }
 
 fn header_at(storage: &dyn Storage, offset: u64) -> io::Result<Option<[u8; HEADER_LEN]>> {
@@ -47,7 +49,7 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
     let mut from = Lba(base);
     let mut entries = Vec::new();
     // On a tape the first block links back to block 1.
-    let has_blocks = base > 0 || (header.reverse == FIRST_BLOCK && block_size.bytes() == TAPE_BLOCK);
+    let has_block_links = base > 0 || (header.reverse == FIRST_BLOCK && block_size.bytes() == TAPE_BLOCK);
     let fault = loop {
         let start = from.0 + HEADER_LEN as u64;
         let room = ((storage.size() - start) / ENTRY_LEN as u64).min(header.entries.into()) as usize;
@@ -58,7 +60,7 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
         storage.read_at(&mut bytes, start)?;
         entries.extend(Entry::parse_all(&bytes, edition));
         let on_tape = header.forward.0.saturating_sub(1).saturating_mul(TAPE_BLOCK).saturating_add(base);
-        let to = if has_blocks { Lba(on_tape) } else { header.forward };
+        let to = if has_block_links { Lba(on_tape) } else { header.forward };
         if room < header.entries.into() {
             break Some(Fault::Unreadable { block: from, cause: "the file ends within it".into() });
         }
@@ -82,7 +84,7 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
         let gap = next.copied().unwrap_or(storage.size()).saturating_sub(entry.start.0);
         entry.size = Some(gap.min(entry.room(block_size)));
     }
-    catalog.fill(entries.iter(), |start| start.0, storage.size());
+    catalog.add_entries(entries.iter(), |start| start.0, storage.size());
     Ok(Some(catalog))
 }
 
@@ -98,11 +100,11 @@ pub fn write_tape(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write
 
 fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is_tape: bool) -> io::Result<()> {
     let files = catalog.files();
-    let unit = if is_tape { TAPE_BLOCK } else { 1 };
+    let alignment = if is_tape { TAPE_BLOCK } else { 1 };
     let block_size = if is_tape { BlockSize::new(TAPE_BLOCK).map_err(io::Error::other)? } else { catalog.block_size };
     let per_header = if is_tape { entries_per_block(block_size) } else { ENTRIES_PER_HEADER };
     let headers = files.len().div_ceil(per_header).max(1);
-    let link = |n: usize| Lba(if is_tape { n + 1 } else { n * (HEADER_LEN + per_header * ENTRY_LEN) } as u64);
+    let header_address = |n: usize| Lba(if is_tape { n + 1 } else { n * (HEADER_LEN + per_header * ENTRY_LEN) } as u64);
     let mut start = if is_tape {
         (1 + headers as u64) * TAPE_BLOCK
     } else {
@@ -112,7 +114,7 @@ fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is
         out.write_all(&vec![0; TAPE_BLOCK as usize])?;
     }
     let fill = |out: &mut dyn Write, byte: u8, length: u64| {
-        out.write_all(&vec![byte; (length.next_multiple_of(unit) - length) as usize])
+        out.write_all(&vec![byte; (length.next_multiple_of(alignment) - length) as usize])
     };
     for n in 0..headers {
         let group = files.chunks(per_header).nth(n).unwrap_or_default();
@@ -121,8 +123,8 @@ fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is
             entries: group.len() as u16,
             block_size: block_size.get(),
             name: catalog.name,
-            forward: link((n + 1).min(headers - 1)),
-            reverse: link(n.saturating_sub(1)),
+            forward: header_address((n + 1).min(headers - 1)),
+            reverse: header_address(n.saturating_sub(1)),
         };
         out.write_all(&header.emit(Edition::Current))?;
         for file in group {

@@ -47,16 +47,16 @@ pub(crate) enum Scope {
 
 /// A search for unlisted flights: the areas to read, and the deleted entries whose files must stay deleted.
 #[derive(Debug)]
-pub(crate) struct Search {
+pub(crate) struct UnlistedSearch {
     scope: Scope,
     areas: Vec<(Option<File>, SearchArea)>,
     deleted: Vec<Entry>,
 }
 
-impl Search {
+impl UnlistedSearch {
     pub fn of(chain: &Chain, files: &[File], scope: Scope) -> Self {
         let block_size = chain.block_size;
-        let free: Vec<_> = FreeSpace::around(chain, |entry| entry.occupied(block_size)).byte_ranges().collect();
+        let free: Vec<_> = FreeSpace::with_extents(chain, |entry| entry.occupied(block_size)).byte_ranges().collect();
         let mut runs = free.iter().cloned().map(Some).collect::<Vec<_>>();
         let mut areas = Vec::new();
         let (max_files, max_free_runs) = match scope {
@@ -134,13 +134,15 @@ impl Search {
     /// Whether `stray` was deleted on purpose. A deleted entry's other fields mean nothing (10.5.2.j), but we believe
     /// them where they fit a recording.
     fn is_removed(&self, stray: &Stray, block_size: BlockSize) -> bool {
-        let began = stray
+        let start_time_field = stray
             .timeline
             .first_time()
             .map(|it| Times::new(TimeType::Utc, jiff::civil::Date::ZERO.to_datetime(it.time), it.time).created);
         self.deleted.iter().filter(|entry| block_size.offset(entry.start) == stray.bytes.start).any(|entry| {
             let length = stray.doubtful_end - stray.bytes.start;
-            entry.size.is_some_and(|size| size == length || (size > length && began == Some(entry.times.created)))
+            entry
+                .size
+                .is_some_and(|size| size == length || (size > length && start_time_field == Some(entry.times.created)))
         })
     }
 
@@ -153,7 +155,7 @@ impl Search {
             for stray in look_past(storage, area, depth)? {
                 let span = stray.timeline.span(hint);
                 let file = if stray.is_continuation { file.as_ref() } else { None };
-                let new = span.map_or(Times::unknown(TimeType::System), |it| {
+                let packet_times = span.map_or(Times::unknown(TimeType::System), |it| {
                     Times::new(TimeType::TimePacket, it.start, it.end.time())
                 });
                 // Entries that overlap would share a stray.
@@ -164,11 +166,12 @@ impl Search {
                 }
                 if let Some(file) = file {
                     let is_same_clock = span.is_some() && file.times.time_type() == Some(TimeType::TimePacket);
-                    let times = if is_same_clock { Times { closed: new.closed, ..file.times } } else { file.times };
+                    let times =
+                        if is_same_clock { Times { closed: packet_times.closed, ..file.times } } else { file.times };
                     let name = file.name.clone();
                     unlisted.push(Unlisted { name, stray, listed: file.size(), times, slot: Some(file.slot) });
                 } else if let Some(name) = names.next() {
-                    unlisted.push(Unlisted { name, stray, listed: 0, times: new, slot: None });
+                    unlisted.push(Unlisted { name, stray, listed: 0, times: packet_times, slot: None });
                 }
             }
         }
@@ -208,12 +211,12 @@ impl Unlisted {
         format!("the copy of \"{}\" takes {} bytes{gaps}{rest}", self.name, self.size())
     }
 
-    /// Says what a repair has done about the flight.
+    /// Describes, for the user, how a repair has changed the flight's entry.
     pub fn remedy(&self) -> String {
         let name = &self.name;
         let size = self.size();
         let doubtful = self.stray.doubtful_end - self.stray.bytes.end;
-        let done = match self.slot {
+        let action = match self.slot {
             Some(_) if size == self.listed => format!("left file \"{name}\" at {size} bytes"),
             Some(_) if size < self.listed => format!(
                 "cut file \"{name}\" from {} bytes to the {size} of its flight, and kept its blocks",
@@ -224,9 +227,9 @@ impl Unlisted {
         };
         let gaps = if self.stray.is_unbroken { "" } else { "; it has gaps or damage, which `rmm inspect` names" };
         match doubtful {
-            0 => format!("{done}{gaps}"),
+            0 => format!("{action}{gaps}"),
             _ => format!(
-                "{done}{gaps}; the next {doubtful} bytes may belong to it and stay reserved, for `rmm image recover`"
+                "{action}{gaps}; the next {doubtful} bytes may belong to it and stay reserved, for `rmm image recover`"
             ),
         }
     }
@@ -235,8 +238,8 @@ impl Unlisted {
 impl fmt::Display for Unlisted {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stray { bytes, doubtful_end, goes_further, .. } = &self.stray;
-        let more = (doubtful_end - bytes.start).saturating_sub(self.listed);
-        let least = if *goes_further { "at least " } else { "" };
+        let extra_bytes = (doubtful_end - bytes.start).saturating_sub(self.listed);
+        let qualifier = if *goes_further { "at least " } else { "" };
         match self.slot {
             Some(_) if self.size() < self.listed => write!(
                 f,
@@ -247,10 +250,10 @@ impl fmt::Display for Unlisted {
             ),
             Some(_) => write!(
                 f,
-                "the flight in file \"{}\" goes on for {least}{more} bytes past the {} that its entry has",
+                "the flight in file \"{}\" goes on for {qualifier}{extra_bytes} bytes past the {} that its entry has",
                 self.name, self.listed
             ),
-            None => write!(f, "a recording of {least}{more} bytes, at byte {}, has no entry", bytes.start),
+            None => write!(f, "a recording of {qualifier}{extra_bytes} bytes, at byte {}, has no entry", bytes.start),
         }
     }
 }
@@ -264,13 +267,20 @@ impl Catalog {
             let times = it.times;
             let blocks = it.blocks(self.block_size);
             let start = self.block_size.block_at(bytes.start);
-            self.put(File { name: it.name.clone(), start, blocks, bytes, times, slot: it.slot.unwrap_or(usize::MAX) });
+            self.insert_or_replace(File {
+                name: it.name.clone(),
+                start,
+                blocks,
+                bytes,
+                times,
+                slot: it.slot.unwrap_or(usize::MAX),
+            });
         }
     }
 }
 
 /// Gives each unlisted flight an entry, or extends the one that it has. Nothing is stored yet.
-pub(crate) fn adopt(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Error> {
+pub(crate) fn add_to_directory(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Error> {
     let size = chain.block_size;
     let places = chain.places();
     let mut free = FreeSpace::of(chain);
@@ -281,7 +291,7 @@ pub(crate) fn adopt(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Erro
         let entry = Entry { name: it.name.field(), start, blocks, size: Some(it.size()), times: it.times };
         match it.slot {
             Some(slot) => {
-                let old = chain.change(places[slot]);
+                let old = chain.edit_entry(places[slot]);
                 *old = Entry { name: old.name, blocks: blocks.max(old.blocks), ..entry };
             }
             None => {

@@ -9,13 +9,13 @@ use rmm_media::{BlockSize, Lba, Reader, Storage};
 use crate::chain::{Chain, header_of, read_sector};
 use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::space::FreeSpace;
-use crate::unlisted::{Scope, Search};
+use crate::unlisted::{Scope, UnlistedSearch};
 use crate::{Catalog, Edition, Fault, File, Unlisted};
 
 /// Finds the block size at which block 1 begins with the magic number, trying `preferred` first. A place that cannot be
 /// read is treated as having no magic number.
 pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<BlockSize> {
-    let mut doubtful = None;
+    let mut fallback = None;
     for size in [preferred].into_iter().chain(BlockSize::all()) {
         if size.blocks_in(storage.size()) <= FIRST_BLOCK.0 {
             continue;
@@ -32,10 +32,10 @@ pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<Bl
         let links_fit = header.forward == FIRST_BLOCK
             || read_sector(storage, size.offset(header.forward)).is_ok_and(|next| next.starts_with(MAGIC));
         if links_fit || !BlockSize::new(header.block_size.into()).is_ok_and(|stated| stated < size) {
-            doubtful = doubtful.or(Some(size));
+            fallback = fallback.or(Some(size));
         }
     }
-    doubtful
+    fallback
 }
 
 #[derive(Debug)]
@@ -49,7 +49,7 @@ pub struct Volume {
     chain: Vec<Lba>,
     /// The directory blocks, and the block at which a broken chain stops, in ascending order.
     blocks_read: Vec<Lba>,
-    search: Search,
+    search: UnlistedSearch,
     /// Whether every file has a FileSize, so that none has fill at its end.
     has_sizes: bool,
 }
@@ -64,7 +64,7 @@ impl Volume {
         let size = chain.block_size;
         let mut catalog = Catalog::empty(chain.name, size, chain.clean);
         catalog.faults.extend(chain.faults.iter().cloned());
-        catalog.fill(chain.entries(), |start| size.offset(start), size.offset(Lba(chain.capacity)));
+        catalog.add_entries(chain.entries(), |start| size.offset(start), size.offset(Lba(chain.capacity)));
 
         let addresses: Vec<_> = chain.blocks.iter().map(|block| block.address).collect();
         let mut blocks_read = addresses.clone();
@@ -77,7 +77,11 @@ impl Volume {
         }));
         blocks_read.sort_unstable();
         Self {
-            search: Search::of(chain, catalog.files(), if chain.clean { Scope::Dismounted } else { Scope::Latest }),
+            search: UnlistedSearch::of(
+                chain,
+                catalog.files(),
+                if chain.clean { Scope::Dismounted } else { Scope::Latest },
+            ),
             has_sizes: chain.entries().all(|entry| entry.size.is_some() || !entry.is_file()),
             catalog,
             edition: chain.edition,
@@ -121,7 +125,7 @@ impl Volume {
     /// Whether a write to these bytes could change what [`Self::read`] gives.
     pub fn depends_on(&self, bytes: &Range<u64>) -> bool {
         let size = self.catalog.block_size;
-        touches(&self.blocks_read, &(size.block_at(bytes.start).0..size.blocks_for(bytes.end)))
+        any_in_range(&self.blocks_read, &(size.block_at(bytes.start).0..size.blocks_for(bytes.end)))
     }
 
     /// Writes the recording directory file of 10.11.6: the blocks as they are, in link order.
@@ -134,7 +138,7 @@ impl Volume {
 }
 
 /// Whether any of the `sorted` addresses is in `blocks`.
-pub(crate) fn touches(sorted: &[Lba], blocks: &Range<u64>) -> bool {
+pub(crate) fn any_in_range(sorted: &[Lba], blocks: &Range<u64>) -> bool {
     let first = sorted.partition_point(|block| block.0 < blocks.start);
     sorted.get(first).is_some_and(|block| block.0 < blocks.end)
 }
@@ -151,7 +155,7 @@ fn placement_faults(files: &[File], directory: &[Lba], capacity: u64) -> Vec<Fau
         if end(file) > capacity {
             faults.push(Fault::ReservesPastEnd { name: name() });
         }
-        if file.start == Lba(0) || touches(directory, &(file.start.0..end(file))) {
+        if file.start == Lba(0) || any_in_range(directory, &(file.start.0..end(file))) {
             faults.push(Fault::OverlapsDirectory { name: name() });
         }
         if let Some(other) = furthest

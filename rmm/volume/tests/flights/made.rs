@@ -25,8 +25,8 @@ impl Recorder {
     pub fn new(random: &mut Rng) -> Self {
         let is_regular = random.bool();
         let channel = |random: &mut Rng| {
-            let least = 4 * random.usize(4..150);
-            (SECOND / random.u64(10..25), least, least + if is_regular { 0 } else { 400 })
+            let min_length = 4 * random.usize(4..150);
+            (SECOND / random.u64(10..25), min_length, min_length + if is_regular { 0 } else { 400 })
         };
         Self {
             channels: (0..random.usize(1..5)).map(|_| channel(random)).collect(),
@@ -38,7 +38,7 @@ impl Recorder {
     }
 
     /// The packets of a flight that begins at `counter`, and at `time` in seconds of the year.
-    pub fn fly(&self, random: &mut Rng, counter: u64, time: u64, seconds: u64) -> Vec<Vec<u8>> {
+    pub fn record_flight(&self, random: &mut Rng, counter: u64, time: u64, seconds: u64) -> Vec<Vec<u8>> {
         let mut events: Vec<_> = (0..seconds).map(|second| (second * SECOND, 1)).collect();
         for (channel, &(period, ..)) in (2..).zip(&self.channels) {
             events.extend((1..seconds * SECOND).step_by(period as usize).map(|at| (at, channel)));
@@ -54,8 +54,9 @@ impl Recorder {
         let mut packets = vec![packet(0, 0x01, 0, text.as_bytes())];
         for (at, channel) in events {
             packets.push(match self.channels.get(usize::from(channel).wrapping_sub(2)) {
-                Some(&(_, least, most)) => {
-                    let body: Vec<_> = (0..random.usize(least..=most) / 4 * 4).map(|_| random.u8(..)).collect();
+                Some(&(_, min_length, max_length)) => {
+                    let body: Vec<_> =
+                        (0..random.usize(min_length..=max_length) / 4 * 4).map(|_| random.u8(..)).collect();
                     // A packet is recorded when it is full, a while after its counter.
                     packet(channel, 0x09, at.saturating_sub(SECOND / 100 * u64::from(channel)), &body)
                 }

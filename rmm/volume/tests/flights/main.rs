@@ -14,15 +14,15 @@ use rmm_volume::{Editor, Name, TimeType, Times, Volume, VolumeName, find_block_s
 
 use made::{Recorder, SECOND, packet, time_body};
 
-const SIZE: BlockSize = BlockSize::MIN;
+const BLOCK_SIZE: BlockSize = BlockSize::MIN;
 
 #[derive(Default)]
-struct Files {
+struct MemoryOutput {
     open: BTreeMap<u32, Vec<u8>>,
     closed: Vec<(Recording, Vec<u8>)>,
 }
 
-impl Output for Files {
+impl Output for MemoryOutput {
     fn append(&mut self, id: u32, bytes: &[u8]) -> io::Result<()> {
         io::Write::write_all(self.open.entry(id).or_default(), bytes)
     }
@@ -44,20 +44,20 @@ impl Output for Files {
 }
 
 fn volume(medium: &Memory) -> Option<Volume> {
-    Volume::read(medium, find_block_size(medium, SIZE)?).unwrap()
+    Volume::read(medium, find_block_size(medium, BLOCK_SIZE)?).unwrap()
 }
 
 /// The recordings that are found on `medium`, in the order of their places.
 fn recovered(medium: &Memory) -> Vec<(Recording, Vec<u8>)> {
     let known = volume(medium).map(|it| it.trusted_file_ranges()).unwrap_or_default();
-    let mut files = Files::default();
+    let mut files = MemoryOutput::default();
     recover(&mut Reading::new(medium), 0..medium.size(), &known, &mut files).unwrap();
     files.closed.sort_by_key(|(recording, _)| recording.bytes.start);
     files.closed
 }
 
 fn add(medium: &Memory, name: u64, bytes: &[u8]) -> Range<u64> {
-    let mut editor = Editor::open(medium, SIZE).unwrap();
+    let mut editor = Editor::open(medium, BLOCK_SIZE).unwrap();
     let place = editor.add(&Name::numbered(name), bytes.len() as u64, Times::unknown(TimeType::System)).unwrap();
     editor.write(place.clone(), bytes).unwrap();
     editor.commit().unwrap();
@@ -75,8 +75,9 @@ struct Cartridge {
     recorder: Recorder,
     /// The flights since the last erase that were closed.
     closed: Vec<Vec<u8>>,
-    /// The last flight's place, and its packets that were written whole.
+    /// The last flight's byte offset on the medium.
     start: u64,
+    /// The last flight's packets that were written completely.
     whole: Vec<Vec<u8>>,
     /// The size that the last flight's entry has.
     listed: u64,
@@ -105,7 +106,7 @@ impl Cartridge {
         let counter_mode = random.u8(..3);
         let mut time = random.u64(..300 * 86_400);
         let mut counter = random.u64(1..1 << 48);
-        let mut fly = |random: &mut Rng, seconds: u64| {
+        let mut record_flight = |random: &mut Rng, seconds: u64| {
             let pause = random.u64(700..200_000);
             time += pause;
             let anywhere = random.u64(..1 << 48);
@@ -115,24 +116,24 @@ impl Cartridge {
                 1 => anywhere,
                 _ => after_start_up,
             };
-            recorder.fly(random, counter, time, seconds)
+            recorder.record_flight(random, counter, time, seconds)
         };
         let lengths: Vec<_> = (0..3).map(|_| random.u64(2..6)).collect();
         for _ in 0..random.usize(..3) {
-            format(&medium, SIZE, VolumeName::default()).unwrap();
+            format(&medium, BLOCK_SIZE, VolumeName::default()).unwrap();
             for (name, &seconds) in (1..).zip(&lengths) {
-                add(&medium, name, &fly(random, seconds).concat());
+                add(&medium, name, &record_flight(random, seconds).concat());
             }
         }
-        format(&medium, SIZE, VolumeName::default()).unwrap();
+        format(&medium, BLOCK_SIZE, VolumeName::default()).unwrap();
         let lengths = if random.bool() { lengths } else { vec![random.u64(2..5); 2] };
         let closed: Vec<_> =
-            lengths.iter().take(random.usize(..3)).map(|&seconds| fly(random, seconds).concat()).collect();
+            lengths.iter().take(random.usize(..3)).map(|&seconds| record_flight(random, seconds).concat()).collect();
         for (name, flight) in (1..).zip(&closed) {
             add(&medium, name, flight);
         }
 
-        let planned = fly(random, 4);
+        let planned = record_flight(random, 4);
         let bytes = planned.concat();
         let before = medium.to_vec();
         let boundary = planned[..random.usize(2..planned.len())].concat().len();
@@ -151,16 +152,17 @@ impl Cartridge {
                 whole.push(packet.clone());
             }
         }
-        let beneath = &before[start as usize + cut..];
-        let mut types = beneath
+        let older_bytes = &before[start as usize + cut..];
+        let mut types = older_bytes
             .windows(16)
             .filter(|it| it.starts_with(&[0x25, 0xEB]) && it[3] == 0 && it[12] == 3)
             .map(|it| it[15]);
-        let is_hidden = counter_mode == 2 && types.next() == Some(0x09) && types.find(|&it| it != 0x09) != Some(0x11);
+        let is_indistinguishable =
+            counter_mode == 2 && types.next() == Some(0x09) && types.find(|&it| it != 0x09) != Some(0x11);
         let last = start as usize + whole.concat().len();
         let is_behind_header =
             (22..26).contains(&(start as usize + cut - last)) && before[last..].starts_with(&[0x25, 0xEB]);
-        if is_hidden || (is_behind_header && !(last + 24).is_multiple_of(512)) {
+        if is_indistinguishable || (is_behind_header && !(last + 24).is_multiple_of(512)) {
             return None;
         }
         Some(Self { medium, recorder, closed, start, whole, listed: listed as u64, planned })
@@ -178,7 +180,7 @@ impl Cartridge {
 }
 
 fn seeds() -> Range<u64> {
-    let number = |name, usual| std::env::var(name).map_or(usual, |it: String| it.parse().unwrap());
+    let number = |name, default| std::env::var(name).map_or(default, |it: String| it.parse().unwrap());
     let first = number("RMM_SEED", 0);
     first..first + number("RMM_CASES", 600)
 }
@@ -248,9 +250,9 @@ fn a_repair_extends_the_entry_and_nothing_is_added_over_the_flight() {
             medium.write_at(&[cartridge.closed.len() as u8], 512 + 11).unwrap();
         }
         let unlisted = volume(medium).unwrap().unlisted(medium, Depth::Glance).unwrap();
-        let is_behind = !has_entry || cartridge.listed < whole.len() as u64;
-        assert!(!is_behind || !unlisted.is_empty(), "seed {seed}: it goes on unnoticed");
-        mend(medium, SIZE).unwrap();
+        let is_entry_short = !has_entry || cartridge.listed < whole.len() as u64;
+        assert!(!is_entry_short || !unlisted.is_empty(), "seed {seed}: it goes on unnoticed");
+        mend(medium, BLOCK_SIZE).unwrap();
         let mended = volume(medium).unwrap();
         let file = mended.catalog.files().iter().find(|file| file.bytes.start == cartridge.start).unwrap().clone();
         let bytes = &medium.to_vec()[file.bytes.start as usize..file.bytes.end as usize];
@@ -268,12 +270,12 @@ fn damage_within_a_flight_costs_only_the_packets_that_it_touches() {
     for seed in seeds() {
         let random = &mut Rng::with_seed(seed);
         let recorder = Recorder::new(random);
-        let mut fly = |time: u64| {
+        let mut record_flight = |time: u64| {
             let counter = if seed % 2 == 0 { time * SECOND + 77 } else { 77 };
-            recorder.fly(random, counter, time, 6)
+            recorder.record_flight(random, counter, time, 6)
         };
-        let old = fly(10_000).concat();
-        let new = fly(90_000);
+        let old = record_flight(10_000).concat();
+        let new = record_flight(90_000);
         let mut bytes = new.concat();
         let head = new[..4].concat().len();
         let start = random.usize(head..bytes.len() * 2 / 3).next_multiple_of(512);
@@ -343,17 +345,17 @@ fn a_repair_lists_the_flights_of_a_lost_block_and_not_a_removed_one() {
     let medium = Memory::zeroed(4 << 20);
     let random = &mut Rng::with_seed(1);
     let recorder = Recorder::new(random);
-    let flights: Vec<_> = (1..=7).map(|n| recorder.fly(random, 99, n * 5000, 2).concat()).collect();
-    format(&medium, SIZE, VolumeName::default()).unwrap();
+    let flights: Vec<_> = (1..=7).map(|n| recorder.record_flight(random, 99, n * 5000, 2).concat()).collect();
+    format(&medium, BLOCK_SIZE, VolumeName::default()).unwrap();
     for (name, flight) in (1..).zip(&flights) {
         add(&medium, name, flight);
     }
-    let mut editor = Editor::open(&medium, SIZE).unwrap();
+    let mut editor = Editor::open(&medium, BLOCK_SIZE).unwrap();
     editor.delete(&Name::numbered(2));
     editor.commit().unwrap();
     let second_block = u64::from_be_bytes(medium.to_vec()[560..568].try_into().unwrap());
     medium.write_at(&[0; 512], second_block * 512).unwrap();
-    assert_eq!(mend(&medium, SIZE).unwrap().adopted.len(), 3);
+    assert_eq!(mend(&medium, BLOCK_SIZE).unwrap().adopted.len(), 3);
     let image = medium.to_vec();
     let catalog = volume(&medium).unwrap().catalog;
     let listed = catalog.files().iter().map(|file| &image[file.bytes.start as usize..file.bytes.end as usize]);
