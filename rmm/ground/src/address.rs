@@ -108,26 +108,26 @@ impl Endpoint {
         Self { port, ..self.clone() }
     }
 
-    /// The addresses to try, the likeliest first, for a service whose standard port is `standard`.
-    pub(crate) fn candidates(&self, standard: u16) -> Result<Vec<SocketAddr>> {
+    /// The addresses to try, the likeliest first, for a service whose standard port is `standard_port`.
+    pub(crate) fn candidates(&self, standard_port: u16) -> Result<Vec<SocketAddr>> {
         if self.host.parse().is_ok_and(|address: Ipv6Addr| address.is_unicast_link_local()) {
             return Err(Error::Refused(format!(
                 "{0} is link-local, so name the interface too, as in {0}%eth0",
                 self.host
             )));
         }
-        let found = (self.host.as_str(), self.port.unwrap_or(standard)).to_socket_addrs();
+        let found = (self.host.as_str(), self.port.unwrap_or(standard_port)).to_socket_addrs();
         let mut found: Vec<_> =
             found.map_err(|cause| Error::Refused(format!("cannot find {}: {cause}", self.host)))?.collect();
-        if self.port.is_none() && standard < 1024 {
-            found.extend(found.clone().into_iter().map(|at| at_port(at, standard + rmm_net::UNPRIVILEGED_OFFSET)));
+        if self.port.is_none() && standard_port < 1024 {
+            found.extend(found.clone().into_iter().map(|at| at_port(at, standard_port + rmm_net::UNPRIVILEGED_OFFSET)));
         }
         Ok(found)
     }
 
-    pub(crate) fn connect(&self, service: &str, standard: u16) -> Result<TcpStream> {
+    pub(crate) fn connect(&self, service: &str, standard_port: u16) -> Result<TcpStream> {
         let mut first_failure = None;
-        for at in self.candidates(standard)? {
+        for at in self.candidates(standard_port)? {
             match connect(at) {
                 Ok(stream) => return Ok(stream),
                 Err(cause) => first_failure.get_or_insert(format!("cannot reach {service} at {at}: {cause}")),

@@ -9,10 +9,10 @@ use crate::telnet::Telnet;
 
 /// The longest reply that is accepted: a little more than the largest setup record.
 pub(crate) const MAX_REPLY: usize = 129 << 20;
-const TRANSFER: usize = 1 << 20;
-const BINARY: u8 = 0x10;
+const MAX_TRANSFER: usize = 1 << 20;
+const BINARY_REPLY_MARKER: u8 = 0x10;
 
-pub(crate) fn too_long() -> Error {
+pub(crate) fn reply_too_long() -> Error {
     Error::Refused(format!("the reply has no end within {} MiB", MAX_REPLY >> 20))
 }
 
@@ -32,7 +32,7 @@ pub struct Console {
     block_size: Option<usize>,
 }
 
-fn starts_with(command: &str, words: [&str; 2]) -> bool {
+fn starts_with_words(command: &str, words: [&str; 2]) -> bool {
     command.split_ascii_whitespace().take(2).map(str::to_ascii_uppercase).eq(words)
 }
 
@@ -49,19 +49,19 @@ impl Console {
 
     /// Whether the reply to `command`, unless it is an error, is a block's bytes.
     pub fn reads_block(command: &str) -> bool {
-        starts_with(command, [".BBREAD", "D"])
+        starts_with_words(command, [".BBREAD", "D"])
     }
 
     /// Whether `command` needs a block's bytes after it.
     pub fn writes_block(command: &str) -> bool {
-        starts_with(command, [".PBWRITE", "D"])
+        starts_with_words(command, [".PBWRITE", "D"])
     }
 
     /// Sends `command`, and returns the reply without its prompt. `block` is the data for a `.PBWRITE D`, which must
     /// come after a `.PBWRITE P` that succeeded.
     pub fn ask(&mut self, command: &str, block: &[u8]) -> Result<Vec<u8>> {
         // No command may come between the two commands of a pair, so the size is asked before the first.
-        if starts_with(command, [".BBREAD", "P"]) || starts_with(command, [".PBWRITE", "P"]) {
+        if starts_with_words(command, [".BBREAD", "P"]) || starts_with_words(command, [".PBWRITE", "P"]) {
             let reply = self.ask(".MEDIA P", &[])?;
             self.block_size =
                 String::from_utf8_lossy(&reply).split_ascii_whitespace().find_map(|word| word.parse().ok());
@@ -78,25 +78,25 @@ impl Console {
                 let binary_length = if Self::reads_block(command) { self.block_size } else { None };
                 telnet.ask(command, block, binary_length)
             }
-            Connection::Processor(unit) => converse(unit, command, block),
+            Connection::Processor(unit) => send_and_receive(unit, command, block),
         }
     }
 }
 
 /// Sends a command by SEND, and fetches its reply by RECEIVE (10.9.14.2 of the 2009 edition).
-fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
+fn send_and_receive(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
     let cdb = |code: u8, length: usize| {
         let [_, high, middle, low] = (length as u32).to_be_bytes();
         [code, 0, high, middle, low, 0]
     };
     let message = [command.as_bytes(), b"\r\n\0"].concat();
-    for part in message.chunks(TRANSFER).chain(block.chunks(TRANSFER)) {
+    for part in message.chunks(MAX_TRANSFER).chain(block.chunks(MAX_TRANSFER)) {
         unit.run(&cdb(0x0A, part.len()), part, 0)?;
     }
     let mut reply = Vec::new();
     let mut last_data = std::time::Instant::now();
     while reply.len() <= MAX_REPLY {
-        let part = unit.run(&cdb(0x08, TRANSFER), &[], TRANSFER)?;
+        let part = unit.run(&cdb(0x08, MAX_TRANSFER), &[], MAX_TRANSFER)?;
         if !part.is_empty() {
             last_data = std::time::Instant::now();
         } else if last_data.elapsed() < crate::REPLY_TIMEOUT {
@@ -106,7 +106,7 @@ fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
         }
         reply.extend(part);
         match &reply[..] {
-            [BINARY, high, middle, low, rest @ ..] => {
+            [BINARY_REPLY_MARKER, high, middle, low, rest @ ..] => {
                 let length = u32::from_be_bytes([0, *high, *middle, *low]) as usize;
                 if rest.len() > length {
                     return Ok(rest[..length].to_vec());
@@ -123,5 +123,5 @@ fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
             }
         }
     }
-    Err(too_long())
+    Err(reply_too_long())
 }

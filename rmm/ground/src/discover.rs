@@ -15,7 +15,7 @@ const MAX_FOUND: usize = 10_000;
 /// How often each request is sent, since any may be lost.
 const ROUNDS: u32 = 4;
 /// After asking this many agents we read their replies, before those overflow the socket.
-const BATCH: usize = 32;
+const AGENTS_PER_BATCH: usize = 32;
 
 pub struct Search {
     /// Agents to ask one by one.
@@ -54,7 +54,7 @@ struct Searcher<'a> {
 pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     let is_local = !search.multicast && search.unicast.iter().all(|agent| agent.ip().is_loopback());
     let socket = if search.unicast.iter().any(SocketAddr::is_ipv6) {
-        for_both_families()?
+        bind_dual_stack()?
     } else if is_local {
         UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?
     } else {
@@ -63,15 +63,15 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     socket.set_multicast_ttl_v4(32)?;
     SockRef::from(&socket).set_recv_buffer_size(1 << 20)?;
     let interfaces = if search.multicast { if_addrs::get_if_addrs()? } else { Vec::new() };
-    let own = interfaces.iter().filter_map(|it| if let IpAddr::V4(own) = it.ip() { Some(own) } else { None });
+    let local_ips = interfaces.iter().filter_map(|it| if let IpAddr::V4(ip) = it.ip() { Some(ip) } else { None });
     let user_agent = UserAgent { xid: (rmm_net::random() as u16).max(1), scopes: &search.scopes };
     let mut searcher = Searcher { socket, user_agent, found: BTreeMap::new() };
     for round in 0..ROUNDS {
         let responders: Vec<_> = searcher.found.values().map(|found| found.agent.ip()).collect();
         // Most agents answer the service type's first spelling, so the other spellings wait for the second round.
         let types = &SERVICE_TYPES[..if round == 0 { 1 } else { SERVICE_TYPES.len() }];
-        for own in own.clone().filter(|own| !own.is_loopback()) {
-            if SockRef::from(&searcher.socket).set_multicast_if_v4(&own).is_ok() {
+        for ip in local_ips.clone().filter(|ip| !ip.is_loopback()) {
+            if SockRef::from(&searcher.socket).set_multicast_if_v4(&ip).is_ok() {
                 let group = (rmm_slp::GROUP, rmm_slp::PORT).into();
                 for kind in types {
                     searcher.send(&user_agent.multicast_request(kind, &responders), group);
@@ -80,23 +80,23 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
         }
         let answered: std::collections::HashSet<_> = searcher.found.values().map(|found| found.agent).collect();
         let silent: Vec<_> = search.unicast.iter().filter(|agent| !answered.contains(agent)).collect();
-        for batch in silent.chunks(BATCH) {
+        for batch in silent.chunks(AGENTS_PER_BATCH) {
             for &&agent in batch {
                 for kind in types {
                     searcher.send(&user_agent.service_request(kind), agent);
                 }
             }
-            searcher.listen(Duration::from_millis(1))?;
+            searcher.receive_replies(Duration::from_millis(1))?;
         }
         for found in searcher.found.values().filter(|found| !found.is_described) {
-            searcher.ask_about(found);
+            searcher.request_attributes(found);
         }
-        searcher.listen(search.time / ROUNDS)?;
+        searcher.receive_replies(search.time / ROUNDS)?;
     }
     Ok(searcher.found.into_values().collect())
 }
 
-fn for_both_families() -> io::Result<UdpSocket> {
+fn bind_dual_stack() -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
     socket.set_only_v6(false)?;
     socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into())?;
@@ -111,11 +111,11 @@ impl Searcher<'_> {
         }
     }
 
-    fn ask_about(&self, found: &Found) {
+    fn request_attributes(&self, found: &Found) {
         self.send(&self.user_agent.attribute_request(&found.raw_url), found.agent);
     }
 
-    fn listen(&mut self, time: Duration) -> io::Result<()> {
+    fn receive_replies(&mut self, time: Duration) -> io::Result<()> {
         let deadline = Instant::now() + time;
         let mut buffer = [0; 2048];
         while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero()) {
@@ -157,15 +157,15 @@ impl Searcher<'_> {
                     raw_url,
                     is_described: false,
                 };
-                self.ask_about(&found);
+                self.request_attributes(&found);
                 self.found.insert(key, found);
             }
         }
         // A reply does not say which URL it is about, so it is used only if its agent has just one.
-        let mut asked = self.found.values_mut().filter(|found| found.agent == agent);
+        let mut modules_of_agent = self.found.values_mut().filter(|found| found.agent == agent);
         if let Some(attributes) = self.user_agent.attributes(message)
-            && let Some(found) = asked.next()
-            && asked.next().is_none()
+            && let Some(found) = modules_of_agent.next()
+            && modules_of_agent.next().is_none()
         {
             let value = |tag: &str| {
                 attributes.iter().find(|(name, _)| name.eq_ignore_ascii_case(tag)).map(|(_, value)| printable(value))

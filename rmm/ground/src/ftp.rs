@@ -18,14 +18,14 @@ use crate::source::{self, FileService, Listing, RemoteFile, Sink};
 use crate::{Endpoint, address, printable};
 
 const MAX_LINE: u64 = 1024;
-const BUFFER: usize = 256 << 10;
+const BUFFER_SIZE: usize = 256 << 10;
 /// "Local error in processing", which is all that FTP says of a bad sector.
 const LOCAL_ERROR: &[u8] = b"451";
 /// "File action not taken", which a module says while its media is busy or out.
 const UNAVAILABLE: &[u8] = b"450";
-const TRIES: u32 = 3;
+const MAX_ATTEMPTS: u32 = 3;
 const SECTOR: u64 = 512;
-const MAX_LOST_END: u64 = 2 << 20;
+const MAX_UNREADABLE_TAIL: u64 = 2 << 20;
 
 impl From<FtpError> for Error {
     fn from(error: FtpError) -> Self {
@@ -130,7 +130,7 @@ impl Ftp {
         Ok(self.control.login(user, password)?)
     }
 
-    fn has(&self, feature: &str) -> bool {
+    fn has_feature(&self, feature: &str) -> bool {
         self.features.contains_key(feature)
     }
 
@@ -144,7 +144,7 @@ impl Ftp {
         Ok((text.get(..3).and_then(|code| code.parse().ok()).unwrap_or(0), text))
     }
 
-    pub fn lines(&mut self, command: &str) -> std::result::Result<Vec<String>, TransferError> {
+    pub fn read_listing(&mut self, command: &str) -> std::result::Result<Vec<String>, TransferError> {
         let (_, mut data) = self.control.custom_data_command(command, &[Status::AboutToSend, Status::AlreadyOpen])?;
         let mut reader = BufReader::new(&mut data);
         let mut lines = Vec::new();
@@ -161,15 +161,15 @@ impl Ftp {
     }
 
     fn list_with_facts(&mut self) -> Result<Listing> {
-        // The last four are those of `rmm serve`, and other servers pass over them. libunftp
+        // The `x.` facts are specific to `rmm serve`, and other servers ignore them. libunftp
         // names no facts to choose from, and hangs up on a host that chooses.
-        let has_choice = matches!(self.features.get("MLST"), Some(Some(_)));
-        let chosen = if has_choice {
+        let can_select_facts = matches!(self.features.get("MLST"), Some(Some(_)));
+        let options_reply = if can_select_facts {
             self.ask("OPTS MLST type;size;x.created;x.closed;x.volume;x.faults;")?.1
         } else {
             String::new()
         };
-        let file = |line: &String| {
+        let parse_line = |line: &String| {
             let (facts, name) = line.split_once(' ')?;
             if fact(facts, "type").is_some_and(|kind| !kind.eq_ignore_ascii_case("file")) {
                 return None;
@@ -185,8 +185,8 @@ impl Ftp {
                 start: 0,
             })
         };
-        let files = self.lines("MLSD")?.iter().filter_map(file).collect();
-        if !chosen.contains("x.faults") {
+        let files = self.read_listing("MLSD")?.iter().filter_map(parse_line).collect();
+        if !options_reply.contains("x.faults") {
             return Ok(Listing { files, ..unchecked_listing() });
         }
         let folder = self.ask("MLST")?.1;
@@ -212,6 +212,7 @@ fn unchecked_listing() -> Listing {
     Listing { faults: vec![(warning.into(), false)], ..Listing::default() }
 }
 
+/// The value of the fact named `wanted` among the `facts` of an MLSD or MLST line.
 fn fact<'a>(facts: &'a str, wanted: &str) -> Option<&'a str> {
     let mut pairs = facts.split([';', ' ']).filter_map(|fact| fact.split_once('='));
     pairs.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
@@ -219,12 +220,12 @@ fn fact<'a>(facts: &'a str, wanted: &str) -> Option<&'a str> {
 
 impl FileService for Ftp {
     fn list(&mut self) -> Result<Listing> {
-        if self.has("MLST") {
+        if self.has_feature("MLST") {
             return self.list_with_facts();
         }
         let mut listing = unchecked_listing();
-        for name in self.lines("NLST")?.into_iter().filter(|name| !["", ".", ".."].contains(&name.as_str())) {
-            let size = if self.has("SIZE") { self.size_of(&name)? } else { None };
+        for name in self.read_listing("NLST")?.into_iter().filter(|name| !["", ".", ".."].contains(&name.as_str())) {
+            let size = if self.has_feature("SIZE") { self.size_of(&name)? } else { None };
             listing.files.push(RemoteFile { name, size, times: Times::unknown(TimeType::Utc), start: 0 });
         }
         Ok(listing)
@@ -241,10 +242,12 @@ impl FileService for Ftp {
                 Err(error) => return Err(error.into()),
             };
             failures = if next > before { 1 } else { failures + 1 };
-            let Some(size) = file.size.filter(|&size| next < size && self.has("REST")) else { return Err(error) };
-            if failures == TRIES {
+            let Some(size) = file.size.filter(|&size| next < size && self.has_feature("REST")) else {
+                return Err(error);
+            };
+            if failures == MAX_ATTEMPTS {
                 let Some(readable) = self.next_readable(file, next..size)? else { return Err(error) };
-                for part in chunks(next..readable, BUFFER as u64) {
+                for part in chunks(next..readable, BUFFER_SIZE as u64) {
                     let mut filler = vec![0; (part.end - part.start / SECTOR * SECTOR) as usize];
                     mark_unreadable(&mut filler);
                     sink(&filler[(part.start % SECTOR) as usize..], false)?;
@@ -276,11 +279,11 @@ impl Ftp {
         next: &mut u64,
         sink: Sink<'_>,
     ) -> std::result::Result<(), TransferError> {
-        let restarts = *next > 0 && self.has("REST") && self.ask(&format!("REST {next}"))?.0 == 350;
+        let restarts = *next > 0 && self.has_feature("REST") && self.ask(&format!("REST {next}"))?.0 == 350;
         let mut data = self.control.retr_as_stream(&file.name)?;
         // A server that cannot start in the middle sends the beginning again.
         io::copy(&mut data.by_ref().take(if restarts { 0 } else { *next }), &mut io::sink())?;
-        let mut buffer = vec![0; BUFFER];
+        let mut buffer = vec![0; BUFFER_SIZE];
         loop {
             match data.read(&mut buffer) {
                 Ok(0) => return Ok(data.finish()?),
@@ -331,7 +334,7 @@ impl Ftp {
         }
         let end = rest.end.min(good * SECTOR);
         // If nothing after the fault can be read, it may be a fault of the whole medium.
-        if end == rest.end && end - rest.start > MAX_LOST_END {
+        if end == rest.end && end - rest.start > MAX_UNREADABLE_TAIL {
             return Ok(None);
         }
         Ok(Some(end))

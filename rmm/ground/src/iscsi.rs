@@ -14,8 +14,8 @@ use crate::error::{Error, Result};
 use crate::scsi::{Reply, Transport};
 use crate::{Endpoint, printable};
 
-const NAME: &str = "iqn.2017-10.invalid.rmm:ground";
-const OUR_SEGMENT: usize = 256 << 10;
+const INITIATOR_NAME: &str = "iqn.2017-10.invalid.rmm:ground";
+const MAX_RECV_SEGMENT: usize = 256 << 10;
 const MAX_TEXT: usize = 64 << 10;
 const MAX_LOGIN_STEPS: usize = 16;
 
@@ -25,8 +25,8 @@ pub(crate) fn values<'a>(keys: &'a Keys, wanted: &str) -> impl Iterator<Item = &
     keys.iter().filter(move |(key, _)| key == wanted).map(|(_, value)| value.as_str())
 }
 
-fn target_error(what: impl std::fmt::Display) -> Error {
-    Error::Refused(format!("the iSCSI target {what}"))
+fn target_error(problem: impl std::fmt::Display) -> Error {
+    Error::Refused(format!("the iSCSI target {problem}"))
 }
 
 pub(crate) struct Session {
@@ -66,27 +66,27 @@ impl Session {
                 }
             }
         };
-        Self::log_in(at, &[format!("TargetName={name}")], &[format!("MaxRecvDataSegmentLength={OUR_SEGMENT}")])
+        Self::log_in(at, &[format!("TargetName={name}")], &[format!("MaxRecvDataSegmentLength={MAX_RECV_SEGMENT}")])
     }
 
     /// Runs a discovery session, and returns the answer to SendTargets.
     pub fn discover(at: &Endpoint) -> Result<Keys> {
         let mut session = Self::log_in(at, &["SessionType=Discovery".into()], &[])?;
-        let mut request = session.request(opcode::TEXT, FINAL);
-        let mut asked = &b"SendTargets=All\0"[..];
+        let mut request = session.new_request(opcode::TEXT, FINAL);
+        let mut request_text = &b"SendTargets=All\0"[..];
         let mut text = Vec::new();
         let mut transfer_tag = NO_TAG;
         loop {
-            session.send(request.with(Field::TRANSFER_TAG, transfer_tag), std::mem::take(&mut asked))?;
+            session.send(request.with(Field::TRANSFER_TAG, transfer_tag), std::mem::take(&mut request_text))?;
             let (reply, data) = session.receive(&[opcode::TEXT_RESPONSE])?;
             text.extend(&data);
             if reply.has(FINAL) {
-                return Ok(keys_in(&text));
+                return Ok(parse_keys(&text));
             }
             if text.len() > MAX_TEXT || data.is_empty() {
                 return Err(target_error("sends a list of targets with no end"));
             }
-            request = session.numbered(request);
+            request = session.with_next_cmd_sn(request);
             transfer_tag = reply.get(Field::TRANSFER_TAG);
         }
     }
@@ -105,15 +105,15 @@ impl Session {
             longest_segment: 0,
             longest_burst: 0,
         };
-        let mut offers = [&[format!("InitiatorName={NAME}")], identity].concat();
+        let mut offers = [&[format!("InitiatorName={INITIATOR_NAME}")], identity].concat();
         if let Some((user, secret)) = at.login.clone() {
             offers.push("AuthMethod=CHAP".into());
             session.login_step(0x00, &std::mem::take(&mut offers))?;
             session.login_step(0x00, &["CHAP_A=5".into()])?;
             let credentials = Credentials { user, secret };
-            let said = |key| values(&session.keys, key).next().unwrap_or_default();
+            let key_value = |key| values(&session.keys, key).next().unwrap_or_default();
             let response = credentials
-                .answer(said("CHAP_I"), said("CHAP_C"))
+                .answer(key_value("CHAP_I"), key_value("CHAP_C"))
                 .ok_or_else(|| target_error("sends no CHAP challenge"))?;
             session.login_step(0x81, &[format!("CHAP_N={}", credentials.user), format!("CHAP_R={response}")])?;
         }
@@ -140,7 +140,7 @@ impl Session {
                         self.send(request.with_bytes(1, &[flags & 0x0C]), &[])?;
                         continue;
                     }
-                    self.keys.extend(keys_in(&text));
+                    self.keys.extend(parse_keys(&text));
                     return Ok(reply);
                 }
                 [1, _] => "redirects to another address".into(),
@@ -153,14 +153,14 @@ impl Session {
         Err(target_error("never ends its text"))
     }
 
-    fn numbered(&mut self, request: Header) -> Header {
+    fn with_next_cmd_sn(&mut self, request: Header) -> Header {
         self.cmd_sn = self.cmd_sn.wrapping_add(1);
         request.with(Field::CMD_SN, self.cmd_sn.wrapping_sub(1))
     }
 
-    fn request(&mut self, code: u8, flags: u8) -> Header {
+    fn new_request(&mut self, code: u8, flags: u8) -> Header {
         self.tag = (self.tag + 1) % NO_TAG;
-        self.numbered(Header::new(code, flags, self.tag))
+        self.with_next_cmd_sn(Header::new(code, flags, self.tag))
     }
 
     fn send(&mut self, header: Header, data: &[u8]) -> Result<()> {
@@ -187,7 +187,7 @@ impl Session {
             let code = header.opcode();
             let length = header.data_length();
             if !expected.contains(&code) && ![opcode::NOP_IN, ASYNCHRONOUS_MESSAGE].contains(&code)
-                || length > OUR_SEGMENT
+                || length > MAX_RECV_SEGMENT
             {
                 return Err(target_error(format_args!(
                     "sends an unexpected PDU, with opcode {code:02X}h and {length} bytes"
@@ -240,7 +240,7 @@ impl Session {
         const SIMPLE: u8 = 0x01;
         let direction = if data_in > 0 { READS } else { 0 } | if data_out.is_empty() { 0 } else { WRITES };
         let command =
-            self.request(opcode::COMMAND, FINAL | SIMPLE | direction).with_bytes(9, &[lun]).with_bytes(32, cdb);
+            self.new_request(opcode::COMMAND, FINAL | SIMPLE | direction).with_bytes(9, &[lun]).with_bytes(32, cdb);
         self.send(command.with(Field::EXPECTED_LENGTH, data_in.max(data_out.len()) as u32), &[])?;
         let mut reply = Reply { data: Vec::with_capacity(data_in), ..Reply::default() };
         let mut sequence_start = 0;
@@ -288,7 +288,7 @@ impl Transport for Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        let logout = self.request(opcode::LOGOUT, FINAL);
+        let logout = self.new_request(opcode::LOGOUT, FINAL);
         // The session ends either way.
         if self.is_logged_in && self.send(logout, &[]).is_ok() {
             let _ = self.receive(&[opcode::LOGOUT_RESPONSE]);
@@ -296,7 +296,7 @@ impl Drop for Session {
     }
 }
 
-fn keys_in(text: &[u8]) -> Keys {
+fn parse_keys(text: &[u8]) -> Keys {
     let text = String::from_utf8_lossy(text);
     text.split('\0').filter_map(|pair| pair.split_once('=')).map(|(key, value)| (key.into(), value.into())).collect()
 }

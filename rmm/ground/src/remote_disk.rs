@@ -39,8 +39,9 @@ struct RemoteBlocks<T: ?Sized> {
     unit: Mutex<Unit<T>>,
     count: u64,
     size: BlockSize,
-    /// Why the link has broken, or the medium has closed. It is kept apart, since readers take any error for damage.
-    broken: Mutex<Option<Error>>,
+    /// Why the link has broken, or the medium has closed. It is stored here, since readers treat any I/O error as a
+    /// bad sector.
+    link_error: Mutex<Option<Error>>,
 }
 
 impl RemoteDisk {
@@ -61,37 +62,42 @@ impl RemoteDisk {
 impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
     pub fn of(mut unit: Unit<T>) -> Result<Self> {
         let (count, size) = unit.capacity()?;
-        Ok(Self { blocks: Arc::new(RemoteBlocks { unit: Mutex::new(unit), count, size, broken: Mutex::default() }) })
+        Ok(Self {
+            blocks: Arc::new(RemoteBlocks { unit: Mutex::new(unit), count, size, link_error: Mutex::default() }),
+        })
     }
 
     /// Passes `result` on. If the link has broken meanwhile, that is the error instead.
-    fn checked<V>(&self, result: io::Result<V>, what: &str) -> Result<V> {
-        if let Some(error) = self.blocks.broken.lock().take() {
+    fn check_link<V>(&self, result: io::Result<V>, subject: &str) -> Result<V> {
+        if let Some(error) = self.blocks.link_error.lock().take() {
             return Err(error);
         }
-        result.map_err(|cause| Error::Refused(format!("cannot read {what}: {cause}")))
+        result.map_err(|cause| Error::Refused(format!("cannot read {subject}: {cause}")))
     }
 
     /// Reads the directory. Also gives the partition or disk that it is on, and the byte at which that begins.
     fn volume(&self) -> Result<(Volume, Arc<dyn Storage>, u64)> {
         let (start, medium) = locate_volume(self.blocks.clone());
         let volume = Volume::read(&*medium, find_block_size(&*medium, self.blocks.size).unwrap_or(self.blocks.size));
-        Ok((self.checked(volume, "the directory")?.ok_or_else(no_directory)?, medium, start))
+        Ok((self.check_link(volume, "the directory")?.ok_or_else(no_directory)?, medium, start))
     }
 }
 
 impl<T: Transport + ?Sized> RemoteBlocks<T> {
     /// Reads up to [`MAX_READ`] bytes. After any error but a medium error, every later read fails.
     fn read(&self, bytes: Range<u64>) -> io::Result<Vec<u8>> {
-        let mut broken = self.broken.lock();
-        if broken.is_none() {
+        let mut link_error = self.link_error.lock();
+        if link_error.is_none() {
             match self.unit.lock().try_read(bytes, self.size) {
                 Ok(Ok(data)) => return Ok(data),
                 Ok(Err(cause)) => return Err(io::Error::other(cause)),
-                Err(error) => *broken = Some(error),
+                Err(error) => *link_error = Some(error),
             }
         }
-        Err(io::Error::new(io::ErrorKind::NotConnected, broken.as_ref().map(ToString::to_string).unwrap_or_default()))
+        Err(io::Error::new(
+            io::ErrorKind::NotConnected,
+            link_error.as_ref().map(ToString::to_string).unwrap_or_default(),
+        ))
     }
 }
 
@@ -134,7 +140,7 @@ impl<T: Transport + ?Sized + 'static> FileService for RemoteDisk<T> {
         let (mut volume, medium, start) = self.volume()?;
         let unlisted = volume.unlisted(&*medium, Depth::Full);
         let others = other_volumes(&(self.blocks.clone() as Arc<dyn Storage>));
-        let faults = match self.checked(Ok(unlisted), "the flights")? {
+        let faults = match self.check_link(Ok(unlisted), "the flights")? {
             Ok(unlisted) if unlisted.is_empty() && others.is_none() => return Ok(None),
             Ok(unlisted) => {
                 volume.catalog.include_unlisted(&unlisted);
@@ -158,7 +164,7 @@ impl<T: Transport + ?Sized + 'static> FileService for RemoteDisk<T> {
                 Ok(data) => sink(&data, true)?,
                 Err(_) => {
                     let mut data = vec![0; (until - next) as usize];
-                    let holes = self.checked(salvager.read(&mut data, next), "the medium")?;
+                    let holes = self.check_link(salvager.read(&mut data, next), "the medium")?;
                     for (piece, is_real) in real_and_filler(&data, next, &holes) {
                         sink(piece, is_real)?;
                     }

@@ -16,12 +16,12 @@ use crate::REPLY_TIMEOUT;
 use crate::error::{Error, Result};
 use crate::scsi::{Reply, Transport};
 
-// Our memory, as the target sees it.
+// The bus addresses at which the target reads and writes the initiator's buffers.
 const ORB: u64 = 0x1_0000;
 const PAGE_TABLE: u64 = 0x2_0000;
 const STATUS_FIFO: u64 = 0x3_0000;
 const DATA: u64 = 0x100_0000;
-const SEGMENT: usize = 32 << 10;
+const PAGE_SEGMENT_LEN: usize = 32 << 10;
 const NOTIFY: u32 = 1 << 31;
 
 /// Why an exchange ended early.
@@ -38,12 +38,12 @@ impl<E: Into<Error>> From<E> for Interruption {
 
 type Interruptible<T> = std::result::Result<T, Interruption>;
 
-fn target_error(what: impl std::fmt::Display) -> Error {
-    Error::Refused(format!("the SBP-2 target {what}"))
+fn target_error(problem: impl std::fmt::Display) -> Error {
+    Error::Refused(format!("the SBP-2 target {problem}"))
 }
 
 /// Our end of the bus, with the memory that the target reads and writes.
-struct Port {
+struct BusPort {
     stream: BufReader<UnixStream>,
     /// Responses that are held back until every frame that has arrived is read.
     unsent: Vec<u8>,
@@ -56,13 +56,13 @@ struct Port {
     data: Vec<u8>,
     /// How far the target has written into `data`.
     written: usize,
-    was_fetched: bool,
+    was_orb_fetched: bool,
     status: Option<Vec<u8>>,
 }
 
-impl Port {
+impl BusPort {
     /// Reads and handles one frame. Returns it if it is the response to our latest request.
-    fn step(&mut self) -> Interruptible<Option<Response>> {
+    fn handle_next_frame(&mut self) -> Interruptible<Option<Response>> {
         if self.stream.buffer().is_empty() {
             self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent))?;
         }
@@ -82,14 +82,14 @@ impl Port {
             Body::Response { result, .. } if frame.label == self.label => return Ok(Some(result.map(<[u8]>::to_vec))),
             Body::Response { .. } => {}
             Body::Request { offset, access } => {
-                let response = self.answer(offset, access).ok_or(Rcode::ADDRESS);
+                let response = self.handle_request(offset, access).ok_or(Rcode::ADDRESS);
                 frame.emit_response(&header, &response, &mut self.unsent);
             }
         }
         Ok(None)
     }
 
-    fn answer(&mut self, offset: u64, access: Access<'_>) -> Option<Vec<u8>> {
+    fn handle_request(&mut self, offset: u64, access: Access<'_>) -> Option<Vec<u8>> {
         match access {
             Access::Write(status) if offset == STATUS_FIFO && status.len() >= 8 => self.status = Some(status.to_vec()),
             Access::Write(data) => {
@@ -98,7 +98,7 @@ impl Port {
                 self.data[part].copy_from_slice(data);
             }
             Access::Read(length) => {
-                self.was_fetched |= offset == ORB;
+                self.was_orb_fetched |= offset == ORB;
                 let regions = [
                     (&self.rom, CONFIGURATION_ROM),
                     (&self.orb, ORB),
@@ -117,7 +117,7 @@ impl Port {
         self.label = self.label.wrapping_add(1);
         Frame { node: self.node, label: self.label, body: Body::Request { offset, access } }.emit(&mut self.unsent);
         loop {
-            if let Some(response) = self.step()? {
+            if let Some(response) = self.handle_next_frame()? {
                 return Ok(response
                     .map_err(|rcode| Error::Link(format!("a transaction failed with rcode {:#04x}", rcode.0)))?);
             }
@@ -131,7 +131,7 @@ impl Port {
         self.written = 0;
         self.transact(pointer, Access::Write(&ORB.to_be_bytes()))?;
         while self.status.is_none() {
-            self.step()?;
+            self.handle_next_frame()?;
         }
         self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent))?;
         Ok(self.status.take().unwrap_or_default())
@@ -141,7 +141,7 @@ impl Port {
     fn find_management_agent(&mut self) -> Interruptible<u64> {
         let rom = self.transact(CONFIGURATION_ROM, Access::Read(1024))?;
         let quadlets: Vec<_> = rom.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
-        // Each entry as its place, its key and its value.
+        // Lists the entries of the ROM directory at quadlet `at`, each as its quadlet index, key and value.
         let entries = |at: usize| {
             let count = quadlets.get(at).map_or(0, |header| header >> 16) as usize;
             quadlets
@@ -168,11 +168,11 @@ struct Login {
     agent: u64,
     /// The bus generation in which the login last connected.
     generation: u32,
-    is_dead: bool,
+    is_agent_dead: bool,
 }
 
 pub(crate) struct Initiator {
-    port: Port,
+    port: BusPort,
     management_agent: Option<u64>,
     logins: HashMap<u8, Login>,
 }
@@ -186,7 +186,7 @@ impl Initiator {
         let eui_high = 0x0200_0000 | rmm_net::random() >> 8;
         let eui_low = rmm_net::random();
         let rom = [0x0404_0000, u32::from_be_bytes(*b"1394"), 0, eui_high, eui_low].map(u32::to_be_bytes).concat();
-        let mut port = Port {
+        let mut port = BusPort {
             stream: BufReader::with_capacity(256 << 10, stream),
             unsent: Vec::new(),
             node: Node::default(),
@@ -196,10 +196,10 @@ impl Initiator {
             page_table: Vec::new(),
             data: Vec::new(),
             written: 0,
-            was_fetched: false,
+            was_orb_fetched: false,
             status: None,
         };
-        match port.step() {
+        match port.handle_next_frame() {
             Err(Interruption::BusReset) => Ok(Self { port, management_agent: None, logins: HashMap::new() }),
             Err(Interruption::Failed(error)) => Err(error),
             Ok(_) => Err(target_error("does not begin with a bus reset")),
@@ -207,7 +207,7 @@ impl Initiator {
     }
 
     /// Runs a management function, and returns its `sbp_status`. Any response is left in the port's data.
-    fn manage(&mut self, function: u8, subject: u16) -> Interruptible<u8> {
+    fn run_management_function(&mut self, function: u8, subject: u16) -> Interruptible<u8> {
         const FOUR_SECONDS_TO_RECONNECT: u32 = 2 << 20;
         let agent = match self.management_agent {
             Some(agent) => agent,
@@ -221,21 +221,23 @@ impl Initiator {
     }
 
     /// Returns a login to `lun` whose agent is ready for an ORB, or `None` if there is no such unit.
-    fn ready(&mut self, lun: u8) -> Interruptible<Option<Login>> {
+    fn ready_login(&mut self, lun: u8) -> Interruptible<Option<Login>> {
         let generation = self.port.node.generation;
         let login = match self.logins.get(&lun).copied() {
             Some(login) if login.generation == generation => login,
-            Some(login) if self.manage(function::RECONNECT, login.id)? == 0 => Login { generation, ..login },
+            Some(login) if self.run_management_function(function::RECONNECT, login.id)? == 0 => {
+                Login { generation, ..login }
+            }
             Some(_) => {
                 self.logins.remove(&lun);
                 return Err(Error::Link("the login did not outlast a bus reset".into()).into());
             }
-            None => match self.manage(function::LOGIN, lun.into())? {
+            None => match self.run_management_function(function::LOGIN, lun.into())? {
                 0 => Login {
                     id: number(&self.port.data[2..4]) as u16,
                     agent: orb::offset_in(&self.port.data[4..12]),
                     generation,
-                    is_dead: false,
+                    is_agent_dead: false,
                 },
                 code if code == Code::UnitNotSupported as u8 => return Ok(None),
                 code if code == Code::AccessDenied as u8 => {
@@ -245,7 +247,7 @@ impl Initiator {
             },
         };
         self.logins.insert(lun, login);
-        if login.is_dead {
+        if login.is_agent_dead {
             self.port.transact(login.agent + register::AGENT_RESET, Access::Write(&[0; 4]))?;
         }
         Ok(Some(login))
@@ -263,16 +265,21 @@ impl Initiator {
         let port = &mut self.port;
         let length = data_in.max(data_out.len());
         port.data = if data_out.is_empty() { vec![0; data_in] } else { data_out.to_vec() };
-        let entry = |start: usize| (((length - start).min(SEGMENT) as u64) << 48 | (DATA + start as u64)).to_be_bytes();
-        port.page_table = (0..length).step_by(SEGMENT).flat_map(entry).collect();
-        let (descriptor, size) =
-            if length > SEGMENT { (PAGE_TABLE, 1 << 19 | length.div_ceil(SEGMENT)) } else { (DATA, length) };
+        let entry = |start: usize| {
+            (((length - start).min(PAGE_SEGMENT_LEN) as u64) << 48 | (DATA + start as u64)).to_be_bytes()
+        };
+        port.page_table = (0..length).step_by(PAGE_SEGMENT_LEN).flat_map(entry).collect();
+        let (descriptor, size) = if length > PAGE_SEGMENT_LEN {
+            (PAGE_TABLE, 1 << 19 | length.div_ceil(PAGE_SEGMENT_LEN))
+        } else {
+            (DATA, length)
+        };
         let control = NOTIFY | u32::from(data_in > 0) << 27 | S800_WITH_4096_BYTES | size as u32;
         let pointers = [1 << 63, u64::from(port.node.id) << 48 | descriptor].map(u64::to_be_bytes).concat();
         let mut orb = [&pointers, &control.to_be_bytes()[..], cdb].concat();
         orb.resize(orb::CDB + 16, 0);
         let mut status = port.run(login.agent + register::ORB_POINTER, orb)?;
-        self.logins.insert(lun, Login { is_dead: status[0] & 0x08 != 0, ..login });
+        self.logins.insert(lun, Login { is_agent_dead: status[0] & 0x08 != 0, ..login });
         match (status[0] >> 4 & 3, status[1]) {
             (0, 0) => status.resize(12, 0),
             (1, code) => {
@@ -297,18 +304,18 @@ impl Transport for Initiator {
         const SEND_OR_RECEIVE: [u8; 2] = [0x08, 0x0A];
         let deadline = Instant::now() + REPLY_TIMEOUT;
         while Instant::now() < deadline {
-            let login = match self.ready(lun) {
+            let login = match self.ready_login(lun) {
                 Ok(Some(login)) => login,
-                // What INQUIRY gives for an absent unit.
+                // This is the INQUIRY data of an absent unit.
                 Ok(None) => return Ok(Reply { data: vec![0x7F], ..Reply::default() }),
                 Err(Interruption::BusReset) => continue,
                 Err(Interruption::Failed(error)) => return Err(error),
             };
-            self.port.was_fetched = false;
+            self.port.was_orb_fetched = false;
             match self.try_command(lun, login, cdb, data_out, data_in) {
                 Ok(reply) => return Ok(reply),
                 Err(Interruption::BusReset)
-                    if self.port.was_fetched && (SEND_OR_RECEIVE.contains(&cdb[0]) || !data_out.is_empty()) =>
+                    if self.port.was_orb_fetched && (SEND_OR_RECEIVE.contains(&cdb[0]) || !data_out.is_empty()) =>
                 {
                     return Err(Error::Link(
                         "a bus reset came in the middle of the command, which may have run".into(),
@@ -326,7 +333,7 @@ impl Drop for Initiator {
     /// Logs out. A login that we cannot end runs out by itself.
     fn drop(&mut self) {
         for login in std::mem::take(&mut self.logins).into_values() {
-            if self.manage(function::LOGOUT, login.id).is_err() {
+            if self.run_management_function(function::LOGOUT, login.id).is_err() {
                 break;
             }
         }

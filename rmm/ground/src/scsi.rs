@@ -32,13 +32,15 @@ impl Reply {
         }
     }
 
-    fn exactly(self, cdb: &[u8], length: usize) -> Result<Vec<u8>> {
-        let data = self.good()?;
-        let short = |count| Error::Refused(format!("command {:02X}h gives {count} bytes in place of {length}", cdb[0]));
-        if data.len() == length { Ok(data) } else { Err(short(data.len())) }
+    fn into_exact_data(self, cdb: &[u8], length: usize) -> Result<Vec<u8>> {
+        let data = self.into_data()?;
+        let wrong_length =
+            |count| Error::Refused(format!("command {:02X}h gives {count} bytes in place of {length}", cdb[0]));
+        if data.len() == length { Ok(data) } else { Err(wrong_length(data.len())) }
     }
 
-    pub fn good(self) -> Result<Vec<u8>> {
+    /// Returns the data if the status is GOOD, and otherwise an error.
+    pub fn into_data(self) -> Result<Vec<u8>> {
         if self.status == 0 {
             return Ok(self.data);
         }
@@ -79,7 +81,7 @@ pub(crate) struct Unit<T: ?Sized = dyn Transport> {
 
 impl<T: Transport + ?Sized> Unit<T> {
     /// Finds the first of `luns` whose INQUIRY data begin with `device_type`, and clears its unit attentions.
-    fn find(transport: Box<T>, luns: &[u8], device_type: u8, what: &str) -> Result<Self> {
+    fn find(transport: Box<T>, luns: &[u8], device_type: u8, device_name: &str) -> Result<Self> {
         let mut unit = Self { transport, lun: 0 };
         for &lun in luns {
             unit.lun = lun;
@@ -92,7 +94,7 @@ impl<T: Transport + ?Sized> Unit<T> {
                 return Ok(unit);
             }
         }
-        Err(Error::Refused(format!("there is no {what} on the logical units {luns:?}")))
+        Err(Error::Refused(format!("there is no {device_name} on the logical units {luns:?}")))
     }
 
     pub fn processor(transport: Box<T>) -> Result<Self> {
@@ -121,11 +123,11 @@ impl<T: Transport + ?Sized> Unit<T> {
     }
 
     pub fn run(&mut self, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Vec<u8>> {
-        self.try_run(cdb, data_out, data_in)?.good()
+        self.try_run(cdb, data_out, data_in)?.into_data()
     }
 
     pub fn read_exactly(&mut self, cdb: &[u8], length: usize) -> Result<Vec<u8>> {
-        self.try_run(cdb, &[], length)?.exactly(cdb, length)
+        self.try_run(cdb, &[], length)?.into_exact_data(cdb, length)
     }
 
     /// The count and the size of the blocks.
@@ -158,7 +160,7 @@ impl<T: Transport + ?Sized> Unit<T> {
         if matches!(reply.condition(), Some([0x03 | 0x04, code, _]) if code != 0x31) {
             return Ok(Err(reply.to_string()));
         }
-        let mut data = reply.exactly(&cdb, length)?;
+        let mut data = reply.into_exact_data(&cdb, length)?;
         data.drain(..(bytes.start % size.bytes()) as usize);
         data.truncate((bytes.end - bytes.start) as usize);
         Ok(Ok(data))

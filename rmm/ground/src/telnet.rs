@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rmm_wire::telnet::{Decoder, encode};
 
-use crate::console::{MAX_REPLY, too_long};
+use crate::console::{MAX_REPLY, reply_too_long};
 use crate::error::{Error, Result};
 use crate::{Endpoint, REPLY_TIMEOUT};
 
@@ -33,10 +33,10 @@ impl Telnet {
                 Ok(()) if greeting.len() < 4096 => {}
                 Err(error) if greeting.is_empty() => return Err(error.into()),
                 _ => {
-                    let said = greeting[..greeting.len().min(60)].trim_ascii().escape_ascii();
+                    let greeting_start = greeting[..greeting.len().min(60)].trim_ascii().escape_ascii();
                     let hint =
                         if greeting.starts_with(b"220") { "; for FTP, begin the address with ftp://" } else { "" };
-                    return Err(Error::Refused(format!("{to} greets with \"{said}\" and no prompt{hint}")));
+                    return Err(Error::Refused(format!("{to} greets with \"{greeting_start}\" and no prompt{hint}")));
                 }
             }
         }
@@ -75,7 +75,7 @@ impl Telnet {
                 _ => {}
             }
         }
-        Err(too_long())
+        Err(reply_too_long())
     }
 
     pub fn ask_text(&mut self, command: &str) -> Result<String> {

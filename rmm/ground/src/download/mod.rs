@@ -1,4 +1,4 @@
-//! Downloading a whole volume through whatever breaks on the way. The copying itself is `rmm_jobs::copy_out`.
+//! Downloads a whole volume, and reconnects if the link breaks. The copying itself is `rmm_jobs::copy_out`.
 
 mod link;
 
@@ -42,7 +42,7 @@ pub struct Outcome {
     pub folder: PathBuf,
     pub files: Vec<Downloaded>,
     pub reconnections: u32,
-    /// Why the copy may lack something. It is whole only if there are none.
+    /// The reasons why the download may be incomplete. It is complete only if this is empty.
     pub problems: Vec<String>,
 }
 
@@ -78,7 +78,10 @@ impl Download<'_> {
 
     /// Downloads the files of `selection`. `keep_names` overrides the selection's naming.
     pub fn run_on(&self, selection: &Selection, observer: &mut dyn Observer) -> Result<Outcome> {
-        self.run_with_progress(selection, &Observed { observer: RefCell::new(observer), name: RefCell::default() })
+        self.run_with_progress(
+            selection,
+            &ObserverAdapter { observer: RefCell::new(observer), name: RefCell::default() },
+        )
     }
 
     /// [`Self::run_on`], with the interface through which every other job reports.
@@ -103,13 +106,13 @@ impl Download<'_> {
 }
 
 /// Passes a job's progress on to an [`Observer`].
-struct Observed<'a> {
+struct ObserverAdapter<'a> {
     observer: RefCell<&'a mut dyn Observer>,
     /// The file that is being copied.
     name: RefCell<String>,
 }
 
-impl Progress for Observed<'_> {
+impl Progress for ObserverAdapter<'_> {
     fn begin(&self, bytes: Option<u64>) {
         self.observer.borrow_mut().begin(bytes);
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use jiff::civil::{Date, Time};
 
-use super::{Findings, judge};
+use super::{Findings, pass_if};
 use crate::error::{Error, Result};
 use crate::telnet::Telnet;
 use crate::{Endpoint, error_code};
@@ -19,8 +19,8 @@ const QUERIES: [(&str, &str, &str, ReplyCheck); 9] = [
     ("10.9.7", ".STATUS gives a state and two counts", ".STATUS", is_status),
     ("10.9.7", ".IDENTIFY gives five fields", ".IDENTIFY", |reply| reply.split(',').count() == 5),
     ("10.9.7", ".IRIG106 gives an edition", ".IRIG106", |reply| reply.parse::<u16>().is_ok()),
-    ("10.9.9", ".HEALTH gives a status word", ".HEALTH", has_word),
-    ("10.9.9", ".CRITICAL gives a mask", ".CRITICAL", has_word),
+    ("10.9.9", ".HEALTH gives a status word", ".HEALTH", has_hex_word),
+    ("10.9.9", ".CRITICAL gives a mask", ".CRITICAL", has_hex_word),
     ("10.9.10", ".MEDIA P gives the physical blocks", ".MEDIA P", |reply| reply.starts_with("PHYSICAL")),
     ("10.9.10", ".BBLIST is known, even if it is not valid now", ".BBLIST", |reply| error_code(reply.as_bytes()) != Some(0)),
     ("10.9.13", ".RMMIP is known", ".RMMIP", |reply| error_code(reply.as_bytes()) != Some(0)),
@@ -32,7 +32,7 @@ fn is_status(reply: &str) -> bool {
     words.next() == Some("S") && words.take(3).filter(|word| word.parse::<u32>().is_ok()).count() == 3
 }
 
-fn has_word(reply: &str) -> bool {
+fn has_hex_word(reply: &str) -> bool {
     reply.split_ascii_whitespace().any(|word| word.len() == 8 && u32::from_str_radix(word, 16).is_ok())
 }
 
@@ -44,9 +44,9 @@ pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> 
     };
     let mut port = || {
         let port = telnet.stream.peer_addr()?.port();
-        let is_told =
+        let is_expected_port =
             port == rmm_net::TELNET_PORT || telnet.ask_text(".TCPPORTS")?.split(',').next() == Some(&port.to_string());
-        judge(is_told, format!("port {port}"))
+        pass_if(is_expected_port, format!("port {port}"))
     };
     findings.check("10.9.4.2", "Its port is 923, unless .TCPPORTS has moved it", port());
     findings.check("10.9.4.2", "An option that it lacks is refused (RFC 854)", refuses_option(at));
@@ -58,13 +58,13 @@ fn refuses_option(at: &Endpoint) -> Result<String> {
     let mut stream = at.connect("Telnet", rmm_net::TELNET_PORT)?;
     stream.set_read_timeout(Some(Duration::from_secs(3)))?;
     stream.write_all(&[255, 253, UNASSIGNED])?;
-    let mut heard = Vec::<u8>::new();
+    let mut received = Vec::<u8>::new();
     let mut buffer = [0; 256];
-    while heard.len() < 4096
+    while received.len() < 4096
         && let Ok(count @ 1..) = stream.read(&mut buffer)
     {
-        heard.extend(&buffer[..count]);
-        if heard.windows(3).any(|bytes| bytes == [255, 252, UNASSIGNED]) {
+        received.extend(&buffer[..count]);
+        if received.windows(3).any(|bytes| bytes == [255, 252, UNASSIGNED]) {
             return Ok("WONT".into());
         }
     }
@@ -72,16 +72,16 @@ fn refuses_option(at: &Endpoint) -> Result<String> {
 }
 
 pub(super) fn check(telnet: &mut Telnet, may_write: bool, findings: &mut Findings) {
-    for (clause, requirement, command, has_shape) in QUERIES {
+    for (clause, requirement, command, is_valid_reply) in QUERIES {
         let reply = telnet.ask_text(command).map(|reply| reply.replace("\r\n", " | "));
-        findings.check(clause, requirement, reply.and_then(|reply| judge(has_shape(&reply), reply)));
+        findings.check(clause, requirement, reply.and_then(|reply| pass_if(is_valid_reply(&reply), reply)));
     }
     findings.skip("10.9.10", "Erasing and sanitizing", "they would destroy the recordings");
     check_clock(telnet, may_write, findings);
 }
 
-/// The day of the year, and the time of day.
-fn time_in(reply: &str) -> Option<(u16, Time)> {
+/// Parses a `.TIME` reply into the day of the year and the time of day.
+fn parse_time_reply(reply: &str) -> Option<(u16, Time)> {
     let (day, time) = reply.strip_prefix("TIME ")?.split_once('-')?;
     Some((day.parse().ok().filter(|day| (1..=366).contains(day))?, time.parse().ok()?))
 }
@@ -93,12 +93,12 @@ fn check_clock(telnet: &mut Telnet, may_write: bool, findings: &mut Findings) {
     if reply.as_ref().is_ok_and(|reply| error_code(reply.as_bytes()).is_some()) {
         return findings.skip("10.9.6.3", TIME, "there is no clock, which 10.9.1 allows");
     }
-    findings.check("10.9.6.3", TIME, reply.and_then(|reply| judge(time_in(&reply).is_some(), reply)));
+    findings.check("10.9.6.3", TIME, reply.and_then(|reply| pass_if(parse_time_reply(&reply).is_some(), reply)));
     let is_date = |reply: &str| reply.strip_prefix("DATE ").is_some_and(|date| date.parse::<Date>().is_ok());
     findings.check(
         "10.9.8",
         ".DATE gives an ISO 8601 date",
-        telnet.ask_text(".DATE").and_then(|reply| judge(is_date(&reply), reply)),
+        telnet.ask_text(".DATE").and_then(|reply| pass_if(is_date(&reply), reply)),
     );
     if may_write {
         findings.check("10.9.6.1", SETTING, set_time(telnet));
@@ -112,24 +112,24 @@ fn set_time(telnet: &mut Telnet) -> Result<String> {
     let mut ask = |command: &str| {
         let before = Instant::now();
         let reply = telnet.ask_text(command)?;
-        let (day, time) = time_in(&reply).ok_or_else(|| Error::Refused(format!("{command}: {reply}")))?;
+        let (day, time) = parse_time_reply(&reply).ok_or_else(|| Error::Refused(format!("{command}: {reply}")))?;
         Ok::<_, Error>((day, time, before, Instant::now()))
     };
-    let setting = |day: u16, time: Time| format!(".TIME {day:03}-{}", time.strftime("%H:%M:%S.%3f"));
+    let set_command = |day: u16, time: Time| format!(".TIME {day:03}-{}", time.strftime("%H:%M:%S.%3f"));
     let (day, old, _, read_at) = ask(".TIME")?;
     // The clock is moved toward noon, so that the day stays the same.
     let new = old.saturating_add(jiff::SignedDuration::from_mins(if old.hour() < 12 { 1 } else { -1 }));
-    let (_, _, set_from, set_by) = ask(&setting(day, new))?;
+    let (_, _, set_from, set_by) = ask(&set_command(day, new))?;
     let reading = ask(".TIME");
-    ask(&setting(day, old.saturating_add(read_at.elapsed())))?;
+    ask(&set_command(day, old.saturating_add(read_at.elapsed())))?;
     let (_, shown, read_from, read_by) = reading?;
     // We know each moment only to within its round trip, and the reply has whole milliseconds.
     let millis = |span: Duration| span.as_secs_f64() * 1e3;
-    let gained = shown.duration_since(new).as_secs_f64() * 1e3;
+    let advanced_ms = shown.duration_since(new).as_secs_f64() * 1e3;
     let least = millis(read_from - set_by);
     let most = millis(read_by - set_from);
-    judge(
-        (least - 2.0..=most + 1.0).contains(&gained),
-        format!("it showed {gained:.0} ms more, after {least:.1} to {most:.1} ms"),
+    pass_if(
+        (least - 2.0..=most + 1.0).contains(&advanced_ms),
+        format!("it showed {advanced_ms:.0} ms more, after {least:.1} to {most:.1} ms"),
     )
 }

@@ -53,7 +53,7 @@ pub struct Probe {
 struct Findings(Vec<Finding>);
 
 /// Passes with `detail` if `holds`, and otherwise fails with it.
-fn judge(holds: bool, detail: impl Into<String>) -> Result<String> {
+fn pass_if(holds: bool, detail: impl Into<String>) -> Result<String> {
     if holds { Ok(detail.into()) } else { Err(Error::Refused(detail.into())) }
 }
 

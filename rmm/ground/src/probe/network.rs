@@ -6,24 +6,26 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::{Findings, judge};
+use super::{Findings, pass_if};
 use crate::error::{Error, Result};
 use crate::{Endpoint, Found, Search, discover};
 
-const WAIT: Duration = Duration::from_secs(1);
+const REPLY_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Findings) {
     const PING: &str = "An ICMP echo request is answered";
     let agents = at.candidates(rmm_slp::PORT);
     // The standard's ping is that of IPv4.
     let host = agents.iter().flatten().map(SocketAddr::ip).find(IpAddr::is_ipv4);
-    if let Some(found) = findings.require("10.9.3.2.c", "An SLP agent advertises service:RMM", agents.and_then(ask)) {
+    if let Some(found) =
+        findings.require("10.9.3.2.c", "An SLP agent advertises service:RMM", agents.and_then(discover_module))
+    {
         let is_numeric = found.address.split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
         let is_right = is_numeric && telnet_port.is_none_or(|port| port == found.telnet);
         findings.check(
             "10.9.3.2.c",
             "Its location is the address, and the Telnet port unless 923",
-            judge(is_right, found.url),
+            pass_if(is_right, found.url),
         );
     }
     match (host, open_icmp()) {
@@ -35,10 +37,10 @@ pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Find
     }
 }
 
-fn ask(agents: Vec<SocketAddr>) -> Result<(Found, String)> {
-    let silence = Error::Refused(format!("no answer in the scope DEFAULT from {agents:?}"));
-    let found = discover(&Search { unicast: agents, multicast: false, scopes: "DEFAULT".into(), time: WAIT })?;
-    let found = found.into_iter().next().ok_or(silence)?;
+fn discover_module(agents: Vec<SocketAddr>) -> Result<(Found, String)> {
+    let no_answer = Error::Refused(format!("no answer in the scope DEFAULT from {agents:?}"));
+    let found = discover(&Search { unicast: agents, multicast: false, scopes: "DEFAULT".into(), time: REPLY_WAIT })?;
+    let found = found.into_iter().next().ok_or(no_answer)?;
     let detail = found.product.iter().chain(&found.serial).cloned().collect::<Vec<_>>().join(", ");
     Ok((found, detail))
 }
@@ -54,13 +56,13 @@ fn ping(socket: &UdpSocket, host: IpAddr) -> Result<String> {
     let nonce = rmm_net::random();
     let payload = [nonce.to_be_bytes(), (!nonce).to_be_bytes()].concat();
     let request = [&[8, 0, 0xF7, 0xFF, 0, 0, 0, 0][..], &payload].concat();
-    socket.set_read_timeout(Some(WAIT))?;
+    socket.set_read_timeout(Some(REPLY_WAIT))?;
     for _ in 0..3 {
         let sent = Instant::now();
         let mut buffer = [0; 128];
         socket.send_to(&request, (host, 0))?;
         while let Ok(length) = socket.recv(&mut buffer)
-            && sent.elapsed() < 2 * WAIT
+            && sent.elapsed() < 2 * REPLY_WAIT
         {
             // A raw socket gives the IP header too, so the reply is read from its end.
             if length >= request.len() && buffer[..length].ends_with(&payload) && buffer[length - request.len()] == 0 {
