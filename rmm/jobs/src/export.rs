@@ -22,7 +22,7 @@ pub fn export(
     progress: &dyn Progress,
 ) -> Result<(), Failure> {
     let failed = Failure::writing(path);
-    let mut out = Output { file: NewFile::beside(path).map_err(failed)?, progress, has_failed: false };
+    let mut out = ExportWriter { file: NewFile::beside(path).map_err(failed)?, progress, has_failed: false };
     if let ExportFormat::Transfer(catalog) | ExportFormat::Tape(catalog) = format {
         progress.begin(Some(catalog.files().iter().map(rmm_volume::File::size).sum()));
     }
@@ -48,13 +48,13 @@ pub fn export(
 
 /// A writer for the exported file that reports progress. It remembers a failed write, so that the medium is not blamed
 /// for it.
-struct Output<'a> {
+struct ExportWriter<'a> {
     file: NewFile,
     progress: &'a dyn Progress,
     has_failed: bool,
 }
 
-impl Write for Output<'_> {
+impl Write for ExportWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let result = self.file.write(bytes);
         self.has_failed |= result.is_err();

@@ -42,11 +42,11 @@ impl Progress for Silent {}
 /// Creates a reader of `medium` that reports to `progress` how far it has read through `bytes`.
 pub fn reading<'a>(medium: &'a dyn Storage, bytes: Range<u64>, progress: &'a dyn Progress) -> Reading<'a> {
     progress.begin(Some(bytes.end - bytes.start));
-    let mut reached = bytes.start;
-    let note = move |offset: u64| {
-        progress.advance(offset.saturating_sub(reached));
-        reached = reached.max(offset);
+    let mut furthest_offset = bytes.start;
+    let report_offset = move |offset: u64| {
+        progress.advance(offset.saturating_sub(furthest_offset));
+        furthest_offset = furthest_offset.max(offset);
         Ok(())
     };
-    Reading::with_progress(medium, note).ahead()
+    Reading::with_progress(medium, report_offset).ahead()
 }

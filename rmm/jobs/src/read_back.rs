@@ -5,7 +5,7 @@ use std::io;
 use rmm_media::{BlockSize, Storage};
 use rmm_volume::{Catalog, Volume};
 
-pub(crate) fn not_kept() -> io::Error {
+pub(crate) fn lost_write_error() -> io::Error {
     io::Error::other("the medium has not kept what was written to it")
 }
 
@@ -17,7 +17,7 @@ pub fn confirm_directory(
 ) -> io::Result<()> {
     match Volume::read(&Uncached(storage), block_size)? {
         Some(volume) if volume.catalog.clean && is_as_written(&volume.catalog) => Ok(()),
-        _ => Err(not_kept()),
+        _ => Err(lost_write_error()),
     }
 }
 

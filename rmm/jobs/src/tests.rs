@@ -14,36 +14,36 @@ const MIB: u64 = 1 << 20;
 const BLOCK: BlockSize = BlockSize::MIN;
 
 /// Memory that ignores a discard, as most cards do, and has only `real_size` bytes: later addresses begin again at 0.
-struct Card {
+struct FakeCard {
     memory: Memory,
     size: u64,
     real_size: u64,
 }
 
-impl Card {
+impl FakeCard {
     fn new(size: u64, real_size: u64) -> Self {
         Self { memory: Memory::zeroed(real_size as usize), size, real_size }
     }
 
     /// The number of bytes from `offset` to the next place at which the addresses begin again.
-    fn room_at(&self, offset: u64) -> usize {
+    fn bytes_until_wrap(&self, offset: u64) -> usize {
         (self.real_size - offset % self.real_size) as usize
     }
 }
 
-impl Storage for Card {
+impl Storage for FakeCard {
     fn size(&self) -> u64 {
         self.size
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let (front, rest) = buf.split_at_mut(self.room_at(offset).min(buf.len()));
+        let (front, rest) = buf.split_at_mut(self.bytes_until_wrap(offset).min(buf.len()));
         self.memory.read_at(front, offset % self.real_size)?;
         self.memory.read_at(rest, 0)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let (front, rest) = data.split_at(self.room_at(offset).min(data.len()));
+        let (front, rest) = data.split_at(self.bytes_until_wrap(offset).min(data.len()));
         self.memory.write_at(front, offset % self.real_size)?;
         self.memory.write_at(rest, 0)
     }
@@ -59,7 +59,7 @@ fn file(number: u8, size: u64) -> Incoming<'static> {
     Incoming { name: number.to_string().into(), size, dating, contents: Box::new(Unchanging(io::repeat(number))) }
 }
 
-fn formatted(card: Card) -> Card {
+fn formatted(card: FakeCard) -> FakeCard {
     format::format(&card, BLOCK, VolumeName::default(), &Silent).unwrap();
     card
 }
@@ -72,7 +72,7 @@ fn byte_at(storage: &dyn Storage, offset: u64) -> u8 {
 
 #[test]
 fn a_format_clears_signatures_at_both_ends_in_partitions_and_further_in_and_nothing_else() {
-    let card = Card::new(80 * MIB, 80 * MIB);
+    let card = FakeCard::new(80 * MIB, 80 * MIB);
     // An MBR with one partition, of 16 MiB from 8 MiB on.
     card.write_at(b"\0\0\0\0\x83\0\0\0\0\x40\0\0\0\x80\0\0", 446).unwrap();
     card.write_at(b"\x55\xAA", 510).unwrap();
@@ -99,7 +99,7 @@ fn a_format_clears_signatures_at_both_ends_in_partitions_and_further_in_and_noth
 
 #[test]
 fn a_card_with_less_memory_than_it_claims_gets_no_file_listed() {
-    let card = Card::new(16 * MIB, 8 * MIB);
+    let card = FakeCard::new(16 * MIB, 8 * MIB);
     rmm_volume::format(&card, BLOCK, VolumeName::default()).unwrap();
     // The first file is sound until the last lands on top of it.
     let mut files: Vec<_> = (1..=9).map(|number| file(number, MIB)).collect();
@@ -112,7 +112,7 @@ fn a_card_with_less_memory_than_it_claims_gets_no_file_listed() {
 
 #[test]
 fn no_change_to_the_directory_succeeds_on_a_medium_that_drops_it() {
-    let card = formatted(Card::new(8 * MIB, 8 * MIB));
+    let card = formatted(FakeCard::new(8 * MIB, 8 * MIB));
     add::add(&card, BLOCK, &mut [file(1, 1000)], Naming::Exact, &Silent).unwrap();
     let fault = BlockFault { id: BlockId(0), fault: FaultKind::KeepsData, clears_after: None };
     let faulty = Faulty::new(Arc::new(card), Geometry::default(), &FaultPlan { block: vec![fault] }).unwrap();

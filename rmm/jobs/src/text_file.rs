@@ -20,9 +20,9 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
 
 /// Decodes text that another program wrote. Text that is not Unicode is taken for Windows-1252.
 pub fn decode_any(bytes: &[u8]) -> anyhow::Result<String> {
-    let is_marked = Encoding::for_bom(bytes).is_some() || bytes.contains(&0);
+    let is_unicode = Encoding::for_bom(bytes).is_some() || bytes.contains(&0);
     match decode(bytes) {
-        Err(_) if !is_marked => {
+        Err(_) if !is_unicode => {
             let (text, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
             decode(text.as_bytes())
         }
@@ -30,6 +30,7 @@ pub fn decode_any(bytes: &[u8]) -> anyhow::Result<String> {
     }
 }
 
+/// Reads a text file that is in UTF-8, UTF-16 or Windows-1252.
 pub fn read_any(path: &Path) -> anyhow::Result<String> {
     decode_any(&read_bytes(path, MAX_SIZE)?).with_context(|| path.display().to_string())
 }
@@ -47,12 +48,12 @@ pub fn read_bytes(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
 
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     // Our formats begin with an ASCII character, which tells UTF-16 that has no byte order mark.
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+    let (encoding, bom_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=127, 0, ..] => (UTF_16LE, 0),
         [0, 1..=127, ..] => (UTF_16BE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[bom_length..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if is_malformed && let Some(line) = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)) {
         bail!("line {} is not valid {}; save the file as UTF-8", line + 1, encoding.name());

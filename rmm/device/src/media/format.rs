@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 
-use rmm_jobs::format::{self, Objection};
+use rmm_jobs::format::{self, FormatRefusal};
 use rmm_media::Storage;
 use rmm_volume::{ConfigurationFile, Name, Volume, VolumeName};
 
@@ -64,7 +64,7 @@ impl Media {
         };
         match format::check_target(&*connector.medium()?) {
             Ok(()) => Ok(()),
-            Err(Objection::Io(error)) => Err(error.into()),
+            Err(FormatRefusal::Io(error)) => Err(error.into()),
             // The objection is a fault of neither the module nor the medium.
             Err(objection) => Err(Error::Volume(io::Error::other(objection).into())),
         }

@@ -47,13 +47,13 @@ fn files_in(path: &Path, year: Option<i16>, progress: &dyn Progress) -> anyhow::
         !catalog.faults.iter().any(Fault::may_hide_data),
         "it is damaged; `rmm image extract` gets its intact files"
     );
-    let unpacked = |file: &rmm_volume::File| Incoming {
+    let to_incoming = |file: &rmm_volume::File| Incoming {
         name: file.name.as_str().into(),
         size: file.size(),
         dating: Dating::Kept(file.times),
         contents: file_range(file.bytes.clone()),
     };
-    Ok(catalog.files().iter().map(unpacked).collect())
+    Ok(catalog.files().iter().map(to_incoming).collect())
 }
 
 /// A user's file, as it was when it was gathered.
@@ -66,13 +66,13 @@ impl HostFile {
     fn open_unchanged(&self) -> io::Result<File> {
         let (current, file) = SourceFile::open(&self.path)?;
         if current != self.state {
-            return Err(changed());
+            return Err(changed_error());
         }
         Ok(file)
     }
 }
 
-fn changed() -> io::Error {
+fn changed_error() -> io::Error {
     io::Error::other("it has changed meanwhile; add it again once nothing writes to it")
 }
 
@@ -91,7 +91,7 @@ impl Contents for FileRange {
         };
         let start = self.bytes.start + offset;
         match file.read_exact_at(buffer, start) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Err(changed()),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Err(changed_error()),
             result => result?,
         }
         if start + (buffer.len() as u64) < self.bytes.end {
@@ -104,7 +104,7 @@ impl Contents for FileRange {
         let file = self.host_file.open_unchanged()?;
         // A network file system may still show the old size of a file that has grown.
         if file.read_exact_at(&mut [0], self.host_file.state.size()).is_ok() {
-            return Err(changed());
+            return Err(changed_error());
         }
         Ok(())
     }

@@ -192,23 +192,23 @@ impl<'a> Plan<'a> {
         let mut checksums = Vec::new();
         for (file, entry) in files.iter_mut().zip(&*entries) {
             progress.working_on(entry.name.as_str());
-            let written = write(medium, self.block_size, &mut *file.contents, entry.bytes.clone(), progress);
-            checksums.push(written.map_err(failed(&entry.name))?);
+            let written = write_contents(medium, self.block_size, &mut *file.contents, entry.bytes.clone(), progress);
+            checksums.push(written.map_err(failure_for(&entry.name))?);
         }
         if let Some(last) = entries.last() {
-            medium.sync().map_err(failed(&last.name))?;
+            medium.sync().map_err(failure_for(&last.name))?;
         }
         // Read back only now, since on a card with less memory than it claims a later file overwrites an earlier one.
         progress.begin(Some(total));
         for ((file, entry), checksum) in files.iter().zip(&mut *entries).zip(checksums) {
             progress.working_on(&format!("reading back {}", entry.name));
             let mut stored = ReadBack::new(medium, entry.bytes.clone(), progress);
-            entry.times = date(file, &entry.name, &mut stored, remarks).map_err(failed(&entry.name))?;
-            stored.confirm(checksum).map_err(failed(&entry.name))?;
+            entry.times = determine_times(file, &entry.name, &mut stored, remarks).map_err(failure_for(&entry.name))?;
+            stored.confirm(checksum).map_err(failure_for(&entry.name))?;
             self.editor.set_times(&entry.name, entry.times);
         }
         for (file, entry) in files.iter_mut().zip(&*entries) {
-            file.contents.confirm().map_err(failed(&entry.name))?;
+            file.contents.confirm().map_err(failure_for(&entry.name))?;
         }
         Ok(Stored(self))
     }
@@ -247,12 +247,12 @@ pub fn add(
     Plan::new(storage, block_size, files, naming)?.store(storage, files, progress)?.commit()
 }
 
-fn failed(name: &Name) -> impl FnOnce(io::Error) -> Error {
+fn failure_for(name: &Name) -> impl FnOnce(io::Error) -> Error {
     move |cause| Error::Failed { name: name.clone(), cause }
 }
 
 /// Fills `bytes` from `contents`, and the rest of the last block with zeros. Returns the CRC-32C of `bytes`.
-fn write(
+fn write_contents(
     medium: &dyn Storage,
     block_size: BlockSize,
     contents: &mut dyn Contents,
@@ -276,7 +276,12 @@ fn write(
     Ok(checksum)
 }
 
-fn date(file: &Incoming<'_>, name: &Name, stored: &mut ReadBack<'_>, remarks: &mut Vec<Remark>) -> io::Result<Times> {
+fn determine_times(
+    file: &Incoming<'_>,
+    name: &Name,
+    stored: &mut ReadBack<'_>,
+    remarks: &mut Vec<Remark>,
+) -> io::Result<Times> {
     let (modified, year) = match file.dating {
         Dating::Kept(times) => return Ok(times),
         Dating::ByPackets { modified, year } => (modified, year),

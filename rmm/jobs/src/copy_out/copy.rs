@@ -22,8 +22,8 @@ use super::folder::Folder;
 use super::{Copied, Failure, Original};
 use crate::{Progress, printable};
 
-pub(super) const PARTIAL: &str = "part";
-pub(super) const INCOMPLETE: &str = "incomplete";
+pub(super) const PARTIAL_EXTENSION: &str = "part";
+pub(super) const INCOMPLETE_EXTENSION: &str = "incomplete";
 /// A resumed transfer starts this many bytes back, to check that the original is still the same file.
 const OVERLAP: u64 = 16 << 10;
 /// How many bytes at the end of a partial file are compared when a download resumes. A power cut can leave holes in the
@@ -41,22 +41,22 @@ enum Stage {
 }
 
 impl Stage {
-    fn name(self, path: &Path) -> PathBuf {
+    fn path_of(self, path: &Path) -> PathBuf {
         match self {
-            Self::Partial => path.with_added_extension(PARTIAL),
-            Self::Incomplete => path.with_added_extension(INCOMPLETE),
+            Self::Partial => path.with_added_extension(PARTIAL_EXTENSION),
+            Self::Incomplete => path.with_added_extension(INCOMPLETE_EXTENSION),
             Self::Finished => path.to_owned(),
         }
     }
 }
 
 /// A copy's open file: either created without a name, or opened by name.
-enum Output {
+enum CopyFile {
     Nameless(NewFile),
     Named(WriteBehind),
 }
 
-impl Output {
+impl CopyFile {
     fn contents(&mut self) -> &mut WriteBehind {
         match self {
             Self::Nameless(file) => &mut file.contents,
@@ -70,7 +70,7 @@ pub struct Copy<'a> {
     progress: &'a dyn Progress,
     /// The path that the copy gets when it is complete.
     path: PathBuf,
-    output: Output,
+    output: CopyFile,
     /// `None` while the copy has no name.
     stage: Option<Stage>,
     /// Whether this is a copy that an earlier download finished while the original was shorter, and so may be extended.
@@ -86,6 +86,7 @@ pub struct Copy<'a> {
     digest: Option<Hasher>,
     /// The first byte ranges that have filler.
     holes: Vec<Range<u64>>,
+    /// The total number of filler bytes in the copy.
     missing: u64,
 }
 
@@ -97,14 +98,14 @@ impl<'a> Copy<'a> {
         progress: &'a dyn Progress,
     ) -> Result<Self, Failure> {
         let stages = [Stage::Finished, Stage::Incomplete, Stage::Partial];
-        let earlier = stages.into_iter().find(|stage| fs::symlink_metadata(stage.name(path)).is_ok());
+        let existing_stage = stages.into_iter().find(|stage| fs::symlink_metadata(stage.path_of(path)).is_ok());
         // An empty copy has nothing to compare.
         let is_short = fs::metadata(path).is_ok_and(|file| (1..original.size.unwrap_or(0)).contains(&file.len()));
         let may_grow = is_short && folder.has_sum_of(path);
-        let stage = if folder.is_download { earlier.or(Some(Stage::Partial)) } else { earlier };
+        let stage = if folder.is_download { existing_stage.or(Some(Stage::Partial)) } else { existing_stage };
         let mut output = match stage {
-            Some(stage) => Output::Named(open_named(&stage.name(path), stage != Stage::Finished || may_grow)?),
-            None => Output::Nameless(NewFile::in_folder(&folder.path).map_err(Failure::writing(path))?),
+            Some(stage) => CopyFile::Named(open_named(&stage.path_of(path), stage != Stage::Finished || may_grow)?),
+            None => CopyFile::Nameless(NewFile::in_folder(&folder.path).map_err(Failure::writing(path))?),
         };
         let resumed_from = output.contents().size();
         let is_resumed = folder.is_download && stage == Some(Stage::Partial);
@@ -134,8 +135,8 @@ impl<'a> Copy<'a> {
     /// Starts a transfer. Returns the offset from which the original's bytes must be passed to [`Self::write_next`].
     pub fn begin_transfer(&mut self) -> Result<u64, Failure> {
         let length = self.length();
-        if self.original.size.is_some_and(|size| size < length || (size > length && self.is_final())) {
-            return Err(Failure::OtherData(self.present_name()));
+        if self.original.size.is_some_and(|size| size < length || (size > length && self.must_not_grow())) {
+            return Err(Failure::OtherData(self.current_path()));
         }
         self.position = self.verified_end.saturating_sub(OVERLAP);
         Ok(self.position)
@@ -151,10 +152,10 @@ impl<'a> Copy<'a> {
             return Err(Failure::Source("the module sends more than the size that it lists".into()));
         }
         self.append(new, is_real)?;
-        let gained = self.position.saturating_sub(self.verified_end);
-        self.verified_end += gained;
-        self.progress.advance(gained);
-        Ok(gained > 0)
+        let newly_verified = self.position.saturating_sub(self.verified_end);
+        self.verified_end += newly_verified;
+        self.progress.advance(newly_verified);
+        Ok(newly_verified > 0)
     }
 
     /// Describes how far the last transfer got, if it ended before the end of the file.
@@ -173,11 +174,11 @@ impl<'a> Copy<'a> {
             return Err(Failure::Source(shortfall));
         }
         if self.position < self.length() {
-            return Err(Failure::OtherData(self.present_name()));
+            return Err(Failure::OtherData(self.current_path()));
         }
         if self.missing > 0 {
             self.with_file(File::sync_all)?;
-            return Err(Failure::Unreadable { missing: self.missing, path: self.present_name(), holes: self.holes });
+            return Err(Failure::Unreadable { missing: self.missing, path: self.current_path(), holes: self.holes });
         }
         if self.needs_sum && self.digest.is_none() {
             self.digest = Some(digest_of(self.output.contents()).map_err(Failure::writing(&self.path))?);
@@ -196,19 +197,19 @@ impl<'a> Copy<'a> {
         self.output.contents().size()
     }
 
-    /// The name that the copy has now, or that it is to get if it has none.
-    fn present_name(&self) -> PathBuf {
-        self.stage.unwrap_or(Stage::Finished).name(&self.path)
+    /// The copy's current path, or its final path if it has no name yet.
+    fn current_path(&self) -> PathBuf {
+        self.stage.unwrap_or(Stage::Finished).path_of(&self.path)
     }
 
-    fn is_final(&self) -> bool {
+    fn must_not_grow(&self) -> bool {
         self.stage == Some(Stage::Finished) && !self.may_grow
     }
 
     /// Writes out the buffered bytes, and runs `work` on the file.
     fn with_file(&mut self, work: impl FnOnce(&File) -> io::Result<()>) -> Result<(), Failure> {
         let result = self.output.contents().flushed().and_then(work);
-        result.map_err(|cause| Failure::Destination { path: self.present_name(), cause })
+        result.map_err(|cause| Failure::Destination { path: self.current_path(), cause })
     }
 
     /// Compares `data` with the copy's bytes at the current position. Where only one side has filler, the real bytes of
@@ -231,13 +232,13 @@ impl<'a> Copy<'a> {
             let incoming = &data[indices];
             // Over FTP, filler may begin in mid-sector.
             let filler = if may_have_filler { filler_at_end(existing, sector.end) } else { 0 };
-            let real = existing.len() - filler;
-            if is_real && existing[..real] != incoming[..real] {
-                return Err(Failure::OtherData(self.present_name()));
+            let real_length = existing.len() - filler;
+            if is_real && existing[..real_length] != incoming[..real_length] {
+                return Err(Failure::OtherData(self.current_path()));
             } else if is_real && filler > 0 {
                 self.with_file(|file| file.write_all_at(incoming, start))?;
             } else if filler > 0 && start >= self.verified_end {
-                self.note_hole(start + real as u64..sector.end);
+                self.note_hole(start + real_length as u64..sector.end);
             }
         }
         Ok(())
@@ -258,8 +259,8 @@ impl<'a> Copy<'a> {
         if data.is_empty() {
             return Ok(());
         }
-        if self.is_final() {
-            return Err(Failure::OtherData(self.present_name()));
+        if self.must_not_grow() {
+            return Err(Failure::OtherData(self.current_path()));
         }
         if self.stage == Some(Stage::Finished) {
             self.rename(Stage::Partial)?;
@@ -274,7 +275,7 @@ impl<'a> Copy<'a> {
             digest.add(data);
         }
         let appended = self.output.contents().append(data);
-        appended.map_err(|cause| Failure::Destination { path: self.present_name(), cause })
+        appended.map_err(|cause| Failure::Destination { path: self.current_path(), cause })
     }
 
     /// Gives the copy the file name of `stage`. The folder is synced at once for `Incomplete`, and otherwise only after
@@ -283,9 +284,9 @@ impl<'a> Copy<'a> {
         if self.stage == Some(stage) {
             return Ok(());
         }
-        let to = stage.name(&self.path);
+        let to = stage.path_of(&self.path);
         let failed = Failure::writing(&to);
-        if let Output::Nameless(file) = &mut self.output
+        if let CopyFile::Nameless(file) = &mut self.output
             && self.stage.is_none()
         {
             match file.place_among_many(&to).map_err(failed)? {
@@ -295,7 +296,7 @@ impl<'a> Copy<'a> {
             }
         } else {
             self.with_file(File::sync_all)?;
-            placing::rename_without_replacing(&self.present_name(), &to).map_err(failed)?;
+            placing::rename_without_replacing(&self.current_path(), &to).map_err(failed)?;
         }
         self.stage = Some(stage);
         // Under its old name, filler would be taken for data after a power cut.

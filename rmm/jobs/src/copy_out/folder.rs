@@ -9,10 +9,10 @@ use rmm_media::{ignores_letter_case, lock_folder, replace_file};
 use rmm_os::placing;
 use rmm_volume::{Name, Names, Naming};
 
-use super::copy::{INCOMPLETE, PARTIAL};
+use super::copy::{INCOMPLETE_EXTENSION, PARTIAL_EXTENSION};
 use super::{Copied, CopyOptions, Failure, Listing, Original};
 
-const SUMS: &str = "SHA256SUMS";
+const SUMS_FILE: &str = "SHA256SUMS";
 
 pub(super) struct Folder {
     pub path: PathBuf,
@@ -38,7 +38,7 @@ impl Folder {
             kept_names = names_to_keep(&listing.files, options.is_download);
             disambiguate(&mut kept_names, options.is_download, &path).map_err(Failure::writing(&path))?;
         }
-        let sums = if options.is_download { read_sums(&path.join(SUMS))? } else { BTreeMap::new() };
+        let sums = if options.is_download { read_sums(&path.join(SUMS_FILE))? } else { BTreeMap::new() };
         Ok(Self { path, is_download: options.is_download, standard_names, kept_names, sums, _lock: lock })
     }
 
@@ -80,7 +80,7 @@ impl Folder {
             }
         }
         let text: String = self.sums.values().map(|line| format!("{line}\n")).collect();
-        let path = self.path.join(SUMS);
+        let path = self.path.join(SUMS_FILE);
         replace_file(&path, 0o644, |list| list.write_all(text.as_bytes())).map_err(Failure::writing(&path))
     }
 }
@@ -88,11 +88,15 @@ impl Folder {
 /// The original names that copies may keep, by index in `files`. A name is left out if it could lead out of the folder,
 /// or be mistaken for an unfinished copy.
 fn names_to_keep(files: &[Original], is_download: bool) -> HashMap<usize, String> {
-    let all: HashSet<_> = files.iter().map(|file| folded(&file.name)).collect();
+    let all: HashSet<_> = files.iter().map(|file| fat_comparison_key(&file.name)).collect();
     let is_reserved = |name: &str| match name.rsplit_once('.') {
-        Some((_, PARTIAL | INCOMPLETE)) if is_download => true,
-        Some((stem, extension)) if [PARTIAL, INCOMPLETE].contains(&&*folded(extension)) => all.contains(&folded(stem)),
-        _ => is_download && name == SUMS,
+        Some((_, PARTIAL_EXTENSION | INCOMPLETE_EXTENSION)) if is_download => true,
+        Some((stem, extension))
+            if [PARTIAL_EXTENSION, INCOMPLETE_EXTENSION].contains(&&*fat_comparison_key(extension)) =>
+        {
+            all.contains(&fat_comparison_key(stem))
+        }
+        _ => is_download && name == SUMS_FILE,
     };
     let mut kept = HashMap::new();
     for (index, file) in files.iter().enumerate() {
@@ -108,23 +112,23 @@ fn names_to_keep(files: &[Original], is_download: bool) -> HashMap<usize, String
 fn disambiguate(names: &mut HashMap<usize, String>, is_download: bool, folder: &Path) -> io::Result<()> {
     let mut taken = HashSet::new();
     if is_download {
-        taken.insert(folded(SUMS));
+        taken.insert(fat_comparison_key(SUMS_FILE));
     }
     let mut in_order: Vec<_> = names.iter_mut().collect();
     in_order.sort();
-    let mut alike = Vec::new();
+    let mut colliding = Vec::new();
     for (_, name) in in_order {
-        if !taken.insert(folded(name)) {
-            alike.push(name);
+        if !taken.insert(fat_comparison_key(name)) {
+            colliding.push(name);
         }
     }
-    if alike.is_empty() || !ignores_letter_case(folder)? {
+    if colliding.is_empty() || !ignores_letter_case(folder)? {
         return Ok(());
     }
     let mut suffix = 1;
-    for name in alike {
+    for name in colliding {
         let base_name = name.clone();
-        while !taken.insert(folded(name)) {
+        while !taken.insert(fat_comparison_key(name)) {
             suffix += 1;
             *name = format!("{base_name}~{suffix}");
         }
@@ -133,7 +137,7 @@ fn disambiguate(names: &mut HashMap<usize, String>, is_download: bool, folder: &
 }
 
 /// A name as exFAT and FAT compare it: without letter case, and without periods at its end.
-fn folded(name: &str) -> String {
+fn fat_comparison_key(name: &str) -> String {
     name.trim_end_matches('.').to_ascii_lowercase()
 }
 

@@ -12,8 +12,8 @@ use rmm_media::{BlockSize, Storage, chunks};
 use rmm_volume::{Erasure, Error, Name, Volume, VolumeName, find_block_size};
 
 use crate::Progress;
-use crate::read_back::{confirm_directory, not_kept};
-pub use checks::{Objection, check_fit, check_not_a_recording, check_target};
+use crate::read_back::{confirm_directory, lost_write_error};
+pub use checks::{FormatRefusal, check_fit, check_not_a_recording, check_target};
 
 /// The bytes discarded at a time: a multiple of every page and erase size in use, and small enough to show progress.
 const DISCARD_STEP: u64 = 1 << 30;
@@ -85,7 +85,7 @@ fn clear(storage: &dyn Storage, ranges: &[Range<u64>]) -> io::Result<()> {
     storage.sync()?;
     for piece in &pieces {
         if !has_zeros(piece)? {
-            return Err(not_kept());
+            return Err(lost_write_error());
         }
     }
     Ok(())

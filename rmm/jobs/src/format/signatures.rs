@@ -30,7 +30,7 @@ const DEEP_SIGNATURES: &[(u64, &[u8])] = &[
 ];
 
 /// How many bytes are cleared at the end of a disk. RAID controllers keep their records up to 1.5 MiB before the end.
-const TAIL: u64 = 1600 * KIB;
+const TAIL_LEN: u64 = 1600 * KIB;
 
 /// The byte ranges to clear: the signature areas of the whole medium, and of each partition, since a system that still
 /// knows the old table would mount the partition.
@@ -44,7 +44,7 @@ pub(super) fn ranges_to_clear(storage: &dyn Storage) -> Vec<Range<u64>> {
 
 fn ranges_in(storage: &dyn Storage, disk: Range<u64>) -> Vec<Range<u64>> {
     let size = disk.end - disk.start;
-    let mut ranges = vec![disk.start..disk.start + MARGIN.min(size), disk.end - TAIL.min(size)..disk.end];
+    let mut ranges = vec![disk.start..disk.start + MARGIN.min(size), disk.end - TAIL_LEN.min(size)..disk.end];
     for &(offset, signature) in DEEP_SIGNATURES {
         let sector = offset / SECTOR * SECTOR;
         if sector + SECTOR > size {
