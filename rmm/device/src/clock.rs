@@ -7,7 +7,7 @@ use std::time::Instant;
 use jiff::Timestamp;
 use rmm_rtc::{PtpSource, TimeSource};
 
-use crate::health::Latch;
+use crate::health::FailureLatch;
 use crate::state::SavedSettings;
 use crate::{Error, Health, OpenError, Refusal, StateFolder};
 
@@ -16,7 +16,7 @@ pub struct Clock {
     rtc: Option<rmm_rtc::Clock>,
     has_ptp: bool,
     folder: Arc<StateFolder>,
-    failures: Arc<Latch>,
+    failures: Arc<FailureLatch>,
 }
 
 impl Clock {
@@ -24,7 +24,7 @@ impl Clock {
         source: &TimeSource,
         ptp: Option<&PtpSource>,
         folder: Arc<StateFolder>,
-        failures: Arc<Latch>,
+        failures: Arc<FailureLatch>,
     ) -> Result<Self, OpenError> {
         let rtc = rmm_rtc::Clock::open(source, ptp, folder.saved().clock())?;
         Ok(Self { has_ptp: ptp.is_some() && rtc.is_some(), rtc, folder, failures })
@@ -54,17 +54,17 @@ impl Clock {
     /// Sets the clock so that it showed `time` at the moment `at`. The clock then stops following PTP.
     pub fn set(&self, time: Timestamp, at: Instant) -> Result<(), Error> {
         let offset = i64::try_from(self.rtc()?.offset_for(time, at).as_nanos()).map_err(io::Error::other)?;
-        self.change(|saved| {
+        self.save_and_apply(|saved| {
             saved.clock_offset_ns = offset;
             saved.follows_ptp = false;
         })
     }
 
     pub fn follow_ptp(&self) -> Result<(), Error> {
-        self.change(|saved| saved.follows_ptp = true)
+        self.save_and_apply(|saved| saved.follows_ptp = true)
     }
 
-    fn change(&self, change: impl FnOnce(&mut SavedSettings)) -> Result<(), Error> {
+    fn save_and_apply(&self, change: impl FnOnce(&mut SavedSettings)) -> Result<(), Error> {
         let rtc = self.rtc()?;
         let saved = self.folder.update(change);
         self.failures.set(Health::SETUP_FAILURE, saved.is_err());

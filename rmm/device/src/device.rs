@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::compat::Released;
-use crate::health::Latch;
+use crate::health::FailureLatch;
 use crate::media::ModuleParts;
 use crate::recorder::RecorderControl;
 use crate::{
@@ -55,6 +55,7 @@ pub struct Device {
     pub uploads: Arc<Uploads>,
     pub folder: Arc<StateFolder>,
     recorder: Option<Arc<dyn RecorderControl>>,
+    /// The token of the current connections, which a reset cancels and replaces.
     connections: Mutex<CancellationToken>,
     resets: watch::Sender<()>,
     pub(crate) released: Released,
@@ -65,7 +66,7 @@ impl Device {
     pub fn new(backing: Arc<dyn Backing>, folder: StateFolder, config: DeviceConfig) -> Result<Self, OpenError> {
         let DeviceConfig { options, profile, media, journal } = config;
         let folder = Arc::new(folder);
-        let failures = Arc::<Latch>::default();
+        let failures = Arc::<FailureLatch>::default();
         let simulated = Arc::<Simulated>::default();
         let identity = Identity {
             vendor: options.vendor.unwrap_or_else(|| Label("RMM".into())),
@@ -161,15 +162,15 @@ impl Device {
         self.resets.subscribe()
     }
 
-    /// Ends every connection that exists now, and has the services restarted. A job goes on.
+    /// Ends every connection that exists now, and has the services restarted. A running job continues.
     pub fn reset(&self) -> Result<(), Error> {
-        let old = std::mem::take(&mut *self.connections.lock());
+        let old_connections = std::mem::take(&mut *self.connections.lock());
         self.media.end_upload_for_reset();
         self.resets.send_replace(());
         tracing::info!("reset: dropping all connections");
         std::thread::Builder::new().name("reset".into()).spawn(move || {
             std::thread::sleep(RESET_GRACE);
-            old.cancel();
+            old_connections.cancel();
         })?;
         Ok(())
     }

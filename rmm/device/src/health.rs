@@ -33,8 +33,8 @@ impl Health {
 
     /// The bits that a module has, and what each means.
     pub fn described(is_recorder: bool) -> impl Iterator<Item = (Self, &'static str)> {
-        let more: &[_] = if is_recorder { &Self::RECORDER_BITS } else { &[] };
-        Self::DEFINED.into_iter().chain(more.iter().copied())
+        let recorder_bits: &[_] = if is_recorder { &Self::RECORDER_BITS } else { &[] };
+        Self::DEFINED.into_iter().chain(recorder_bits.iter().copied())
     }
 
     pub fn has(self, bits: Self) -> bool {
@@ -57,7 +57,7 @@ impl BitOr for Health {
 
 /// Gathers the health word from the module's parts, and keeps the mask of critical warnings.
 pub struct HealthMonitor {
-    pub(crate) failures: Arc<Latch>,
+    pub(crate) failures: Arc<FailureLatch>,
     pub(crate) clock: Arc<Clock>,
     pub(crate) simulated: Arc<Simulated>,
     pub(crate) folder: Arc<StateFolder>,
@@ -110,9 +110,9 @@ impl HealthMonitor {
 
 /// Failures that stay in the health word until they are cleared.
 #[derive(Default)]
-pub(crate) struct Latch(AtomicU32);
+pub(crate) struct FailureLatch(AtomicU32);
 
-impl Latch {
+impl FailureLatch {
     pub fn get(&self) -> Health {
         Health(self.0.load(Ordering::Relaxed))
     }
@@ -129,7 +129,7 @@ impl Latch {
         self.set(Health::INPUT_LOSS | Health::OUTPUT_LOSS, false);
     }
 
-    /// Passes on the result of a media operation, and notes it if the media failed.
+    /// Passes on the result of a media operation, and sets the operational failure bit if the media failed.
     pub fn note_result<T>(&self, result: std::io::Result<T>) -> std::io::Result<T> {
         if let Err(error) = &result {
             if rmm_os::errors::is_out_of_descriptors(error) {

@@ -13,7 +13,7 @@ use rmm_os::file::{FileAt, FileId, has_a_name};
 
 /// The most deleted files that are kept open because they have a hard link elsewhere. The next sanitize overwrites
 /// them.
-const MAX_LINKED: usize = 32;
+const MAX_HARD_LINKED: usize = 32;
 
 pub(crate) fn overwrite(mut file: &File) -> io::Result<()> {
     file.rewind()?;
@@ -21,17 +21,18 @@ pub(crate) fn overwrite(mut file: &File) -> io::Result<()> {
     file.sync_data()
 }
 
-pub(crate) struct KeptFile {
+/// An open file with recorded data. Once unlinked, it is overwritten when it is dropped.
+pub(crate) struct SensitiveFile {
     file: File,
     /// Whether the file has no name in the folder, or no longer has one.
-    is_nameless: AtomicBool,
+    is_unlinked: AtomicBool,
     is_destroyed: RwLock<bool>,
 }
 
 /// No panic can leave the file's flags half changed.
-impl std::panic::RefUnwindSafe for KeptFile {}
+impl std::panic::RefUnwindSafe for SensitiveFile {}
 
-impl KeptFile {
+impl SensitiveFile {
     fn with_file<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let is_destroyed = self.is_destroyed.read();
         if *is_destroyed { Err(io::Error::other("a sanitize has destroyed the text")) } else { work(&self.file) }
@@ -46,26 +47,27 @@ impl KeptFile {
     }
 
     /// Notes that the file has been replaced or deleted, so that it is overwritten when it is dropped.
-    pub fn retire(&self) {
-        self.is_nameless.store(true, SeqCst);
+    pub fn mark_unlinked(&self) {
+        self.is_unlinked.store(true, SeqCst);
     }
 
     fn is_linked_elsewhere(&self) -> bool {
-        self.is_nameless.load(SeqCst) && self.file.metadata().is_ok_and(|found| has_a_name(&found))
+        self.is_unlinked.load(SeqCst) && self.file.metadata().is_ok_and(|found| has_a_name(&found))
     }
 }
 
-impl Drop for KeptFile {
+impl Drop for SensitiveFile {
     fn drop(&mut self) {
-        let is_due = *self.is_nameless.get_mut() && !*self.is_destroyed.get_mut() && !self.is_linked_elsewhere();
-        if is_due && let Err(error) = overwrite(&self.file) {
+        let must_overwrite =
+            *self.is_unlinked.get_mut() && !*self.is_destroyed.get_mut() && !self.is_linked_elsewhere();
+        if must_overwrite && let Err(error) = overwrite(&self.file) {
             tracing::warn!("a setup's old file could not be overwritten: {error}");
         }
     }
 }
 
 /// Appends to a new file.
-pub(crate) struct Appender(pub Arc<KeptFile>);
+pub(crate) struct Appender(pub Arc<SensitiveFile>);
 
 impl Write for Appender {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
@@ -77,35 +79,35 @@ impl Write for Appender {
     }
 }
 
-/// Holds a reference to each [`KeptFile`], so that other holders never drop the last reference, which would wait for a
-/// disk.
+/// Holds a reference to each [`SensitiveFile`], so that other holders never drop the last reference, which would wait
+/// for a disk.
 #[derive(Default)]
-pub(crate) struct KeptFiles(Mutex<Vec<Arc<KeptFile>>>);
+pub(crate) struct SensitiveFiles(Mutex<Vec<Arc<SensitiveFile>>>);
 
-impl KeptFiles {
+impl SensitiveFiles {
     /// Registers `file`. A file that is open already gets no second entry.
-    pub fn add(&self, file: File, is_nameless: bool) -> io::Result<Arc<KeptFile>> {
-        self.sweep();
-        let inode = |file: &File| file.metadata().map(|found| FileId::of(&found));
-        let wanted = inode(&file)?;
+    pub fn add(&self, file: File, is_unlinked: bool) -> io::Result<Arc<SensitiveFile>> {
+        self.drop_unused();
+        let file_id = |file: &File| file.metadata().map(|found| FileId::of(&found));
+        let new_id = file_id(&file)?;
         let mut files = self.0.lock();
-        if let Some(known) = files.iter().find(|known| inode(&known.file).is_ok_and(|it| it == wanted)) {
+        if let Some(known) = files.iter().find(|known| file_id(&known.file).is_ok_and(|it| it == new_id)) {
             return Ok(known.clone());
         }
-        let kept = Arc::new(KeptFile { file, is_nameless: is_nameless.into(), is_destroyed: false.into() });
-        files.push(kept.clone());
-        Ok(kept)
+        let entry = Arc::new(SensitiveFile { file, is_unlinked: is_unlinked.into(), is_destroyed: false.into() });
+        files.push(entry.clone());
+        Ok(entry)
     }
 
     /// Drops the files that are no longer in use. A dropped file that has no name is overwritten.
-    pub fn sweep(&self) {
-        let mut linked = 0;
-        let is_unused = |kept: &mut Arc<KeptFile>| {
-            if Arc::strong_count(kept) > 1 {
+    pub fn drop_unused(&self) {
+        let mut hard_linked = 0;
+        let is_unused = |entry: &mut Arc<SensitiveFile>| {
+            if Arc::strong_count(entry) > 1 {
                 return false;
             }
-            if kept.is_linked_elsewhere() && linked < MAX_LINKED {
-                linked += 1;
+            if entry.is_linked_elsewhere() && hard_linked < MAX_HARD_LINKED {
+                hard_linked += 1;
                 return false;
             }
             true
@@ -117,11 +119,11 @@ impl KeptFiles {
     /// Overwrites every file, in use or not.
     pub fn destroy(&self) -> io::Result<()> {
         let files = self.0.lock().clone();
-        for kept in &files {
-            *kept.is_destroyed.write() = true;
-            overwrite(&kept.file)?;
+        for entry in &files {
+            *entry.is_destroyed.write() = true;
+            overwrite(&entry.file)?;
         }
-        self.0.lock().retain(|kept| !*kept.is_destroyed.read());
+        self.0.lock().retain(|entry| !*entry.is_destroyed.read());
         Ok(())
     }
 }

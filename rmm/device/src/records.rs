@@ -76,26 +76,26 @@ pub struct Station {
 impl Station {
     /// Opens the station's `folder`, and creates the folder and the key if they are missing.
     pub fn open(folder: &Path) -> Result<Self, StateError> {
-        let failed = |cause| StateError::Io { path: folder.into(), cause };
-        make_folder(folder).map_err(failed)?;
+        let to_state_error = |cause| StateError::Io { path: folder.into(), cause };
+        make_folder(folder).map_err(to_state_error)?;
         // Two commands must not each make a key.
-        let lock = File::open(folder).map_err(failed)?;
-        lock.lock().map_err(failed)?;
+        let lock = File::open(folder).map_err(to_state_error)?;
+        lock.lock().map_err(to_state_error)?;
         let key = match read_unless_lost::<KeyFile<SigningKey>>(folder, STATION_SIGNING_KEY_FILE, STATION_PEM_FILE)? {
             Some(file) => file.ed25519,
             None => {
-                let key = SigningKey::generate().map_err(failed)?;
+                let key = SigningKey::generate().map_err(to_state_error)?;
                 let write = |file: &mut File| {
                     writeln!(file, "{}", serde_json::to_string(&KeyFile { format: FORMAT, ed25519: &key })?)
                 };
-                replace_file(&folder.join(STATION_SIGNING_KEY_FILE), 0o600, write).map_err(failed)?;
+                replace_file(&folder.join(STATION_SIGNING_KEY_FILE), 0o600, write).map_err(to_state_error)?;
                 key
             }
         };
         if read_pem(&folder.join(STATION_PEM_FILE)) != Some(key.public_key()) {
             let pem = key.public_key().pem();
             replace_file(&folder.join(STATION_PEM_FILE), 0o644, |file| file.write_all(pem.as_bytes()))
-                .map_err(failed)?;
+                .map_err(to_state_error)?;
         }
         Ok(Self { folder: folder.into(), key })
     }
@@ -128,7 +128,7 @@ fn read_unless_lost<T: serde::de::DeserializeOwned>(
 }
 
 /// The paths of a report's files, relative to the state folder.
-fn report_names(run: u32, verdict: Verdict) -> ReportFiles {
+fn relative_report_paths(run: u32, verdict: Verdict) -> ReportFiles {
     ReportFiles::beside(format!("{REPORTS}/run-{run:04}-{verdict}.json").into())
 }
 
@@ -190,33 +190,33 @@ impl StateFolder {
     }
 
     fn save_pem(&self, name: &str, key: PublicKey) -> Result<(), StateError> {
-        let is_there = read_pem(&self.path().join(name)) == Some(key);
-        if is_there { Ok(()) } else { self.save(name, |file| file.write_all(key.pem().as_bytes())) }
+        let is_up_to_date = read_pem(&self.path().join(name)) == Some(key);
+        if is_up_to_date { Ok(()) } else { self.save(name, |file| file.write_all(key.pem().as_bytes())) }
     }
 
     pub(crate) fn report_files(&self, run: u32, verdict: Verdict) -> ReportFiles {
-        ReportFiles::beside(self.path().join(report_names(run, verdict).json))
+        ReportFiles::beside(self.path().join(relative_report_paths(run, verdict).json))
     }
 
-    /// Signs and saves a report. A run keeps its latest report of each verdict, but "incomplete" gives way to any
-    /// other.
+    /// Signs and saves a report. A run keeps its latest report of each verdict, but its "incomplete" report is
+    /// deleted once it has another.
     pub(crate) fn save_report(&self, full: &FullReport) -> Result<(), StateError> {
         let key = self.signing_key()?;
         let run = full.report.run;
         let verdict = full.report.verdict;
-        let failed = |cause| self.io_error(REPORTS, cause);
-        let (json, signature) = key.seal(full).map_err(failed)?;
+        let to_state_error = |cause| self.io_error(REPORTS, cause);
+        let (json, signature) = key.seal(full).map_err(to_state_error)?;
         let certificate = Certificate::new(full, key.public_key(), &signature);
         let html = certificate.html();
-        let pdf = certificate.pdf().map_err(failed)?;
+        let pdf = certificate.pdf().map_err(to_state_error)?;
         let contents: [&[u8]; 5] =
             [json.as_bytes(), &key.detached(json.as_bytes()), html.as_bytes(), &pdf, &key.detached(&pdf)];
-        make_inherited_folder(&self.path().join(REPORTS)).map_err(failed)?;
-        for (name, bytes) in report_names(run, verdict).all().iter().zip(contents) {
+        make_inherited_folder(&self.path().join(REPORTS)).map_err(to_state_error)?;
+        for (name, bytes) in relative_report_paths(run, verdict).all().iter().zip(contents) {
             self.save(&name.to_string_lossy(), |file| file.write_all(bytes))?;
         }
         if verdict != Verdict::Incomplete {
-            for name in report_names(run, Verdict::Incomplete).all().iter().rev() {
+            for name in relative_report_paths(run, Verdict::Incomplete).all().iter().rev() {
                 self.remove(&name.to_string_lossy())?;
             }
         }

@@ -25,7 +25,7 @@ pub struct Profile {
     pub default_address: Assignment,
 }
 
-/// Where hosts reach a module that stands behind NAT or a port mapping.
+/// Where hosts reach a module that is behind NAT or a port mapping.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Advertised {
@@ -50,7 +50,8 @@ pub struct Settings {
     /// The parts that are strict even if the profile is not.
     strictness: Mutex<Strictness>,
     advertised: Mutex<Option<Advertised>>,
-    bay: OnceLock<Arc<StateFolder>>,
+    /// The state folder of the bay, if the module's disks can be swapped.
+    bay_folder: OnceLock<Arc<StateFolder>>,
 }
 
 impl Settings {
@@ -61,7 +62,7 @@ impl Settings {
             ports: RwLock::default(),
             strictness: Mutex::default(),
             advertised: Mutex::default(),
-            bay: OnceLock::new(),
+            bay_folder: OnceLock::new(),
         }
     }
 
@@ -94,7 +95,7 @@ impl Settings {
         std::array::from_fn(|n| mapped[n].unwrap_or(listening[n]))
     }
 
-    /// Whether every part is strict. [`Self::strictness`] tells more.
+    /// Whether every part is strict. [`Self::strictness`] gives the setting of each part.
     pub fn is_strict(&self) -> bool {
         self.profile.lock().is_strict
     }
@@ -105,16 +106,16 @@ impl Settings {
 
     /// The address for when there is no DHCP lease. Never waits.
     pub fn static_address(&self) -> Assignment {
-        let bay_address = self.bay.get().and_then(|bay| bay.saved().static_address);
+        let bay_address = self.bay_folder.get().and_then(|bay| bay.saved().static_address);
         let saved = bay_address.or_else(|| self.folder.saved().static_address);
         saved.unwrap_or(self.profile.lock().default_address)
     }
 
     /// Keeps the static address in the folder of the `bay` too, so that it holds with any disk or none. This is for a
-    /// module whose disks come and go. A bay that has no address yet takes the disk's address.
+    /// module whose disks are swapped. A bay that has no address yet takes the disk's address.
     #[doc(hidden)]
     pub fn attach_bay_folder(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
-        let bay = self.bay.get_or_init(|| bay);
+        let bay = self.bay_folder.get_or_init(|| bay);
         let disk_address = self.folder.saved().static_address;
         if bay.saved().static_address.is_none() && disk_address.is_some() {
             bay.update(|settings| settings.static_address = disk_address)?;
@@ -124,7 +125,7 @@ impl Settings {
 
     pub fn set_static_address(&self, address: Assignment) -> Result<(), Error> {
         self.folder.update(|settings| settings.static_address = Some(address))?;
-        if let Some(bay) = self.bay.get() {
+        if let Some(bay) = self.bay_folder.get() {
             bay.update(|settings| settings.static_address = Some(address))?;
         }
         Ok(())

@@ -9,7 +9,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::kept::KeptFile;
+use crate::kept::SensitiveFile;
 use crate::{Error, Refusal, StateError, StateFolder, Text};
 
 /// The first line of a slot's file, with its format version. The text follows.
@@ -30,10 +30,10 @@ impl Slot {
     }
 
     /// Opens the slot's file, or gives `None` if the slot is empty.
-    fn open(self, state: &StateFolder) -> Result<Option<Arc<KeptFile>>, StateError> {
+    fn open(self, state: &StateFolder) -> Result<Option<Arc<SensitiveFile>>, StateError> {
         let path = state.path().join(self.file_name());
         let opened = File::options().read(true).write(state.is_writable()).open(&path).or_else(|_| File::open(&path));
-        match opened.and_then(|file| state.kept.add(file, false)) {
+        match opened.and_then(|file| state.sensitive_files.add(file, false)) {
             Ok(file) => Ok(Some(file)),
             Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
             Err(cause) => Err(StateError::Io { path, cause }),
@@ -64,9 +64,9 @@ impl Slot {
         let old = self.open(state)?;
         change(&self.file_name())?;
         if let Some(old) = old {
-            old.retire();
+            old.mark_unlinked();
         }
-        state.kept.sweep();
+        state.sensitive_files.drop_unused();
         Ok(())
     }
 }
@@ -91,11 +91,11 @@ pub struct Setups {
     folder: Arc<StateFolder>,
     /// Held across the I/O of a change. It is taken before `current`, which is never held across I/O.
     changing: Mutex<()>,
-    current: Mutex<Current>,
+    current: Mutex<CurrentSetup>,
 }
 
 #[derive(Default)]
-struct Current {
+struct CurrentSetup {
     /// The current text, and the moment at which it became current.
     text: Option<(Text, Instant)>,
     is_sealed: bool,
@@ -135,7 +135,7 @@ impl Setups {
 
     /// Makes `text` the current text. No slot is selected afterwards.
     pub fn set_text(&self, text: Text) -> Result<(), Error> {
-        self.change(|| self.make_current(text, None))
+        self.change_unless_sealed(|| self.make_current(text, None))
     }
 
     /// The slot that the current text came from. Never waits.
@@ -147,12 +147,13 @@ impl Setups {
     /// Makes a slot's text the current one, now and after a restart.
     pub fn select(&self, slot: Slot) -> Result<(), Error> {
         let load = || slot.load(&self.folder)?.ok_or(Error::NoSuchSetup);
-        // An empty slot is reported rather than a seal. It is loaded again, since a purge may come before the change.
+        // The slot is loaded first, so that "no such setup" takes precedence over the refusal during a sanitize. It is
+        // loaded again under the lock, since a purge may come in between.
         load()?;
-        self.change(|| self.make_current(load()?, Some(slot)))
+        self.change_unless_sealed(|| self.make_current(load()?, Some(slot)))
     }
 
-    fn change(&self, change: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+    fn change_unless_sealed(&self, change: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
         let _changing = self.changing.lock();
         if self.current.lock().is_sealed {
             return Err(Refusal::SanitizeFailed.into());
@@ -168,15 +169,15 @@ impl Setups {
         Ok(())
     }
 
-    /// Stores `text` in `slot`. `is_fresh` checks that no sanitize has come and gone since `text` was read.
+    /// Stores `text` in `slot`. `check_not_sanitized` checks that no sanitize has come and gone since `text` was read.
     pub(crate) fn store(
         &self,
         slot: Slot,
         text: &Text,
-        is_fresh: impl FnOnce() -> Result<(), Refusal>,
+        check_not_sanitized: impl FnOnce() -> Result<(), Refusal>,
     ) -> Result<(), Error> {
-        self.change(|| {
-            is_fresh()?;
+        self.change_unless_sealed(|| {
+            check_not_sanitized()?;
             let write = |file: &mut File| {
                 file.write_all(HEADER)?;
                 io::copy(&mut text.clone(), file)?;
@@ -187,7 +188,7 @@ impl Setups {
     }
 
     pub(crate) fn delete(&self, slot: Slot) -> Result<(), Error> {
-        self.change(|| {
+        self.change_unless_sealed(|| {
             if self.selected() == Some(slot) {
                 self.folder.update(|saved| saved.setup = None)?;
             }
@@ -198,7 +199,7 @@ impl Setups {
     /// Hides every setup, and refuses new ones. Returns once a change that is under way has ended.
     pub(crate) fn seal(&self) {
         let _changing = self.changing.lock();
-        *self.current.lock() = Current { text: None, is_sealed: true };
+        *self.current.lock() = CurrentSetup { text: None, is_sealed: true };
     }
 
     pub(crate) fn unseal(&self) {
@@ -212,7 +213,7 @@ impl Setups {
             self.folder.update(|saved| saved.setup = None)?;
         }
         let slots: Vec<_> = Slot::all().map(|slot| slot.open(&self.folder)).collect::<Result<_, _>>()?;
-        self.folder.kept.destroy()?;
+        self.folder.sensitive_files.destroy()?;
         drop(slots);
         for slot in Slot::all() {
             self.folder.remove(&slot.file_name())?;

@@ -8,16 +8,19 @@ use parking_lot::Mutex;
 pub struct Simulated {
     pub(crate) low_battery: AtomicBool,
     pub(crate) bit_fails: AtomicBool,
-    busy: Mutex<Busy>,
+    busy: Mutex<BusyFault>,
 }
 
-struct Busy {
+/// The simulated fault by which SCSI commands get BUSY.
+struct BusyFault {
+    /// The fraction of commands that get BUSY once `count` is 0.
     share: f64,
+    /// How many of the next commands all get BUSY.
     count: u64,
     random: fastrand::Rng,
 }
 
-impl Default for Busy {
+impl Default for BusyFault {
     fn default() -> Self {
         Self { share: 0.0, count: 0, random: fastrand::Rng::with_seed(0) }
     }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use rmm_wire::STALL_TIMEOUT;
 
-use crate::kept::{Appender, KeptFile};
+use crate::kept::{Appender, SensitiveFile};
 use crate::{Error, StateFolder};
 
 /// The largest setup record (10.6.1.c of the 2009 edition).
@@ -22,7 +22,7 @@ pub struct Spool {
     length: u64,
 }
 
-/// An upload's file, and when it last grew. It is `None` once a stalled upload has had to give way to another.
+/// An upload's file, and when it last grew. It is `None` once a stalled upload has been dropped for a new one.
 type SpoolFile = Mutex<Option<(BufWriter<Appender>, Instant)>>;
 
 /// The uploads that are under way, over all services.
@@ -41,7 +41,7 @@ fn is_under_way(spooled: &SpoolFile) -> bool {
     upload.is_some()
 }
 
-fn stalled() -> io::Error {
+fn stalled_error() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "the upload had stalled, and has given way to another")
 }
 
@@ -83,15 +83,15 @@ impl Spool {
             return Err(Error::TooLarge);
         }
         let mut upload = self.spooled.lock();
-        let (file, last_append) = upload.as_mut().ok_or_else(stalled)?;
+        let (file, last_append) = upload.as_mut().ok_or_else(stalled_error)?;
         *last_append = Instant::now();
         Ok(file.write_all(data)?)
     }
 
     pub fn finish(self) -> Result<Text, Error> {
-        let (file, _) = self.spooled.lock().take().ok_or_else(stalled)?;
+        let (file, _) = self.spooled.lock().take().ok_or_else(stalled_error)?;
         let Appender(file) = file.into_inner().map_err(io::IntoInnerError::into_error)?;
-        // This fails if a sanitize has come between.
+        // This fails if a sanitize has destroyed the file since the upload began.
         file.size()?;
         Ok(Text::new(file, 0..self.length))
     }
@@ -100,26 +100,26 @@ impl Spool {
 /// Part of a file that no longer changes. Each clone reads on its own.
 #[derive(Clone)]
 pub struct Text {
-    file: Arc<KeptFile>,
-    rest: Range<u64>,
+    file: Arc<SensitiveFile>,
+    unread: Range<u64>,
 }
 
 impl Text {
-    pub(crate) fn new(file: Arc<KeptFile>, range: Range<u64>) -> Self {
-        Self { file, rest: range }
+    pub(crate) fn new(file: Arc<SensitiveFile>, range: Range<u64>) -> Self {
+        Self { file, unread: range }
     }
 
     /// The bytes that are left to read.
     pub fn size(&self) -> u64 {
-        self.rest.end - self.rest.start
+        self.unread.end - self.unread.start
     }
 }
 
 impl Read for Text {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let count = self.size().min(buf.len() as u64) as usize;
-        self.file.read_at(&mut buf[..count], self.rest.start)?;
-        self.rest.start += count as u64;
+        self.file.read_at(&mut buf[..count], self.unread.start)?;
+        self.unread.start += count as u64;
         Ok(count)
     }
 }
@@ -128,7 +128,7 @@ impl Read for Text {
 impl io::Seek for Text {
     fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
         let io::SeekFrom::Current(by) = to else { return Err(io::ErrorKind::Unsupported.into()) };
-        self.rest.start = self.rest.start.saturating_add_signed(by).min(self.rest.end);
-        Ok(self.rest.start)
+        self.unread.start = self.unread.start.saturating_add_signed(by).min(self.unread.end);
+        Ok(self.unread.start)
     }
 }

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::kept::{self, Appender, KeptFiles};
+use crate::kept::{self, Appender, SensitiveFiles};
 use crate::records::{RECORD_FILE, REPORTS};
 use crate::{Health, Label, Ports, Slot, Station};
 
@@ -85,7 +85,7 @@ pub struct StateFolder {
     saving: Mutex<()>,
     is_released: AtomicBool,
     warning: Mutex<Option<&'static str>>,
-    pub(crate) kept: KeptFiles,
+    pub(crate) sensitive_files: SensitiveFiles,
     /// A station that signs in place of the folder's own key.
     pub(crate) station: Mutex<Option<Station>>,
 }
@@ -94,7 +94,7 @@ impl StateFolder {
     /// Opens the folder, or makes it. With `may_forget`, a folder that cannot be written or is in
     /// use is only read.
     pub fn open(path: &Path, may_forget: bool) -> Result<Self, StateError> {
-        let lock = match lock(path) {
+        let lock = match create_and_lock(path) {
             Ok(lock) => Some(lock),
             Err(error) if may_forget => {
                 tracing::warn!("settings will not be saved: {error}");
@@ -113,8 +113,8 @@ impl StateFolder {
 
     fn read(path: &Path, lock: Option<File>) -> Result<Self, StateError> {
         let found = read_json::<SavedSettings>(&path.join(MODULE_FILE))?;
-        let mut later_files = Slot::all().map(Slot::file_name).chain([RECORD_FILE.to_owned()]);
-        if found.is_none() && later_files.any(|name| path.join(name).exists()) {
+        let mut dependent_files = Slot::all().map(Slot::file_name).chain([RECORD_FILE.to_owned()]);
+        if found.is_none() && dependent_files.any(|name| path.join(name).exists()) {
             return Err(StateError::missing(path.join(MODULE_FILE)));
         }
         let is_new = found.is_none();
@@ -138,7 +138,7 @@ impl StateFolder {
             saving: Mutex::new(()),
             is_released: AtomicBool::new(false),
             warning: Mutex::default(),
-            kept: KeptFiles::default(),
+            sensitive_files: SensitiveFiles::default(),
             station: Mutex::default(),
         };
         if is_new {
@@ -193,7 +193,7 @@ impl StateFolder {
     }
 
     pub(crate) fn is_writable(&self) -> bool {
-        self.locked().is_ok()
+        self.writable_folder().is_ok()
     }
 
     /// A copy of the settings. Never waits.
@@ -220,7 +220,7 @@ impl StateFolder {
     pub(crate) fn save(&self, name: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), StateError> {
         let path = self.path.join(name);
         let save = || {
-            let folder = self.locked()?;
+            let folder = self.writable_folder()?;
             replace_file(&path, 0o600, |file| {
                 inherit_owner(file, folder)?;
                 write(file)
@@ -230,7 +230,7 @@ impl StateFolder {
     }
 
     /// Saves a marker file, of which only the existence matters.
-    pub(crate) fn mark(&self, name: &str) -> Result<(), StateError> {
+    pub(crate) fn save_marker(&self, name: &str) -> Result<(), StateError> {
         self.save(name, |file| writeln!(file, "{{\"format\": {FORMAT}}}"))
     }
 
@@ -242,7 +242,7 @@ impl StateFolder {
     pub(crate) fn remove(&self, name: &str) -> Result<(), StateError> {
         let path = self.path.join(name);
         let remove = || {
-            let folder = self.locked()?;
+            let folder = self.writable_folder()?;
             fs::remove_file(&path)?;
             folder.sync_all()
         };
@@ -263,10 +263,10 @@ impl StateFolder {
     /// Creates a scratch file without a name. The file goes in the state folder and not in `/tmp`, which is memory on
     /// many appliances.
     pub(crate) fn scratch_file(&self) -> io::Result<Appender> {
-        self.kept.add(self.nameless_file()?, true).map(Appender)
+        self.sensitive_files.add(self.unlinked_file()?, true).map(Appender)
     }
 
-    fn nameless_file(&self) -> io::Result<File> {
+    fn unlinked_file(&self) -> io::Result<File> {
         if self.lock.is_some() { tempfile::tempfile_in(&self.path) } else { tempfile::tempfile() }
     }
 
@@ -280,7 +280,7 @@ impl StateFolder {
         found.ok_or(StateError::missing(path))?;
         // Saving the settings again would make a host that changes them wait for the test.
         let write = || {
-            let mut file = self.nameless_file()?;
+            let mut file = self.unlinked_file()?;
             file.write_all(&[0; 512])?;
             file.sync_all()
         };
@@ -298,7 +298,7 @@ impl StateFolder {
         }
     }
 
-    fn locked(&self) -> io::Result<&File> {
+    fn writable_folder(&self) -> io::Result<&File> {
         match &self.lock {
             Some(folder) if !self.is_released.load(Ordering::SeqCst) => Ok(folder),
             _ => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
@@ -306,17 +306,18 @@ impl StateFolder {
     }
 }
 
-fn lock(path: &Path) -> Result<File, StateError> {
-    let failed = |cause| StateError::Io { path: path.to_owned(), cause };
-    make_inherited_folder(path).map_err(failed)?;
-    rmm_os::file::check_writable(path).map_err(failed)?;
+/// Creates and locks the state folder, and destroys the temporary files that a crash has left in it.
+fn create_and_lock(path: &Path) -> Result<File, StateError> {
+    let to_state_error = |cause| StateError::Io { path: path.to_owned(), cause };
+    make_inherited_folder(path).map_err(to_state_error)?;
+    rmm_os::file::check_writable(path).map_err(to_state_error)?;
     let folder = match rmm_os::lock::folder(path) {
         Ok(folder) => folder,
         Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return Err(StateError::InUse(path.to_owned())),
-        Err(cause) => return Err(failed(cause)),
+        Err(cause) => return Err(to_state_error(cause)),
     };
     let reports = fs::read_dir(path.join(REPORTS)).into_iter().flatten();
-    for entry in fs::read_dir(path).map_err(failed)?.chain(reports).flatten() {
+    for entry in fs::read_dir(path).map_err(to_state_error)?.chain(reports).flatten() {
         if entry.file_name().as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
             // The file may hold a setup, so it is overwritten first. If that fails, as on a full disk, it is only
             // deleted.
@@ -324,7 +325,7 @@ fn lock(path: &Path) -> Result<File, StateError> {
             if let Err(error) = opened.and_then(|file| kept::overwrite(&file)) {
                 tracing::debug!("{error}");
             }
-            fs::remove_file(entry.path()).map_err(failed)?;
+            fs::remove_file(entry.path()).map_err(to_state_error)?;
         }
     }
     Ok(folder)
@@ -333,14 +334,14 @@ fn lock(path: &Path) -> Result<File, StateError> {
 /// Makes a serial number, which is random where it can be saved. Otherwise it follows from the machine and the path, so
 /// that hosts still know the module after a restart.
 fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
-    let failed = |cause| StateError::Io { path: path.to_owned(), cause };
+    let to_state_error = |cause| StateError::Io { path: path.to_owned(), cause };
     let mut bytes = [0; SERIAL_BYTES];
     if can_save {
-        getrandom::fill(&mut bytes).map_err(|error| failed(io::Error::other(error.to_string())))?;
+        getrandom::fill(&mut bytes).map_err(|error| to_state_error(io::Error::other(error.to_string())))?;
     } else {
         let digest = Sha256::new()
             .chain_update(fs::read("/etc/machine-id").unwrap_or_default())
-            .chain_update(std::path::absolute(path).map_err(failed)?.as_os_str().as_encoded_bytes())
+            .chain_update(std::path::absolute(path).map_err(to_state_error)?.as_os_str().as_encoded_bytes())
             .finalize();
         bytes.copy_from_slice(&digest[..SERIAL_BYTES]);
     }
@@ -352,7 +353,7 @@ pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, S
     read_json_up_to(FORMAT, path)
 }
 
-pub(crate) fn read_json_up_to<T: DeserializeOwned>(newest: u32, path: &Path) -> Result<Option<T>, StateError> {
+pub(crate) fn read_json_up_to<T: DeserializeOwned>(newest_format: u32, path: &Path) -> Result<Option<T>, StateError> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,
@@ -367,7 +368,9 @@ pub(crate) fn read_json_up_to<T: DeserializeOwned>(newest: u32, path: &Path) -> 
     }
     let damaged = |error: serde_json::Error| StateError::Damaged { path: path.to_owned(), cause: error.to_string() };
     match serde_json::from_slice(&bytes).map_err(damaged)? {
-        Versioned { format: found } if found > newest => Err(StateError::TooNew { path: path.to_owned(), found }),
+        Versioned { format: found } if found > newest_format => {
+            Err(StateError::TooNew { path: path.to_owned(), found })
+        }
         _ => serde_json::from_slice(&bytes).map(Some).map_err(damaged),
     }
 }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::state::{FORMAT, read_json};
 use crate::{StateError, StateFolder};
 
-const FILE: &str = "token.json";
+const TOKEN_FILE: &str = "token.json";
+/// The fewest characters that a token may have.
 pub const MIN_TOKEN: usize = 16;
 
 #[derive(Deserialize, Serialize)]
@@ -35,7 +36,7 @@ impl StateFolder {
     /// The API's token, which is made at the first call. Where the state folder is only read, the token is not saved,
     /// and lasts only as long as the caller keeps it.
     pub fn token(&self) -> Result<Token, StateError> {
-        let path = self.path().join(FILE);
+        let path = self.path().join(TOKEN_FILE);
         match read_json::<TokenFile>(&path) {
             Ok(Some(file)) if Token::is_fit(&file.token) => return Ok(Token { text: file.token, file: Some(path) }),
             Ok(Some(_)) => {
@@ -46,11 +47,12 @@ impl StateFolder {
             Ok(None) => {}
         }
         let mut random = [0; 16];
-        getrandom::fill(&mut random).map_err(|error| self.io_error(FILE, std::io::Error::other(error.to_string())))?;
+        getrandom::fill(&mut random)
+            .map_err(|error| self.io_error(TOKEN_FILE, std::io::Error::other(error.to_string())))?;
         let file = TokenFile { format: FORMAT, token: hex::encode(random) };
         let is_saved = self.is_writable();
         if is_saved {
-            self.save_json(FILE, &file)?;
+            self.save_json(TOKEN_FILE, &file)?;
         }
         Ok(Token { text: file.token, file: is_saved.then_some(path) })
     }

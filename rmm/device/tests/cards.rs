@@ -14,7 +14,7 @@ const SIZE: usize = 2 << 20;
 struct Card {
     memory: Memory,
     /// How many more syncs succeed. The card is pulled at the sync that finds none left.
-    syncs: AtomicUsize,
+    syncs_left: AtomicUsize,
     /// Whether a write to one sector also reaches another.
     shares_cells: AtomicBool,
 }
@@ -40,16 +40,16 @@ impl Storage for Card {
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.syncs.fetch_sub(1, SeqCst) == 0 { Err(io::Error::other("pulled")) } else { Ok(()) }
+        if self.syncs_left.fetch_sub(1, SeqCst) == 0 { Err(io::Error::other("pulled")) } else { Ok(()) }
     }
 }
 
-fn flight() -> Vec<u8> {
+fn flight_data() -> Vec<u8> {
     b"a flight".repeat(SIZE / 8)
 }
 
-fn card(syncs: usize) -> Arc<Card> {
-    Arc::new(Card { memory: Memory::new(flight()), syncs: syncs.into(), shares_cells: false.into() })
+fn card(syncs_left: usize) -> Arc<Card> {
+    Arc::new(Card { memory: Memory::new(flight_data()), syncs_left: syncs_left.into(), shares_cells: false.into() })
 }
 
 impl Backing for Card {
@@ -58,29 +58,32 @@ impl Backing for Card {
     }
 }
 
-fn reader(card: &Arc<Card>, state: &tempfile::TempDir) -> Device {
+fn device_with(card: &Arc<Card>, state: &tempfile::TempDir) -> Device {
     let device =
         Device::new(card.clone(), StateFolder::open(state.path(), false).unwrap(), Default::default()).unwrap();
     device.media.start_untouched();
     device
 }
 
-fn pull_and_return(device: &Device) {
+fn remove_and_reinsert(device: &Device) {
     device.media.insert(device.media.remove().unwrap());
 }
 
 #[test]
 fn a_run_goes_on_by_itself_on_its_own_card_and_never_on_the_other() {
-    for (method, syncs) in
+    for (method, syncs_left) in
         [(Method::Appendix10B, 0), (Method::Appendix10B, 1), (Method::SinglePass, 0), (Method::SinglePass, 1)]
     {
-        let own = card(syncs);
-        let other = card(usize::MAX);
+        let own_card = card(syncs_left);
+        let other_card = card(usize::MAX);
         let state = tempfile::tempdir().unwrap();
-        assert!(!reader(&own, &state).media.sanitize(Request { method, drive_erase: true }).unwrap().wait());
-        assert!(matches!(reader(&other, &state).media.resume_sanitize(), Err(Error::OtherMedium)), "{method}, {syncs}");
-        assert!(other.memory.to_vec() == flight());
-        let device = reader(&own, &state);
+        assert!(!device_with(&own_card, &state).media.sanitize(Request { method, drive_erase: true }).unwrap().wait());
+        assert!(
+            matches!(device_with(&other_card, &state).media.resume_sanitize(), Err(Error::OtherMedium)),
+            "{method}, {syncs_left}"
+        );
+        assert!(other_card.memory.to_vec() == flight_data());
+        let device = device_with(&own_card, &state);
         assert!(device.media.resume_sanitize().unwrap().unwrap().wait());
         assert_eq!(device.status().state, State::SanitizePassed);
     }
@@ -88,46 +91,46 @@ fn a_run_goes_on_by_itself_on_its_own_card_and_never_on_the_other() {
 
 #[test]
 fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
-    let uses: [fn(&Device, &Card); 3] = [
+    let changes: [fn(&Device, &Card); 3] = [
         |device, _| device.media.disk().unwrap().write(&[1; 512], 1 << 20).unwrap(),
         |device, _| device.media.write_block(rmm_media::BlockId(3), &[1; 512]).unwrap(),
         |device, card| {
-            card.write_at(&flight(), 0).unwrap();
-            pull_and_return(device);
+            card.write_at(&flight_data(), 0).unwrap();
+            remove_and_reinsert(device);
         },
     ];
-    for change in uses {
+    for change in changes {
         let card = card(usize::MAX);
         let state = tempfile::tempdir().unwrap();
-        let device = reader(&card, &state);
+        let device = device_with(&card, &state);
         assert!(device.media.sanitize(Request::default()).unwrap().wait());
-        pull_and_return(&device);
+        remove_and_reinsert(&device);
         assert_eq!(device.status().state, State::SanitizePassed);
         change(&device, &card);
         assert_eq!(device.status().state, State::Idle);
         drop(device);
-        let device = reader(&card, &state);
+        let device = device_with(&card, &state);
         assert_eq!(device.status().state, State::Idle);
         assert!(device.media.sanitize(Request::default()).unwrap().wait());
         drop(device);
-        assert_eq!(reader(&card, &state).status().state, State::SanitizePassed);
+        assert_eq!(device_with(&card, &state).status().state, State::SanitizePassed);
     }
 }
 
 #[test]
 fn shared_cells_fail_every_later_run_on_that_card_and_none_on_another() {
-    let own = card(usize::MAX);
-    let other = card(usize::MAX);
+    let own_card = card(usize::MAX);
+    let other_card = card(usize::MAX);
     let state = tempfile::tempdir().unwrap();
     let passes = |card| {
-        let device = reader(card, &state);
+        let device = device_with(card, &state);
         device.media.sanitize(Request::default()).unwrap().wait();
         device.status().state == State::SanitizePassed
     };
-    own.shares_cells.store(true, SeqCst);
-    assert!(!passes(&own));
+    own_card.shares_cells.store(true, SeqCst);
+    assert!(!passes(&own_card));
     // From now on, it is as if the card's cache hid the shared cells.
-    own.shares_cells.store(false, SeqCst);
-    assert!(!passes(&own) && !passes(&own));
-    assert!(passes(&other));
+    own_card.shares_cells.store(false, SeqCst);
+    assert!(!passes(&own_card) && !passes(&own_card));
+    assert!(passes(&other_card));
 }

@@ -17,7 +17,7 @@ use rmm_volume::{ConfigurationFile, Editor, TimeType, Times, Volume};
 
 const SECTOR: usize = 512;
 const RANDOM_CHOICES: usize = 12;
-const SETUP: &str = "recorder_configuration_file_SETUP_RMM";
+const SETUP_FILE: &str = "recorder_configuration_file_SETUP_RMM";
 
 type Files = BTreeMap<String, Vec<u8>>;
 
@@ -26,10 +26,10 @@ enum Event {
     Write(u64, Vec<u8>),
     Sync,
     /// The module has told a host that the writes so far are safe.
-    Promise,
+    Acknowledged,
 }
 
-type Pull = Box<dyn FnOnce() + Send>;
+type RemoveCartridge = Box<dyn FnOnce() + Send>;
 
 struct LoggedMedium {
     cache: Memory,
@@ -37,12 +37,12 @@ struct LoggedMedium {
     /// Whether the next sync fails and loses its writes. Later syncs pass, as in the kernel.
     loses_writes: AtomicBool,
     /// The number of writes to allow, and the function that pulls the cartridge during the write after them.
-    pull: Mutex<Option<(usize, Pull)>>,
+    pull: Mutex<Option<(usize, RemoveCartridge)>>,
 }
 
 impl LoggedMedium {
     /// Counts a write, and gives the pull if that is due now.
-    fn count_write(&self) -> Option<Pull> {
+    fn count_write(&self) -> Option<RemoveCartridge> {
         let mut planned = self.pull.lock();
         let (left, pull) = planned.take()?;
         if left == 0 {
@@ -93,14 +93,15 @@ impl Storage for LoggedMedium {
 
 impl Backing for LoggedMedium {}
 
-struct Trial {
+/// A volume on a logged medium, with a state folder.
+struct Fixture {
     size: BlockSize,
     medium: Arc<LoggedMedium>,
-    before: Vec<u8>,
+    initial_image: Vec<u8>,
     state: tempfile::TempDir,
 }
 
-fn add(storage: &dyn Storage, size: BlockSize, names: impl IntoIterator<Item = String>) {
+fn add_files(storage: &dyn Storage, size: BlockSize, names: impl IntoIterator<Item = String>) {
     let mut editor = Editor::open(storage, size).unwrap();
     for name in names {
         let data = name.repeat(700 / name.len());
@@ -121,8 +122,8 @@ fn files(storage: &Memory, size: BlockSize) -> Files {
         .collect()
 }
 
-impl Trial {
-    /// Volumes whose last entry, the recorder's setup file, stands in each kind of place: last in its
+impl Fixture {
+    /// Builds volumes whose last entry, the recorder's setup file, is in each kind of place: last in its
     /// block, first in a new one, in the first sector, and across two sectors in each of three fields.
     fn all() -> impl Iterator<Item = Self> {
         [(512, 3), (512, 4), (2048, 2), (2048, 7), (2048, 8), (2048, 13), (2048, 16)].into_iter().map(
@@ -130,8 +131,8 @@ impl Trial {
                 let size = BlockSize::new(size).unwrap();
                 let cache = Memory::new(vec![0xA5; 48 * size.get() as usize]);
                 rmm_volume::format(&cache, size, "V".parse().unwrap()).unwrap();
-                add(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP.into()]));
-                let before = cache.to_vec();
+                add_files(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP_FILE.into()]));
+                let initial_image = cache.to_vec();
                 let state = tempfile::tempdir().unwrap();
                 let medium = Arc::new(LoggedMedium {
                     cache,
@@ -139,13 +140,13 @@ impl Trial {
                     loses_writes: false.into(),
                     pull: Mutex::default(),
                 });
-                Self { size, medium, before, state }
+                Self { size, medium, initial_image, state }
             },
         )
     }
 
     fn old_files(&self) -> Files {
-        files(&Memory::new(self.before.clone()), self.size)
+        files(&Memory::new(self.initial_image.clone()), self.size)
     }
 
     fn device(&self) -> Device {
@@ -157,15 +158,15 @@ impl Trial {
         device
     }
 
-    fn promise(&self) {
-        self.medium.events.lock().push(Event::Promise);
+    fn acknowledge(&self) {
+        self.medium.events.lock().push(Event::Acknowledged);
     }
 
-    /// Calls `check` with each medium that a cut could leave, and how many promises had been made by then.
-    fn cut_everywhere(&self, check: impl Fn(&Memory, usize)) {
-        let durable = Memory::new(self.before.clone());
+    /// Calls `check` with each medium that a cut could leave, and how many acknowledgements had been given by then.
+    fn for_each_power_cut(&self, check: impl Fn(&Memory, usize)) {
+        let durable = Memory::new(self.initial_image.clone());
         let mut unsynced = Vec::new();
-        let mut promises = 0;
+        let mut acknowledgements = 0;
         let mut random = fastrand::Rng::with_seed(1);
         for event in self.medium.events.lock().iter() {
             match event {
@@ -175,7 +176,7 @@ impl Trial {
                         durable.write_at(bytes, at).unwrap();
                     }
                 }
-                Event::Promise => promises += 1,
+                Event::Acknowledged => acknowledgements += 1,
             }
             let last = unsynced.len().wrapping_sub(1);
             let choices = if unsynced.is_empty() { 1 } else { 3 + RANDOM_CHOICES.min(unsynced.len()) };
@@ -191,19 +192,23 @@ impl Trial {
                 for (_, (at, bytes)) in kept {
                     medium.write_at(bytes, *at).unwrap();
                 }
-                check(&medium, promises);
+                check(&medium, acknowledgements);
             }
         }
     }
 
-    /// Checks every possible cut. `is_right` must hold for the files as they are found, and again after a repair, which
+    /// Checks every possible cut. `is_valid` must hold for the files as they are found, and again after a repair, which
     /// must leave no fault.
-    fn expect(&self, is_right: impl Fn(&Files, usize) -> bool) {
-        self.cut_everywhere(|medium, promises| {
+    fn check_every_cut(&self, is_valid: impl Fn(&Files, usize) -> bool) {
+        self.for_each_power_cut(|medium, acknowledgements| {
             for stage in ["as found", "repaired"] {
                 let found = files(medium, self.size);
                 let sizes: Vec<_> = found.iter().map(|(name, data)| (name, data.len())).collect();
-                assert!(is_right(&found, promises), "{:?}, {promises} promises, {stage}: {sizes:?}", self.size);
+                assert!(
+                    is_valid(&found, acknowledgements),
+                    "{:?}, {acknowledgements} promises, {stage}: {sizes:?}",
+                    self.size
+                );
                 rmm_volume::repair(medium, self.size).unwrap();
             }
             assert_eq!(Volume::read(medium, self.size).unwrap().unwrap().catalog.faults, []);
@@ -211,114 +216,115 @@ impl Trial {
     }
 }
 
-fn is_within(some: &Files, all: &Files) -> bool {
+fn is_subset(some: &Files, all: &Files) -> bool {
     some.iter().all(|(name, data)| all.get(name) == Some(data))
 }
 
 #[test]
 fn add_keeps_the_old_files_and_lists_only_whole_new_ones() {
-    for trial in Trial::all() {
-        add(&*trial.medium, trial.size, (1..=6).map(|n| format!("new{n}")));
-        trial.promise();
-        let old = trial.old_files();
-        let new = files(&trial.medium.cache, trial.size);
-        trial.expect(|found, promises| {
-            is_within(if promises > 0 { &new } else { &old }, found) && is_within(found, &new)
+    for fixture in Fixture::all() {
+        add_files(&*fixture.medium, fixture.size, (1..=6).map(|n| format!("new{n}")));
+        fixture.acknowledge();
+        let old = fixture.old_files();
+        let new = files(&fixture.medium.cache, fixture.size);
+        fixture.check_every_cut(|found, acknowledgements| {
+            is_subset(if acknowledgements > 0 { &new } else { &old }, found) && is_subset(found, &new)
         });
     }
 }
 
 #[test]
 fn stor_leaves_the_old_file_or_the_new_one() {
-    for trial in Trial::all() {
-        let device = trial.device();
+    for fixture in Fixture::all() {
+        let device = fixture.device();
         let upload = vec![7; 3000];
         let mut spool = device.uploads.begin().unwrap();
         spool.append(&upload).unwrap();
         device.media.disk().unwrap().store_configuration(ConfigurationFile::SetupRmm, spool.finish().unwrap()).unwrap();
-        trial.promise();
-        let old = trial.old_files();
-        let new = files(&trial.medium.cache, trial.size);
-        assert_eq!((&new[SETUP], new.len()), (&upload, old.len()));
+        fixture.acknowledge();
+        let old = fixture.old_files();
+        let new = files(&fixture.medium.cache, fixture.size);
+        assert_eq!((&new[SETUP_FILE], new.len()), (&upload, old.len()));
         // Both may be there, the new one under a stand-in for its name.
         let has_both = |found: &Files| {
-            is_within(&old, found) && found.iter().all(|(name, it)| old.contains_key(name) || *it == upload)
+            is_subset(&old, found) && found.iter().all(|(name, it)| old.contains_key(name) || *it == upload)
         };
-        trial.expect(|found, promises| *found == new || (promises == 0 && has_both(found)));
+        fixture.check_every_cut(|found, acknowledgements| *found == new || (acknowledgements == 0 && has_both(found)));
     }
 }
 
 #[test]
 fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoiled_one() {
-    for (trial, keeps) in Trial::all().map(|it| (it, true)).chain(Trial::all().map(|it| (it, false))) {
-        let device = trial.device();
-        let old = trial.old_files();
-        let job = if keeps { device.media.erase() } else { device.media.format() };
+    for (fixture, keeps_setup) in Fixture::all().map(|it| (it, true)).chain(Fixture::all().map(|it| (it, false))) {
+        let device = fixture.device();
+        let old = fixture.old_files();
+        let job = if keeps_setup { device.media.erase() } else { device.media.format() };
         assert!(job.unwrap().wait());
-        trial.promise();
-        trial.expect(|found, promises| {
-            is_within(found, &old)
-                && (!keeps || found.contains_key(SETUP))
-                && (promises == 0 || found.len() == usize::from(keeps))
+        fixture.acknowledge();
+        fixture.check_every_cut(|found, acknowledgements| {
+            is_subset(found, &old)
+                && (!keeps_setup || found.contains_key(SETUP_FILE))
+                && (acknowledgements == 0 || found.len() == usize::from(keeps_setup))
         });
     }
 }
 
 #[test]
 fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
-    for trial in Trial::all() {
-        let mut recording = trial.device().media.begin_recording(None).unwrap();
+    for fixture in Fixture::all() {
+        let mut recording = fixture.device().media.begin_recording(None).unwrap();
         let mut all = Vec::new();
         for sequence in 0..3 {
             let start = all.len();
             Stamp { channel: 1, data_type: DataType(9), sequence, counter: 0 }.emit_packet(&[sequence; 1272], &mut all);
             assert!(recording.append(&all[start..]).unwrap());
             recording.checkpoint().unwrap();
-            trial.promise();
+            fixture.acknowledge();
         }
         recording.close().unwrap();
-        let old = trial.old_files();
-        trial.expect(|found, promises| {
+        let old = fixture.old_files();
+        fixture.check_every_cut(|found, acknowledgements| {
             let file = found.get("1").cloned().unwrap_or_default();
             let is_whole = Packet::all(&file).map(|packet| packet.bytes().len()).sum::<usize>() == file.len();
-            is_within(&old, found) && all.starts_with(&file) && is_whole && file.len() >= promises * 1300
+            is_subset(&old, found) && all.starts_with(&file) && is_whole && file.len() >= acknowledgements * 1300
         });
     }
 }
 
 #[test]
 fn a_recording_never_lists_what_a_failed_sync_has_lost() {
-    let trial = Trial::all().next().unwrap();
-    let mut recording = trial.device().media.begin_recording(None).unwrap();
+    let fixture = Fixture::all().next().unwrap();
+    let mut recording = fixture.device().media.begin_recording(None).unwrap();
     let mut packet = Vec::new();
     Stamp { channel: 1, data_type: DataType(9), sequence: 0, counter: 0 }.emit_packet(&[1; 1272], &mut packet);
     recording.append(&packet).unwrap();
     recording.checkpoint().unwrap();
-    trial.promise();
-    trial.medium.loses_writes.store(true, SeqCst);
+    fixture.acknowledge();
+    fixture.medium.loses_writes.store(true, SeqCst);
     recording.append(&packet).unwrap();
     assert!(recording.checkpoint().is_err() && recording.close().is_err());
-    trial.expect(|found, promises| promises == 0 || found["1"] == packet);
+    fixture.check_every_cut(|found, acknowledgements| acknowledgements == 0 || found["1"] == packet);
 }
 
 #[test]
 fn a_repair_that_is_cut_off_can_be_run_again() {
     // The flag is clear; two files have one name; a size is too large; the first link leads nowhere.
     let damages: [(u64, &[u8]); 4] = [(9, &[0]), (64 + 3, b"2"), (64 + 72 + 5, &[1]), (48 + 7, &[47])];
-    for (mut trial, (offset, bytes)) in damages.into_iter().flat_map(|damage| Trial::all().map(move |it| (it, damage)))
+    for (mut fixture, (offset, bytes)) in
+        damages.into_iter().flat_map(|damage| Fixture::all().map(move |it| (it, damage)))
     {
-        trial.medium.cache.write_at(bytes, trial.size.bytes() + offset).unwrap();
-        trial.before = trial.medium.cache.to_vec();
-        assert_ne!(rmm_volume::repair(&*trial.medium, trial.size).unwrap(), []);
-        let mended = files(&trial.medium.cache, trial.size);
-        trial.cut_everywhere(|medium, _| {
-            rmm_volume::repair(medium, trial.size).unwrap();
-            assert!(files(medium, trial.size) == mended, "{:?}, damaged at {offset}", trial.size);
+        fixture.medium.cache.write_at(bytes, fixture.size.bytes() + offset).unwrap();
+        fixture.initial_image = fixture.medium.cache.to_vec();
+        assert_ne!(rmm_volume::repair(&*fixture.medium, fixture.size).unwrap(), []);
+        let repaired = files(&fixture.medium.cache, fixture.size);
+        fixture.for_each_power_cut(|medium, _| {
+            rmm_volume::repair(medium, fixture.size).unwrap();
+            assert!(files(medium, fixture.size) == repaired, "{:?}, damaged at {offset}", fixture.size);
         });
     }
 }
 
-/// Here the cartridge is pulled, at each write in turn.
+/// Pulls the cartridge at each write in turn, where the other tests cut the power.
 #[test]
 fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
     type Change = fn(&Device) -> Result<(), Error>;
@@ -346,9 +352,9 @@ fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
     for change in changes {
         let mut cuts = 0;
         loop {
-            let trial = Trial::all().nth(1).unwrap();
-            let device = trial.device();
-            let medium = trial.medium.clone();
+            let fixture = Fixture::all().nth(1).unwrap();
+            let device = fixture.device();
+            let medium = fixture.medium.clone();
             let media = device.media.clone();
             *medium.pull.lock() = Some((cuts, Box::new(move || drop(media.remove()))));
             let result = change(&device);
@@ -367,11 +373,13 @@ fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
 /// `tests/slow_media.rs` shows that FUA and SYNCHRONIZE CACHE wait for this sync.
 #[test]
 fn a_hosts_write_is_there_once_its_sync_has_returned() {
-    let trial = Trial::all().next().unwrap();
-    let disk = trial.device().media.disk().unwrap();
+    let fixture = Fixture::all().next().unwrap();
+    let disk = fixture.device().media.disk().unwrap();
     let data = [3; 4 * SECTOR];
     disk.write(&data, 20_480).unwrap();
     disk.sync().unwrap();
-    trial.promise();
-    trial.cut_everywhere(|medium, promises| assert!(promises == 0 || medium.to_vec()[20_480..].starts_with(&data)));
+    fixture.acknowledge();
+    fixture.for_each_power_cut(|medium, acknowledgements| {
+        assert!(acknowledgements == 0 || medium.to_vec()[20_480..].starts_with(&data))
+    });
 }

@@ -23,19 +23,19 @@ impl Drop for RemovalLock {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Recovery {
     Full,
-    LookOnly,
+    ReadOnly,
 }
 
 impl Media {
     /// Recovers the media that the module was made with, and opens it.
     pub fn start(self: &Arc<Self>) {
-        self.arrive(Recovery::Full);
+        self.recover_if_due(Recovery::Full);
     }
 
     /// Like [`Self::start`], but nothing is written to the media, and a sanitize that was cut off
     /// does not go on by itself. It is for a caller who has yet to ask the user.
     pub fn start_untouched(self: &Arc<Self>) {
-        self.arrive(Recovery::LookOnly);
+        self.recover_if_due(Recovery::ReadOnly);
     }
 
     /// Reinserts the same cartridge, which may have been changed elsewhere. If a job from before its removal is still
@@ -143,7 +143,7 @@ impl Media {
     }
 
     /// Recovers newly inserted media. Does nothing if no recovery is due.
-    pub(super) fn arrive(self: &Arc<Self>, recovery: Recovery) {
+    pub(super) fn recover_if_due(self: &Arc<Self>, recovery: Recovery) {
         let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
         // This fails if the media was removed meanwhile, and then its next arrival starts again.
         _ = self.recover(epoch, recovery);
@@ -151,7 +151,7 @@ impl Media {
 
     /// Recovers a cartridge that was removed during a job, and has already been reinserted. Other threads may wait for
     /// a recovery, as for any read, but nobody may wait for a job's thread. So the recovery gets a thread of its own.
-    pub(super) fn arrive_after_job(self: &Arc<Self>) {
+    pub(super) fn recover_after_job(self: &Arc<Self>) {
         let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
         let span = tracing::Span::current();
         let recover = || span.in_scope(|| self.recover(epoch, Recovery::Full).ok());
@@ -167,14 +167,14 @@ impl Media {
         let may_write = recovery == Recovery::Full && !self.is_read_only();
         // The gate keeps a late write from before the removal from overlapping the recovery.
         self.with_exclusive_gate(
-            || self.current.lock().owner.is_unchanged(epoch),
+            || self.current.lock().owner.check_epoch(epoch),
             || {
-                let layers = self.learn_history(epoch)?;
+                let layers = self.load_history(epoch)?;
                 let is_sealed = self.current.lock().owner.is_sealed();
                 self.flusher.set_storage(layers.raw);
-                self.directory.forget();
-                self.confirm_pass(&*layers.mapped, epoch);
-                self.arm_guard(&*layers.mapped);
+                self.directory.invalidate();
+                self.withdraw_pass_if_written(&*layers.mapped, epoch);
+                self.reset_guard(&*layers.mapped);
                 if may_write
                     && !is_sealed
                     && let Err(error) = self.close_unfinished(&self.shared_storage(&*layers.mapped))

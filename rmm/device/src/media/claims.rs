@@ -2,7 +2,7 @@
 //!
 //! Readers meet a write in one of two ways:
 //!
-//! - A download spans many reads. It holds a [`Watch`], which a write spoils; the download then
+//! - A download spans many reads. It holds an [`OverwriteWatch`], which a write marks; the download then
 //!   fails.
 //! - `sendfile` gives the socket the cached pages themselves, so a SCSI READ that has long been
 //!   answered can still change on its way. It holds a [`Loan`] until the host acknowledges it, and
@@ -31,18 +31,18 @@ pub struct Borrower {
 
 enum Holder {
     Writer,
-    Download { spoiled: bool },
+    Download { is_overwritten: bool },
     Borrower(Arc<Borrower>),
 }
 
 #[derive(Default)]
-struct Table {
+struct ClaimTable {
     next_id: u64,
     claims: HashMap<u64, (Range<u64>, Holder)>,
     writers: usize,
 }
 
-impl Table {
+impl ClaimTable {
     fn is_being_written(&self, range: &Range<u64>) -> bool {
         self.writers > 0
             && self.claims.values().any(|(held, holder)| matches!(holder, Holder::Writer) && overlap(held, range))
@@ -51,7 +51,7 @@ impl Table {
 
 #[derive(Default)]
 pub(crate) struct Claims {
-    table: Mutex<Table>,
+    table: Mutex<ClaimTable>,
     released: Condvar,
 }
 
@@ -76,26 +76,27 @@ pub struct Loan {
     _claim: Claim,
 }
 
-pub(crate) struct Watch(Claim);
+/// Detects a write to the bytes of a download.
+pub(crate) struct OverwriteWatch(Claim);
 
-impl Watch {
-    pub fn is_spoiled(&self) -> bool {
+impl OverwriteWatch {
+    pub fn is_overwritten(&self) -> bool {
         let table = self.0.claims.table.lock();
-        matches!(table.claims.get(&self.0.id), Some((_, Holder::Download { spoiled: true })))
+        matches!(table.claims.get(&self.0.id), Some((_, Holder::Download { is_overwritten: true })))
     }
 }
 
 impl Claims {
-    fn insert(self: &Arc<Self>, table: &mut Table, range: Range<u64>, holder: Holder) -> Claim {
+    fn insert(self: &Arc<Self>, table: &mut ClaimTable, range: Range<u64>, holder: Holder) -> Claim {
         table.next_id += 1;
         table.claims.insert(table.next_id, (range, holder));
         Claim { claims: self.clone(), id: table.next_id }
     }
 
-    pub fn watch(self: &Arc<Self>, range: Range<u64>) -> Watch {
+    pub fn watch(self: &Arc<Self>, range: Range<u64>) -> OverwriteWatch {
         let mut table = self.table.lock();
-        let spoiled = table.is_being_written(&range);
-        Watch(self.insert(&mut table, range, Holder::Download { spoiled }))
+        let is_overwritten = table.is_being_written(&range);
+        OverwriteWatch(self.insert(&mut table, range, Holder::Download { is_overwritten }))
     }
 
     /// Lends `range` to a connection, or gives `None` while it is being written.
@@ -107,7 +108,7 @@ impl Claims {
         Some(Loan { _claim: self.insert(&mut table, range, Holder::Borrower(to.clone())) })
     }
 
-    /// Claims `range` for a write, which spoils the downloads and recalls the loans that overlap it. The write must end
+    /// Claims `range` for a write, which fails the downloads and recalls the loans that overlap it. The write must end
     /// before the claim is dropped.
     pub fn write(self: &Arc<Self>, range: Range<u64>) -> Claim {
         let mut table = self.table.lock();
@@ -115,7 +116,7 @@ impl Claims {
         for (&id, (_, holder)) in table.claims.iter_mut().filter(|(_, (held, _))| overlap(held, &range)) {
             match holder {
                 Holder::Writer => {}
-                Holder::Download { spoiled } => *spoiled = true,
+                Holder::Download { is_overwritten } => *is_overwritten = true,
                 Holder::Borrower(borrower) => {
                     borrower.recalled.notify_one();
                     loans.push(id);
@@ -125,7 +126,7 @@ impl Claims {
         table.writers += 1;
         let claim = self.insert(&mut table, range, Holder::Writer);
         if !loans.is_empty() {
-            let has_open_loan = |table: &mut Table| loans.iter().any(|id| table.claims.contains_key(id));
+            let has_open_loan = |table: &mut ClaimTable| loans.iter().any(|id| table.claims.contains_key(id));
             self.released.wait_while_until(&mut table, has_open_loan, Instant::now() + RECALL_TIMEOUT);
             for id in loans {
                 if let Some((_, Holder::Borrower(borrower))) = table.claims.remove(&id) {
@@ -154,9 +155,9 @@ mod tests {
         let touched = claims.watch(0..10);
         let beside = claims.watch(20..30);
         let write = claims.write(9..20);
-        assert!(claims.watch(15..16).is_spoiled());
+        assert!(claims.watch(15..16).is_overwritten());
         drop(write);
-        assert!(touched.is_spoiled() && !beside.is_spoiled() && !claims.watch(0..10).is_spoiled());
+        assert!(touched.is_overwritten() && !beside.is_overwritten() && !claims.watch(0..10).is_overwritten());
     }
 
     #[test]

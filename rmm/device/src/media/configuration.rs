@@ -10,7 +10,7 @@ use rmm_media::Storage;
 use rmm_packet::Survey;
 use rmm_volume::{ConfigurationFile, Editor, Name, TimeType, Times};
 
-use super::unfinished::Listing;
+use super::unfinished::ListingDigest;
 use crate::{Disk, Error, MAX_TEXT, Media, Slot, Text};
 
 impl Disk {
@@ -65,7 +65,7 @@ impl Disk {
     /// Runs `commit` with a note in the state folder, so that after a power cut the volume is known to have been left
     /// open by this module. `commit` must not change any recording's entry.
     fn commit_with_note<T>(&self, commit: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-        self.media.note_unfinished(self.volume()?.as_deref().map(Listing::of));
+        self.media.note_unfinished(self.volume()?.as_deref().map(ListingDigest::of));
         let committed = commit()?;
         self.media.note_finished();
         Ok(committed)
@@ -105,14 +105,14 @@ impl Media {
         }
         let saves = Slot::all().map(|slot| (ConfigurationFile::Save(slot.0), Some(slot)));
         for (file, slot) in saves.chain([(ConfigurationFile::SetupRmm, None)]) {
-            match self.adopt(file, slot) {
+            match self.adopt_file(file, slot) {
                 Ok(()) | Err(Error::NoSuchFile | Error::Refused(_)) => {}
                 Err(error) => self.journal().warn(format_args!("{} is not used: {error}", file.name())),
             }
         }
     }
 
-    fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
+    fn adopt_file(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
         let folder = &self.parts.folder;
         let setups = &self.parts.setups;
         let packets = self.download(file.name().as_str())?;
@@ -127,7 +127,7 @@ impl Media {
         }
         if let Some(slot) = slot {
             if let Some(old) = slot.load(folder)?
-                && is_same(old, text.clone())?
+                && has_same_bytes(old, text.clone())?
             {
                 return Ok(());
             }
@@ -137,7 +137,7 @@ impl Media {
             }
         } else if setups.selected().is_none()
             && let Some(old) = setups.text()
-            && is_same(old, text.clone())?
+            && has_same_bytes(old, text.clone())?
         {
             // If the same text were set again, it would seem newer than a setup record that has since arrived in a
             // stream.
@@ -147,7 +147,7 @@ impl Media {
     }
 }
 
-fn is_same(one: Text, other: Text) -> io::Result<bool> {
+fn has_same_bytes(one: Text, other: Text) -> io::Result<bool> {
     if one.size() != other.size() {
         return Ok(false);
     }

@@ -71,7 +71,7 @@ impl Disk {
 
     fn check(&self, rule: impl FnOnce(&Ownership) -> Result<(), Refusal>) -> Result<(), Refusal> {
         let current = self.media.current.lock();
-        current.owner.is_unchanged(self.epoch)?;
+        current.owner.check_epoch(self.epoch)?;
         rule(&current.owner)
     }
 

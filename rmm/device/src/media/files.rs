@@ -11,11 +11,11 @@ use rmm_media::{BlockSize, Lba, overlap};
 use rmm_packet::YearHint;
 use rmm_volume::Volume;
 
-use super::claims::Watch;
+use super::claims::OverwriteWatch;
 use crate::{Disk, Error, Media};
 
 #[derive(Default)]
-enum Cached {
+enum CachedVolume {
     #[default]
     Unknown,
     Blank,
@@ -27,24 +27,24 @@ enum Cached {
 /// The lock is held while the directory is read, and a writer takes the lock after writing. So a write is either seen
 /// by the read, or checked against its result.
 #[derive(Default)]
-pub(crate) struct Directory {
-    cached: Mutex<Cached>,
+pub(crate) struct DirectoryCache {
+    cached: Mutex<CachedVolume>,
     writes: AtomicU64,
     /// The value of `writes` at the last search by [`Media::unlisted`], and that search's result.
     unlisted: Mutex<Option<(u64, Vec<String>)>>,
 }
 
-impl Directory {
+impl DirectoryCache {
     pub fn note_write(&self, bytes: &Range<u64>, block_size: BlockSize) {
         self.writes.fetch_add(1, SeqCst);
         let mut cached = self.cached.lock();
-        let stale = match &*cached {
-            Cached::Unknown => false,
-            Cached::Blank => overlap(bytes, &block_size.span(Lba(1), 1)),
-            Cached::Volume(volume) => volume.depends_on(bytes),
+        let is_stale = match &*cached {
+            CachedVolume::Unknown => false,
+            CachedVolume::Blank => overlap(bytes, &block_size.span(Lba(1), 1)),
+            CachedVolume::Volume(volume) => volume.depends_on(bytes),
         };
-        if stale {
-            *cached = Cached::Unknown;
+        if is_stale {
+            *cached = CachedVolume::Unknown;
         }
     }
 
@@ -52,21 +52,21 @@ impl Directory {
         self.writes.load(SeqCst)
     }
 
-    pub fn forget(&self) {
+    pub fn invalidate(&self) {
         self.writes.fetch_add(1, SeqCst);
-        *self.cached.lock() = Cached::Unknown;
+        *self.cached.lock() = CachedVolume::Unknown;
     }
 
-    fn with<T>(&self, disk: &Disk, use_volume: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
+    fn with_volume<T>(&self, disk: &Disk, use_volume: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
         let mut cached = self.cached.lock();
-        if matches!(*cached, Cached::Unknown) {
+        if matches!(*cached, CachedVolume::Unknown) {
             let volume = disk.checked_read(|storage| Volume::read(storage, disk.block_size()))?;
-            *cached = volume.map_or(Cached::Blank, |volume| Cached::Volume(Arc::new(volume)));
+            *cached = volume.map_or(CachedVolume::Blank, |volume| CachedVolume::Volume(Arc::new(volume)));
         }
         disk.may_read()?;
         Ok(use_volume(match &*cached {
-            Cached::Volume(volume) => Some(volume),
-            Cached::Blank | Cached::Unknown => None,
+            CachedVolume::Volume(volume) => Some(volume),
+            CachedVolume::Blank | CachedVolume::Unknown => None,
         }))
     }
 }
@@ -75,7 +75,7 @@ impl Directory {
 pub struct Download {
     pub disk: Disk,
     pub bytes: Range<u64>,
-    watch: Watch,
+    watch: OverwriteWatch,
 }
 
 impl Download {
@@ -87,7 +87,7 @@ impl Download {
     /// Passes if everything that was read before this call belongs to the file. Never waits.
     pub fn check(&self) -> Result<(), Error> {
         self.disk.may_read()?;
-        if self.watch.is_spoiled() { Err(Error::Overwritten) } else { Ok(()) }
+        if self.watch.is_overwritten() { Err(Error::Overwritten) } else { Ok(()) }
     }
 }
 
@@ -105,7 +105,7 @@ impl io::Read for Download {
 impl Disk {
     /// The volume's directory, or `None` for blank media.
     pub fn volume(&self) -> Result<Option<Arc<Volume>>, Error> {
-        self.media.directory.with(self, |volume| volume.cloned())
+        self.media.directory.with_volume(self, |volume| volume.cloned())
     }
 }
 
@@ -124,10 +124,10 @@ impl Media {
         if self.state().is_recording() {
             return Ok(Vec::new());
         }
-        if let Some((writes_at_search, known)) = &*self.directory.unlisted.lock()
+        if let Some((writes_at_search, cached_warnings)) = &*self.directory.unlisted.lock()
             && *writes_at_search == writes
         {
-            return Ok(known.clone());
+            return Ok(cached_warnings.clone());
         }
         let found: Vec<_> = match disk.checked_read(|storage| volume.unlisted(storage, Depth::Glance)) {
             Ok(found) => found.iter().map(ToString::to_string).collect(),
@@ -156,7 +156,7 @@ impl Media {
 
     pub fn download(self: &Arc<Self>, name: &str) -> Result<Download, Error> {
         let disk = self.disk()?;
-        let found = self.directory.with(&disk, |volume| {
+        let found = self.directory.with_volume(&disk, |volume| {
             let bytes = volume?.catalog.find(name)?.bytes.clone();
             Some((self.claims.watch(bytes.clone()), bytes))
         })?;

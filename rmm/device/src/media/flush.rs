@@ -1,4 +1,4 @@
-//! Getting writes onto the medium whether or not a host asks for it.
+//! Syncs writes to the medium, whether or not a host asks for it.
 //!
 //! The kernel reports a lost write to one sync only, and that need not be the writer's. So every sync goes through
 //! here, failures are counted, and each writer compares the count with the count that it last saw.
@@ -13,11 +13,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rmm_media::Storage;
 
-use crate::health::Latch;
+use crate::health::FailureLatch;
 
 /// The delay between a write and its automatic sync. It gathers a burst of writes into one sync, and leaves most of a
 /// second for that sync.
-const DELAY: Duration = Duration::from_millis(250);
+const SYNC_DELAY: Duration = Duration::from_millis(250);
 
 /// How many syncs had failed at some moment.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ pub(crate) struct Flusher {
 }
 
 struct Syncer {
-    health: Arc<Latch>,
+    failure_latch: Arc<FailureLatch>,
     failures: AtomicU64,
     /// Held through a sync, so that a failure is counted before another sync can succeed.
     syncing: Mutex<SyncState>,
@@ -53,7 +53,7 @@ impl Syncer {
     /// Syncs the storage. Returns the number of failures so far and the latest error, if any sync has failed.
     fn sync(&self) -> Option<(u64, io::Error)> {
         let SyncState { storage, latest_failure: latest } = &mut *self.syncing.lock();
-        if let Err(error) = self.health.note_result(storage.sync()) {
+        if let Err(error) = self.failure_latch.note_result(storage.sync()) {
             self.failures.fetch_add(1, SeqCst);
             *latest = Some(error);
         }
@@ -62,16 +62,16 @@ impl Syncer {
 }
 
 impl Flusher {
-    pub fn start(storage: Arc<dyn Storage>, health: Arc<Latch>) -> io::Result<Self> {
+    pub fn start(storage: Arc<dyn Storage>, failure_latch: Arc<FailureLatch>) -> io::Result<Self> {
         let syncing = Mutex::new(SyncState { storage, latest_failure: None });
-        let syncer = Arc::new(Syncer { health, failures: AtomicU64::new(0), syncing });
-        let (wake, woken) = mpsc::sync_channel(1);
+        let syncer = Arc::new(Syncer { failure_latch, failures: AtomicU64::new(0), syncing });
+        let (wake, wake_receiver) = mpsc::sync_channel(1);
         let thread_syncer = syncer.clone();
         thread::Builder::new().name("flush".into()).spawn(move || {
-            while woken.recv().is_ok() {
-                thread::sleep(DELAY);
+            while wake_receiver.recv().is_ok() {
+                thread::sleep(SYNC_DELAY);
                 // The sync below covers whatever was written during the delay.
-                let _ = woken.try_recv();
+                let _ = wake_receiver.try_recv();
                 thread_syncer.sync();
             }
         })?;
@@ -105,10 +105,10 @@ impl Flusher {
         Writer(Arc::new(AtomicU64::new(self.reported.load(SeqCst))))
     }
 
-    /// Syncs, and passes only if all that was written since `mark` is on the medium.
-    pub fn sync_since(&self, mark: FailureCount) -> io::Result<()> {
+    /// Syncs, and passes only if all that was written since `failures_before` is on the medium.
+    pub fn sync_since(&self, failures_before: FailureCount) -> io::Result<()> {
         match self.syncer.sync() {
-            Some((count, error)) if count > mark.0 => Err(error),
+            Some((count, error)) if count > failures_before.0 => Err(error),
             _ => Ok(()),
         }
     }

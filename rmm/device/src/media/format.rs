@@ -10,7 +10,7 @@ use rmm_volume::{ConfigurationFile, Name, Volume, VolumeName};
 
 use super::jobs::JobMedia;
 use super::ownership::Ownership;
-use super::unfinished::Listing;
+use super::unfinished::ListingDigest;
 use crate::{Epoch, Error, Health, Job, Media, State};
 
 impl Media {
@@ -26,10 +26,12 @@ impl Media {
 
     fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
         let ((), job_media) = self.begin_job(Ownership::begin_erase)?;
-        self.spawn("erase", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, .. }| {
-            let _claim = media.take_over();
+        self.spawn_job("erase", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, .. }| {
+            let _claim = media.take_exclusive_use();
             let progress = StatusProgress::of(media);
-            media.drop_files(&*layers.mapped, |it| format::erase(it, media.block_size(), keep.as_ref(), &progress))?;
+            media.clear_directory(&*layers.mapped, |it| {
+                format::erase(it, media.block_size(), keep.as_ref(), &progress)
+            })?;
             Ok(State::Idle)
         })
     }
@@ -39,19 +41,21 @@ impl Media {
     pub fn make_volume(self: &Arc<Self>, name: VolumeName, epoch: Epoch) -> Result<Job, Error> {
         self.check_may_format()?;
         let ((), job_media) = self.begin_job(|owner| {
-            owner.is_unchanged(epoch)?;
+            owner.check_epoch(epoch)?;
             owner.begin_erase()
         })?;
-        self.spawn("format", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, epoch }| {
-            let _claim = media.take_over();
-            let whole = media.history().mapped(layers.raw);
+        self.spawn_job("format", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, epoch }| {
+            let _claim = media.take_exclusive_use();
+            let whole_disk = media.history().mapped(layers.raw);
             {
                 let mut current = media.current.lock();
-                current.owner.is_unchanged(epoch)?;
-                current.layers.mapped = whole.clone();
+                current.owner.check_epoch(epoch)?;
+                current.layers.mapped = whole_disk.clone();
             }
             let progress = StatusProgress::of(media);
-            media.drop_files(&*whole, |storage| format::format(storage, media.block_size(), name, &progress))?;
+            media.clear_directory(&*whole_disk, |storage| {
+                format::format(storage, media.block_size(), name, &progress)
+            })?;
             Ok(State::Idle)
         })
     }
@@ -65,20 +69,20 @@ impl Media {
         match format::check_target(&*connector.medium()?) {
             Ok(()) => Ok(()),
             Err(FormatRefusal::Io(error)) => Err(error.into()),
-            // The objection is a fault of neither the module nor the medium.
-            Err(objection) => Err(Error::Volume(io::Error::other(objection).into())),
+            // The refusal is a fault of neither the module nor the medium.
+            Err(refusal) => Err(Error::Volume(io::Error::other(refusal).into())),
         }
     }
 
     /// Runs `work`, which empties the directory of `storage`, for a job that has taken the media over. If the power
     /// fails meanwhile, the next start recognizes that this module left the volume open, and closes it.
-    pub(super) fn drop_files<T>(
+    pub(super) fn clear_directory<T>(
         &self,
         storage: &dyn Storage,
         work: impl FnOnce(&dyn Storage) -> Result<T, rmm_volume::Error>,
     ) -> Result<(), Error> {
         let storage = &self.shared_storage(storage);
-        self.forget_saved_directory()?;
+        self.destroy_directory_copy()?;
         // A volume that cannot be closed or read is erased all the same.
         if let Err(error) = self.close_unfinished(storage) {
             tracing::debug!("{error}");
@@ -87,9 +91,9 @@ impl Media {
         if let Ok(Some(old)) = Volume::read(storage, self.block_size())
             && old.catalog.clean
         {
-            listings.push(Listing::of(&old));
+            listings.push(ListingDigest::of(&old));
         }
-        listings.push(Listing::default());
+        listings.push(ListingDigest::default());
         self.note_unfinished(listings);
         match work(storage) {
             Ok(_) => self.note_finished(),
@@ -121,6 +125,6 @@ impl rmm_jobs::Progress for StatusProgress<'_> {
 
     fn advance(&self, bytes: u64) {
         self.done.set(self.done.get() + bytes);
-        self.media.advance(self.done.get(), self.total.get());
+        self.media.set_progress(self.done.get(), self.total.get());
     }
 }

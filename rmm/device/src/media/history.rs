@@ -15,8 +15,8 @@ use crate::{Epoch, Error, Media, OpenError, Refusal, State, StateFolder};
 /// A marker file that is in the state folder from the first write after a sanitize has passed until the next sanitize.
 pub(super) const USED_MARKER: &str = "used.json";
 
-/// The state that a run with no work under way leaves the module in.
-pub(super) fn resting_state(dossier: &RunState) -> State {
+/// The module's state for a sanitize run that has ended or was interrupted.
+pub(super) fn state_after_run(dossier: &RunState) -> State {
     match dossier.verdict() {
         Verdict::Pass => State::SanitizePassed,
         Verdict::Fail => State::SanitizeFailed { blocks: dossier.record.failed().count() },
@@ -32,14 +32,14 @@ pub(super) fn load_at_start(
 ) -> Result<(Option<Arc<RunState>>, History), OpenError> {
     let saved = StateFolder::read_dossier(folder.path())?;
     folder.read_signing_key()?;
-    let real = saved.clone().filter(|it| !it.record.run.medium.is_overlay());
-    let mut history = match (backing.is_overlay(), real) {
+    let real_run = saved.clone().filter(|it| !it.record.run.medium.is_overlay());
+    let mut history = match (backing.is_overlay(), real_run) {
         (true, Some(_)) => {
             let why = "has the sanitize of a real medium, which a rehearsal must not replace; name another folder";
             return Err(io::Error::other(format!("the state folder {} {why}", folder.path().display())).into());
         }
         (true, None) => History::default(),
-        (false, real) => History::read(backing, real).map_err(io::Error::other)?,
+        (false, real_run) => History::read(backing, real_run).map_err(io::Error::other)?,
     };
     history.runs = history.runs.max(saved.as_ref().map_or(0, |it| it.record.run.number));
     Ok((saved.map(Arc::new), history))
@@ -47,7 +47,7 @@ pub(super) fn load_at_start(
 
 /// The state that the medium's `history` leaves the module in. A pass is not shown for media that has been used since.
 pub(super) fn saved_result(folder: &StateFolder, history: &History) -> State {
-    match history.dossier.as_ref().map(resting_state) {
+    match history.dossier.as_ref().map(state_after_run) {
         Some(State::SanitizePassed) if StateFolder::is_used_since_its_run(folder.path()) => State::Idle,
         Some(state) => state,
         None if history.unfinished.is_some() => State::Fail,
@@ -80,24 +80,24 @@ impl Media {
 
     /// Reads the history of a newly arrived medium, maps out its bad blocks, and closes it if a sanitize is unfinished.
     /// Returns the medium's layers.
-    pub(super) fn learn_history(&self, epoch: Epoch) -> Result<Layers, Refusal> {
-        let (layers, saved, known) = {
+    pub(super) fn load_history(&self, epoch: Epoch) -> Result<Layers, Refusal> {
+        let (layers, saved, previous_history) = {
             let current = self.current.lock();
-            current.owner.is_unchanged(epoch)?;
+            current.owner.check_epoch(epoch)?;
             (current.layers.clone(), current.saved.clone(), current.history.clone())
         };
         if self.is_overlay {
             return Ok(layers);
         }
         let backing = layers.connector.medium().or(Err(Refusal::Changed))?;
-        let real = saved.as_deref().filter(|it| !it.record.run.medium.is_overlay()).cloned();
-        let fits = |history: &History| {
+        let real_run = saved.as_deref().filter(|it| !it.record.run.medium.is_overlay()).cloned();
+        let geometry_matches = |history: &History| {
             history
                 .needed_geometry()
-                .is_none_or(|needed| needed == self.geometry() || Some(needed) == known.needed_geometry())
+                .is_none_or(|needed| needed == self.geometry() || Some(needed) == previous_history.needed_geometry())
         };
-        let found = match History::read(&*backing, real) {
-            Ok(history) if fits(&history) => Ok(history),
+        let found = match History::read(&*backing, real_run) {
+            Ok(history) if geometry_matches(&history) => Ok(history),
             Ok(_) => Err("its physical blocks differ from the module's; restart the module".to_owned()),
             Err(error) => Err(error.to_string()),
         };
@@ -106,13 +106,13 @@ impl Media {
             self.explain(cause);
             History::closed(0)
         });
-        history.runs = history.runs.max(known.runs);
+        history.runs = history.runs.max(previous_history.runs);
         let result = saved_result(&self.parts.folder, &history);
         let is_closed = history.unfinished.is_some();
         let mapped = history.volume(layers.raw);
 
         let mut current = self.current.lock();
-        current.owner.is_unchanged(epoch)?;
+        current.owner.check_epoch(epoch)?;
         let was_closed = current.owner.is_sealed();
         if is_closed || was_closed || (current.owner.has_passed() && history.dossier.is_none()) {
             current.owner.adopt_result(result);
@@ -132,7 +132,7 @@ impl Media {
     /// Notes that the medium is about to be written, so that an earlier pass is no longer shown.
     pub(super) fn note_write(&self) {
         let is_first = self.current.lock().owner.note_write();
-        if is_first && let Err(error) = self.parts.folder.mark(USED_MARKER) {
+        if is_first && let Err(error) = self.parts.folder.save_marker(USED_MARKER) {
             tracing::warn!(
                 "after a restart the last sanitize may show as passed, though the media has been written: {error}"
             );
@@ -140,14 +140,14 @@ impl Media {
     }
 
     /// Withdraws a sanitize's pass, unless the medium still has the completion volume that the run wrote.
-    pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
+    pub(super) fn withdraw_pass_if_written(&self, storage: &dyn Storage, epoch: Epoch) {
         let size = self.block_size();
         let has_passed = self.current.lock().owner.has_passed();
         if !has_passed || rmm_sanitize::is_completion_volume(storage, size) {
             return;
         }
         let is_readable = storage.read_at(&mut vec![0; 2 * size.get() as usize], size.bytes()).is_ok();
-        // A medium that cannot be read has not shown that it was written, so a restart looks again.
+        // An unreadable medium may still be unwritten, so no marker is saved, and a restart checks it again.
         if is_readable {
             self.note_write();
         } else if self.epoch() == epoch {

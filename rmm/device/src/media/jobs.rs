@@ -41,11 +41,11 @@ impl Job {
 
     /// Waits for the job to end, and returns its final state.
     pub fn outcome(self) -> Result<State, Error> {
-        self.thread.join().unwrap_or_else(|_| Err(crashed()))
+        self.thread.join().unwrap_or_else(|_| Err(crash_error()))
     }
 }
 
-fn crashed() -> Error {
+fn crash_error() -> Error {
     io::Error::other("it has crashed").into()
 }
 
@@ -59,7 +59,7 @@ impl Media {
     /// Tests the state folder, the clock, the directory and reads from the media. Never waits.
     pub fn self_test(self: &Arc<Self>) -> Result<Job, Error> {
         let ((), job_media) = self.begin_job(Ownership::begin_bit)?;
-        self.spawn("built-in test", Health::BIT_FAILURE, job_media, |media, _| {
+        self.spawn_job("built-in test", Health::BIT_FAILURE, job_media, |media, _| {
             let ModuleParts { folder, clock, simulated, failures, .. } = &media.parts;
             failures.clear_losses();
             folder.self_test()?;
@@ -86,17 +86,17 @@ impl Media {
         for sample in 0..=BIT_SAMPLES {
             let address = u128::from(disk.blocks() - 1) * u128::from(sample) / u128::from(BIT_SAMPLES);
             disk.read_uncached(&mut block, size.offset(Lba(address as u64)))?;
-            self.advance(sample, BIT_SAMPLES + 1);
+            self.set_progress(sample, BIT_SAMPLES + 1);
         }
         self.parts.failures.set(Health::OPERATIONAL_FAILURE, false);
         // Uploads do not wait for the test, so a fault counts only if the directory was not edited during the read.
-        let edits = || self.with_shared_gate(|| disk.may_read(), || Ok(self.edits.load(Relaxed)));
+        let directory_edits = || self.with_shared_gate(|| disk.may_read(), || Ok(self.directory_edits.load(Relaxed)));
         loop {
-            let before = edits()?;
+            let before = directory_edits()?;
             let volume = disk.checked_read(|storage| Volume::read(storage, size))?;
             match volume.and_then(|volume| volume.catalog.faults.into_iter().next()) {
                 None => return Ok(()),
-                Some(fault) if edits()? == before => return Err(rmm_volume::Error::Damaged(fault).into()),
+                Some(fault) if directory_edits()? == before => return Err(rmm_volume::Error::Damaged(fault).into()),
                 Some(_) => {}
             }
         }
@@ -118,37 +118,44 @@ impl Media {
             }
             current.owner.is_sealed()
         };
-        self.spawn("initialize", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, epoch }| {
-            if is_sealed {
-                return Err(Refusal::SanitizeFailed.into());
-            }
-            let started = Instant::now();
-            let storage = &*layers.mapped;
-            let size = media.block_size();
-            let in_memory = media.current.lock().saved.clone();
-            if StateFolder::read_dossier(media.parts.folder.path())?.as_ref() != in_memory.as_deref() {
-                return Err(io::Error::other("the saved bad-block table was changed behind the module's back").into());
-            }
-            if rmm_sanitize::is_completion_volume(storage, size) {
-                media.current.lock().owner.close_to_erase(epoch)?;
-                let _claim = media.take_over();
-                // A host may have written its own directory just before the media closed.
-                if rmm_sanitize::is_completion_volume(storage, size) {
-                    media.drop_files(storage, |storage| empty_directory(storage, size, None))?;
+        self.spawn_job(
+            "initialize",
+            Health::OPERATIONAL_FAILURE,
+            job_media,
+            move |media, JobMedia { layers, epoch }| {
+                if is_sealed {
+                    return Err(Refusal::SanitizeFailed.into());
                 }
-            }
-            media.directory.forget();
-            media.advance(1, 2);
-            Volume::read(&media.shared_storage(storage), size)?;
-            Ok(State::Initialized { seconds: started.elapsed().as_secs() })
-        })
+                let started = Instant::now();
+                let storage = &*layers.mapped;
+                let size = media.block_size();
+                let run_in_memory = media.current.lock().saved.clone();
+                if StateFolder::read_dossier(media.parts.folder.path())?.as_ref() != run_in_memory.as_deref() {
+                    return Err(
+                        io::Error::other("the saved bad-block table was changed behind the module's back").into()
+                    );
+                }
+                if rmm_sanitize::is_completion_volume(storage, size) {
+                    media.current.lock().owner.close_to_erase(epoch)?;
+                    let _claim = media.take_exclusive_use();
+                    // A host may have written its own directory just before the media closed.
+                    if rmm_sanitize::is_completion_volume(storage, size) {
+                        media.clear_directory(storage, |storage| empty_directory(storage, size, None))?;
+                    }
+                }
+                media.directory.invalidate();
+                media.set_progress(1, 2);
+                Volume::read(&media.shared_storage(storage), size)?;
+                Ok(State::Initialized { seconds: started.elapsed().as_secs() })
+            },
+        )
     }
 
-    pub(super) fn advance(&self, done: u64, total: u64) {
-        self.current.lock().owner.advance(Progress::of(done, total));
+    pub(super) fn set_progress(&self, done: u64, total: u64) {
+        self.current.lock().owner.set_progress(Progress::of(done, total));
     }
 
-    /// Calls `begin` to give the media to a job. The caller must then call [`Self::spawn`] or [`Self::end_job`].
+    /// Calls `begin` to give the media to a job. The caller must then call [`Self::spawn_job`] or [`Self::end_job`].
     pub(super) fn begin_job<T>(
         &self,
         begin: impl FnOnce(&mut Ownership) -> Result<T, Refusal>,
@@ -158,19 +165,19 @@ impl Media {
         Ok((begun, JobMedia { layers: current.layers.clone(), epoch: current.owner.epoch() }))
     }
 
-    /// Takes exclusive use of the media for a job that has closed it. Waits for the writes under way, and spoils every
-    /// download.
-    pub(super) fn take_over(&self) -> impl Sized {
+    /// Takes exclusive use of the media for a job that has closed it. Waits for the writes under way, and makes every
+    /// open download fail.
+    pub(super) fn take_exclusive_use(&self) -> impl Sized {
         drop(self.gate.write());
-        self.directory.forget();
+        self.directory.invalidate();
         self.claims.write(0..u64::MAX)
     }
 
     /// Runs `work` for a job that has begun, and ends the job with the state that it returns.
-    pub(super) fn spawn(
+    pub(super) fn spawn_job(
         self: &Arc<Self>,
         name: &'static str,
-        on_failure: Health,
+        failure_bit: Health,
         job_media: JobMedia,
         work: impl FnOnce(&Arc<Self>, JobMedia) -> Result<State, Error> + Send + 'static,
     ) -> Result<Job, Error> {
@@ -181,7 +188,7 @@ impl Media {
                 }
                 Err(error) => media.journal().error(format_args!("{name} did not finish: {error}")),
             }
-            media.parts.failures.set(on_failure, result.is_err());
+            media.parts.failures.set(failure_bit, result.is_err());
             media.end_job(Some(result.unwrap_or(State::Fail)));
         };
         self.journal().info(format_args!("{name}: started"));
@@ -192,9 +199,9 @@ impl Media {
             let _span = span.enter();
             // A job that never ended would keep the media closed, and the module from stopping.
             let result = catch_unwind(AssertUnwindSafe(|| work(&media, job_media)));
-            let result = result.unwrap_or_else(|_| Err(crashed()));
+            let result = result.unwrap_or_else(|_| Err(crash_error()));
             finish(&media, result.as_ref().copied());
-            media.arrive_after_job();
+            media.recover_after_job();
             result
         };
         match thread::Builder::new().name(name.into()).spawn(run) {

@@ -25,17 +25,17 @@ use rmm_journal::Journal;
 use rmm_media::{Backing, BlockSize, Connector, FaultPlan, Faulty, Geometry, NoSuchBlock, Storage};
 use rmm_sanitize::{Activity, Annex, History, Method, RunState};
 
-use crate::health::Latch;
+use crate::health::FailureLatch;
 use crate::{Clock, Identity, OpenError, Refusal, Settings, Setups, Simulated, State, StateFolder};
 pub use arrival::RemovalLock;
 use claims::Claims;
 pub use claims::{Borrower, Loan};
 pub use disk::Disk;
-use files::Directory;
+use files::DirectoryCache;
 pub use files::Download;
 use flush::Flusher;
 pub use flush::Writer;
-use guard::Guard;
+use guard::DirectoryGuard;
 pub use jobs::Job;
 pub use ownership::Epoch;
 use ownership::Ownership;
@@ -69,14 +69,14 @@ impl Default for MediaOptions {
     }
 }
 
-/// The module's other parts that arrivals and jobs use. None of them refers to the media.
+/// The module's other parts, which recoveries and jobs use. None of them refers to the media.
 pub(crate) struct ModuleParts {
     pub identity: Identity,
     pub folder: Arc<StateFolder>,
     pub settings: Arc<Settings>,
     pub clock: Arc<Clock>,
     pub setups: Arc<Setups>,
-    pub failures: Arc<Latch>,
+    pub failures: Arc<FailureLatch>,
     pub simulated: Arc<Simulated>,
     pub journal: Mutex<Arc<Journal>>,
 }
@@ -111,9 +111,9 @@ pub(crate) struct ModuleParts {
 ///
 /// They are taken in this order, and any may be left out.
 ///
-/// 1. `deciding`: while a command reads the sanitize's dossier and acts on it.
+/// 1. `sanitize_lock`: while a command reads the sanitize's dossier and acts on it.
 /// 2. `gate`: shared for one write or sync of a host, and exclusive for one change to the directory.
-/// 3. `guard`: while a host's write is looked at, and what it overwrites is saved.
+/// 3. `guard`: while a host's write is checked, and the bytes that it overwrites are saved.
 /// 4. `directory`: while the directory is read into its cache.
 /// 5. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
 ///
@@ -134,13 +134,15 @@ pub struct Media {
     faults: Arc<Faulty>,
     /// Whether there are simulated faults. A sanitize that meets them is a rehearsal, and its report must say so.
     has_faults: AtomicBool,
-    deciding: Mutex<()>,
+    /// Held while a command reads the sanitize run's state and acts on it.
+    sanitize_lock: Mutex<()>,
+    /// Locked shared for a host's write or sync, and exclusively for a change to the directory.
     gate: RwLock<()>,
     /// How often the gate has been locked exclusively.
-    edits: AtomicU64,
-    guard: Guard,
-    directory: Directory,
-    current: Mutex<Current>,
+    directory_edits: AtomicU64,
+    guard: DirectoryGuard,
+    directory: DirectoryCache,
+    current: Mutex<MediaState>,
     job_ended: Condvar,
     claims: Arc<Claims>,
     flusher: Flusher,
@@ -148,13 +150,13 @@ pub struct Media {
 }
 
 /// The state that is changed together under the `current` lock.
-struct Current {
+struct MediaState {
     owner: Ownership,
     /// The layers of the latest insertion.
     layers: Layers,
     /// The state folder's latest run, which may have been on another medium.
     saved: Option<Arc<RunState>>,
-    /// The history of the medium that is in, or was last.
+    /// The history of the inserted medium, or else of the last one.
     history: Arc<History>,
     /// Why the medium is out or closed, in more detail than a refusal gives.
     reason: Option<String>,
@@ -206,7 +208,7 @@ impl Media {
         let layers = Layers::new(backing, &faults, &history);
         Ok(Arc::new(Self {
             flusher: Flusher::start(layers.raw.clone(), parts.failures.clone())?,
-            current: Mutex::new(Current {
+            current: Mutex::new(MediaState {
                 owner,
                 layers,
                 saved,
@@ -223,11 +225,11 @@ impl Media {
             nonce: getrandom::u64().map_err(|error| std::io::Error::other(error.to_string()))?,
             faults,
             has_faults: AtomicBool::default(),
-            deciding: Mutex::default(),
+            sanitize_lock: Mutex::default(),
             gate: RwLock::default(),
-            edits: AtomicU64::default(),
-            guard: Guard::default(),
-            directory: Directory::default(),
+            directory_edits: AtomicU64::default(),
+            guard: DirectoryGuard::default(),
+            directory: DirectoryCache::default(),
             job_ended: Condvar::new(),
             claims: Arc::default(),
             upload: Mutex::default(),
@@ -242,7 +244,7 @@ impl Media {
         self.options.read_only
     }
 
-    /// Whether what hosts write is gone when the module stops, and a sanitize is a rehearsal.
+    /// Whether hosts' writes go to an overlay, which is lost when the module stops. A sanitize is then a rehearsal.
     pub fn is_overlay(&self) -> bool {
         self.is_overlay
     }
@@ -321,7 +323,7 @@ impl Media {
         check_access()?;
         let _exclusive = self.gate.write();
         check_access()?;
-        self.edits.fetch_add(1, Relaxed);
+        self.directory_edits.fetch_add(1, Relaxed);
         self.forget_recent_writes();
         change()
     }

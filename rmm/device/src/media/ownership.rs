@@ -137,16 +137,16 @@ impl Ownership {
 
     pub fn may_write(&self) -> Result<(), Refusal> {
         self.may_read()?;
-        self.is_writable()?;
+        self.check_writable()?;
         if self.phase == Phase::Recording { Err(Refusal::Busy) } else { Ok(()) }
     }
 
     pub fn may_sanitize(&self) -> Result<(), Refusal> {
         match self.may_write() {
             Err(Refusal::SanitizeFailed) if self.is_shut_down => Err(Refusal::NoMedia),
-            Err(Refusal::SanitizeFailed) => self.is_writable(),
+            Err(Refusal::SanitizeFailed) => self.check_writable(),
             Err(refusal) => Err(refusal),
-            Ok(()) => self.is_idle(),
+            Ok(()) => self.check_idle(),
         }
     }
 
@@ -159,26 +159,26 @@ impl Ownership {
     }
 
     /// Passes if the media is still at `epoch`.
-    pub fn is_unchanged(&self, epoch: Epoch) -> Result<(), Refusal> {
+    pub fn check_epoch(&self, epoch: Epoch) -> Result<(), Refusal> {
         if self.epoch == epoch { Ok(()) } else { Err(Refusal::Changed) }
     }
 
-    fn is_writable(&self) -> Result<(), Refusal> {
+    fn check_writable(&self) -> Result<(), Refusal> {
         if self.is_read_only { Err(Refusal::ReadOnly) } else { Ok(()) }
     }
 
     /// Passes if no job has the media. An unfinished sanitize counts as a job, and so do recording and playing.
-    fn is_idle(&self) -> Result<(), Refusal> {
-        if self.is_sealed || self.is_at_work() || self.is_shut_down { Err(Refusal::Busy) } else { Ok(()) }
+    fn check_idle(&self) -> Result<(), Refusal> {
+        if self.is_sealed || self.is_busy() || self.is_shut_down { Err(Refusal::Busy) } else { Ok(()) }
     }
 
-    fn is_at_work(&self) -> bool {
+    fn is_busy(&self) -> bool {
         self.has_job() || self.is_playing || self.phase == Phase::Recording
     }
 
     /// Passes if a removal would interrupt no work. Media that waits for a sanitize to pass may be removed too.
     pub fn check_removable(&self) -> Result<(), Refusal> {
-        if self.is_at_work() {
+        if self.is_busy() {
             Err(Refusal::Busy)
         } else if self.removal_locks > 0 {
             Err(Refusal::RemovalPrevented)
@@ -205,7 +205,7 @@ impl Ownership {
             Phase::Absent(Absence::Removed) => Err(Refusal::NoMedia),
             Phase::Absent(Absence::Inserted | Absence::Recovering) => Err(Refusal::Busy),
             phase => {
-                self.is_idle()?;
+                self.check_idle()?;
                 Ok(phase == Phase::Open)
             }
         }
@@ -244,7 +244,7 @@ impl Ownership {
 
     /// Ends a recovery, and opens the media unless it is sealed. Fails if the media was removed meanwhile.
     pub fn end_recovery(&mut self, epoch: Epoch) -> Result<(), Refusal> {
-        self.is_unchanged(epoch)?;
+        self.check_epoch(epoch)?;
         self.open_unless_sealed();
         Ok(())
     }
@@ -256,7 +256,7 @@ impl Ownership {
     // Recording and playing.
 
     pub fn begin_recording(&mut self, epoch: Epoch) -> Result<(), Refusal> {
-        self.is_unchanged(epoch)?;
+        self.check_epoch(epoch)?;
         self.may_write()?;
         if self.has_job() {
             return Err(Refusal::Busy);
@@ -291,14 +291,14 @@ impl Ownership {
     // Jobs.
 
     pub fn begin_bit(&mut self) -> Result<(), Refusal> {
-        self.is_idle()?;
+        self.check_idle()?;
         self.job = Some(State::Bit(Progress::default()));
         Ok(())
     }
 
     pub fn begin_erase(&mut self) -> Result<(), Refusal> {
         self.may_write()?;
-        self.is_idle()?;
+        self.check_idle()?;
         self.job = Some(State::Erase(Progress::default()));
         self.close_to_erase(self.epoch)
     }
@@ -306,7 +306,7 @@ impl Ownership {
     /// Begins an initialization. Gives the epoch if that mounts the media, which then has to be recovered.
     pub fn begin_initialize(&mut self) -> Result<Option<Epoch>, Refusal> {
         self.is_mounted()?;
-        self.is_writable()?;
+        self.check_writable()?;
         let mounted = self.mount().ok();
         self.job = Some(State::Initialize(Progress::default()));
         Ok(mounted)
@@ -314,7 +314,7 @@ impl Ownership {
 
     /// Closes the media for the job that is running, until that ends.
     pub fn close_to_erase(&mut self, epoch: Epoch) -> Result<(), Refusal> {
-        self.is_unchanged(epoch)?;
+        self.check_epoch(epoch)?;
         self.phase = Phase::Closed;
         self.epoch.erasures += 1;
         Ok(())
@@ -322,7 +322,7 @@ impl Ownership {
 
     pub fn begin_sanitize(&mut self, epoch: Epoch, progress: Progress) -> Result<(), Refusal> {
         self.may_sanitize()?;
-        self.is_unchanged(epoch)?;
+        self.check_epoch(epoch)?;
         self.phase = Phase::Closed;
         self.job = Some(State::Sanitize(progress));
         self.epoch.sanitizes += 1;
@@ -335,7 +335,7 @@ impl Ownership {
         self.result = State::Fail;
     }
 
-    pub fn advance(&mut self, to: Progress) {
+    pub fn set_progress(&mut self, to: Progress) {
         if let Some(progress) = self.job.as_mut().and_then(State::progress_mut) {
             *progress = to;
         }
@@ -380,7 +380,7 @@ impl Ownership {
 mod tests {
     use super::*;
 
-    fn open() -> Ownership {
+    fn owner_of_open_media() -> Ownership {
         let mut owner = Ownership::new(false, State::Idle);
         let epoch = owner.begin_recovery().unwrap();
         owner.end_recovery(epoch).unwrap();
@@ -389,9 +389,9 @@ mod tests {
 
     #[test]
     fn an_erase_closes_the_media_and_keeps_out_other_jobs() {
-        let mut owner = open();
+        let mut owner = owner_of_open_media();
         owner.begin_erase().unwrap();
-        owner.advance(Progress::of(1, 2));
+        owner.set_progress(Progress::of(1, 2));
         assert_eq!(owner.may_read(), Err(Refusal::Erasing(Progress(0x8000))));
         assert_eq!(owner.begin_bit(), Err(Refusal::Busy));
         assert_eq!(owner.dismount(), Err(Refusal::Busy));
@@ -401,7 +401,7 @@ mod tests {
     #[test]
     fn only_a_pass_opens_the_media_after_a_sanitize() {
         for end in [State::Fail, State::SanitizeFailed { blocks: 1 }] {
-            let mut owner = open();
+            let mut owner = owner_of_open_media();
             owner.begin_sanitize(owner.epoch, Progress::default()).unwrap();
             owner.seal();
             owner.end_job(Some(end));
@@ -423,7 +423,7 @@ mod tests {
 
     #[test]
     fn a_self_test_leaves_the_media_open() {
-        let mut owner = open();
+        let mut owner = owner_of_open_media();
         owner.begin_bit().unwrap();
         assert_eq!(owner.may_write(), Ok(()));
         assert_eq!(owner.begin_erase(), Err(Refusal::Busy));
@@ -431,7 +431,7 @@ mod tests {
 
     #[test]
     fn media_that_is_back_before_its_job_has_ended_waits_for_that() {
-        let mut owner = open();
+        let mut owner = owner_of_open_media();
         owner.begin_erase().unwrap();
         owner.remove();
         owner.insert();
@@ -443,15 +443,15 @@ mod tests {
 
     #[test]
     fn a_removal_ends_a_recovery_and_a_recording_for_good() {
-        let mut owner = open();
+        let mut owner = owner_of_open_media();
         let first = owner.epoch;
         owner.begin_recording(first).unwrap();
         owner.remove();
         owner.insert();
-        let overtaken = owner.begin_recovery().unwrap();
+        let stale_epoch = owner.begin_recovery().unwrap();
         owner.remove();
         owner.insert();
-        assert_eq!(owner.end_recovery(overtaken), Err(Refusal::Changed));
+        assert_eq!(owner.end_recovery(stale_epoch), Err(Refusal::Changed));
         let last = owner.begin_recovery().unwrap();
         owner.end_recovery(last).unwrap();
         owner.begin_recording(last).unwrap();

@@ -11,10 +11,13 @@ use crate::{Epoch, Error, Media, Refusal, State};
 
 const MAX_STUCK_BYTES: usize = 8;
 
-/// A block that a host may reach.
-struct ReachableBlock {
+/// The location of a physical block that has passed the access check.
+struct AccessibleBlock {
+    /// The block's byte range in `raw`.
     bytes: Range<u64>,
+    /// The whole medium, with its bad blocks.
     raw: Arc<dyn Storage>,
+    /// The media's epoch at the time of the check.
     epoch: Epoch,
 }
 
@@ -41,15 +44,15 @@ impl Media {
     /// and only failed ones while a sanitize waits for their review. Never waits.
     #[doc(hidden)]
     pub fn accessible_range(&self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> {
-        self.reach(block, to_write).map(|reached| reached.bytes)
+        self.check_access(block, to_write).map(|accessible| accessible.bytes)
     }
 
-    fn reach(&self, block: BlockId, to_write: bool) -> Result<ReachableBlock, Error> {
+    fn check_access(&self, block: BlockId, to_write: bool) -> Result<AccessibleBlock, Error> {
         let bytes = self.geometry().span(block, self.raw_size);
         let current = self.current.lock();
         let owner = &current.owner;
         let table = &current.history.table;
-        // The label's blocks are out of reach like the secured ones.
+        // Hosts may not access the label's blocks, so these are treated as secured blocks.
         let standing = match table.standing(block) {
             None if table.label_blocks().contains(&block) => Some(EraseStatus::Secured),
             standing => standing,
@@ -66,17 +69,17 @@ impl Media {
                 return Err(Error::NoSuchBlock);
             }
         }
-        Ok(ReachableBlock { bytes, raw: current.layers.raw.clone(), epoch: owner.epoch() })
+        Ok(AccessibleBlock { bytes, raw: current.layers.raw.clone(), epoch: owner.epoch() })
     }
 
     fn recheck_access(&self, block: BlockId, to_write: bool, epoch: Epoch) -> Result<(), Error> {
-        if self.reach(block, to_write)?.epoch == epoch { Ok(()) } else { Err(Refusal::Changed.into()) }
+        if self.check_access(block, to_write)?.epoch == epoch { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
     /// Reads a physical block. Sectors that cannot be read are given as [`rmm_media::UNREADABLE`], and it is an error
     /// if no sector can be read.
     pub fn read_block(&self, block: BlockId) -> Result<Vec<u8>, Error> {
-        let ReachableBlock { bytes, raw, epoch } = self.reach(block, false)?;
+        let AccessibleBlock { bytes, raw, epoch } = self.check_access(block, false)?;
         let (data, unreadable) = rmm_media::try_salvage(&*raw, bytes)?;
         self.recheck_access(block, false, epoch)?;
         if unreadable > 0 {
@@ -88,7 +91,7 @@ impl Media {
             }
         }
         if self.history().table.standing(block) == Some(EraseStatus::Failed) {
-            let _deciding = self.deciding.lock();
+            let _sanitize_lock = self.sanitize_lock.lock();
             self.recheck_access(block, false, epoch)?;
             self.note_shown(block, &data)?;
         }
@@ -97,20 +100,20 @@ impl Media {
 
     /// Writes a physical block. A short last block gets only as much of `data` as fits.
     pub fn write_block(&self, block: BlockId, data: &[u8]) -> Result<(), Error> {
-        let ReachableBlock { bytes, raw, epoch } = self.reach(block, true)?;
+        let AccessibleBlock { bytes, raw, epoch } = self.check_access(block, true)?;
         let data = &data[..data.len().min((bytes.end - bytes.start) as usize)];
         let write = || {
-            let earlier_bad = self.history().table.mapped_out().partition_point(|&bad| bad < block);
-            let skipped = earlier_bad as u64 * self.geometry().block_size();
-            let _claim = self.claims.write(bytes.start - skipped..bytes.end - skipped);
-            let mark = self.flusher.failure_count();
+            let bad_blocks_before = self.history().table.mapped_out().partition_point(|&bad| bad < block);
+            let skipped_bytes = bad_blocks_before as u64 * self.geometry().block_size();
+            let _claim = self.claims.write(bytes.start - skipped_bytes..bytes.end - skipped_bytes);
+            let failures_before = self.flusher.failure_count();
             self.note_write();
             let result = raw.write_at(data, bytes.start);
-            self.directory.forget();
+            self.directory.invalidate();
             self.parts.failures.note_result(result)?;
-            Ok(self.flusher.sync_since(mark)?)
+            Ok(self.flusher.sync_since(failures_before)?)
         };
-        let _deciding = self.deciding.lock();
+        let _sanitize_lock = self.sanitize_lock.lock();
         self.with_shared_gate(|| self.recheck_access(block, true, epoch), write)?;
         if self.history().table.standing(block) != Some(EraseStatus::Failed) {
             return Ok(());

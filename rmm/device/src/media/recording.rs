@@ -7,7 +7,7 @@ use jiff::tz::Offset;
 use rmm_packet::{Packet, Survey};
 use rmm_volume::{Editor, Name, OpenFile, TimeType, Times};
 
-use super::unfinished::Listing;
+use super::unfinished::ListingDigest;
 use crate::{Disk, Epoch, Error, Health, Media, Refusal};
 
 /// Keeps the module in the playing state, in which no job can begin, until it is dropped.
@@ -20,16 +20,16 @@ impl Drop for Running {
 }
 
 /// Keeps the media in the recording state until it is dropped, or the media is removed.
-pub(super) struct RecordingState(Arc<Media>, Epoch);
+pub(super) struct RecordingGuard(Arc<Media>, Epoch);
 
-impl RecordingState {
+impl RecordingGuard {
     pub fn begin(disk: &Disk) -> Result<Self, Refusal> {
         disk.media.current.lock().owner.begin_recording(disk.epoch())?;
         Ok(Self(disk.media.clone(), disk.epoch()))
     }
 }
 
-impl Drop for RecordingState {
+impl Drop for RecordingGuard {
     fn drop(&mut self) {
         self.0.current.lock().owner.end_recording(self.1);
     }
@@ -42,10 +42,10 @@ pub struct Recording {
     survey: Survey,
     opened: DateTime,
     /// The listing of the volume without this file.
-    before: Listing,
+    listing_before: ListingDigest,
     /// The creation time that the file's entry has.
     created: Option<DateTime>,
-    _state: RecordingState,
+    _guard: RecordingGuard,
 }
 
 impl Media {
@@ -70,14 +70,14 @@ impl Media {
             editor.keep_margins();
             // This is checked first, so that a refusal does not clear the last job's result.
             editor.check_can_open(&name)?;
-            let _state = RecordingState::begin(&disk)?;
-            let before = Listing::of(&volume);
+            let _guard = RecordingGuard::begin(&disk)?;
+            let listing_before = ListingDigest::of(&volume);
             let times = Times::new(TimeType::System, opened, opened.time());
             let created = times.created();
-            self.note_unfinished([before.clone(), before.clone().with(&name, created)]);
+            self.note_unfinished([listing_before.clone(), listing_before.clone().with(&name, created)]);
             let file = editor.open_file(&name, times)?;
             let disk = disk.clone();
-            Ok(Recording { name, disk, file, survey: Survey::default(), opened, before, created, _state })
+            Ok(Recording { name, disk, file, survey: Survey::default(), opened, listing_before, created, _guard })
         };
         self.with_exclusive_gate(|| disk.may_write(), open)
     }
@@ -148,8 +148,10 @@ impl Recording {
         };
         let old = std::mem::replace(&mut self.created, times.created());
         if old != self.created {
-            let listings =
-                [self.before.clone().with(&self.name, old), self.before.clone().with(&self.name, self.created)];
+            let listings = [
+                self.listing_before.clone().with(&self.name, old),
+                self.listing_before.clone().with(&self.name, self.created),
+            ];
             self.disk.write_for_recorder(|_| {
                 media.note_unfinished(listings);
                 Ok(())

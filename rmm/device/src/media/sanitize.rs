@@ -19,7 +19,7 @@ use rmm_sanitize::{
 };
 
 use super::arrival::Recovery;
-use super::history::{USED_MARKER, resting_state};
+use super::history::{USED_MARKER, state_after_run};
 use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
@@ -50,7 +50,7 @@ impl RunOwner for RunReporter<'_> {
     fn progress(&mut self, activity: Activity) -> bool {
         let mut current = self.media.current.lock();
         current.activity = Some(activity);
-        current.owner.advance(Progress::of(activity.work.done, activity.work.total));
+        current.owner.set_progress(Progress::of(activity.work.done, activity.work.total));
         !current.owner.is_shut_down && current.owner.epoch() == self.epoch
     }
 }
@@ -65,11 +65,11 @@ struct TargetMedium {
 }
 
 impl TargetMedium {
-    fn with(self, particulars: &Particulars) -> Self {
+    fn with_particulars(self, particulars: &Particulars) -> Self {
         Self { particulars: particulars.clone(), ..self }
     }
 
-    /// Whether this is the medium that `dossier`'s run is at work on, or `None` if that cannot be told.
+    /// Whether this is the medium that `dossier`'s run is erasing, or `None` if that cannot be told.
     fn is_medium_of(&self, dossier: &RunState) -> Option<bool> {
         dossier.is_at_work_on(&*self.layers.connector, &self.identity)
     }
@@ -79,14 +79,14 @@ impl TargetMedium {
     fn check(&self) -> Result<(), Error> {
         let raw = &self.layers.raw;
         let size = self.identity.description.size;
-        let complaint = match raw.condition()?.other_user {
+        let problem = match raw.condition()?.other_user {
             Some(user) => format!("it is {user}, which may write the old data back; detach that first"),
             None if size != raw.size() => {
                 format!("its size has changed from {} to {size} bytes since it was opened", raw.size())
             }
             None => return Ok(()),
         };
-        Err(Halt::Medium(io::Error::other(complaint)).into())
+        Err(Halt::Medium(io::Error::other(problem)).into())
     }
 }
 
@@ -107,7 +107,7 @@ impl Media {
         self.current.lock().next_annex.particulars.update(particulars);
     }
 
-    /// Tells the next report what the drive was like before its hidden areas were removed.
+    /// Records for the next report the drive's details from before its hidden areas were removed.
     pub fn note_unhidden(&self, before: Drive) {
         self.current.lock().next_annex.drive_before_unhide = Some(before);
     }
@@ -116,8 +116,8 @@ impl Media {
         self.is_overlay || self.options.has_fault_plan || self.has_faults.load(Relaxed)
     }
 
-    /// Identifies the medium, if `check_access` passes. The caller holds `deciding`.
-    fn target(&self, check_access: fn(&Ownership) -> Result<(), Refusal>) -> Result<TargetMedium, Error> {
+    /// Identifies the medium, if `check_access` passes. The caller holds `sanitize_lock`.
+    fn identify_target(&self, check_access: fn(&Ownership) -> Result<(), Refusal>) -> Result<TargetMedium, Error> {
         let (layers, epoch) = {
             let current = self.current.lock();
             check_access(&current.owner)?;
@@ -137,7 +137,7 @@ impl Media {
     /// Like [`Self::sanitize`], and also says whether an earlier run is resumed.
     #[doc(hidden)]
     pub fn start_sanitize(self: &Arc<Self>, request: Request) -> Result<StartedSanitize, Error> {
-        self.decide(|| self.start_or_continue(self.target(Ownership::may_sanitize)?, request))
+        self.with_sanitize_lock(|| self.start_or_continue(self.identify_target(Ownership::may_sanitize)?, request))
     }
 
     /// Like [`Self::sanitize`], for the medium of `epoch` only, with `particulars` that no later run inherits.
@@ -147,19 +147,20 @@ impl Media {
         particulars: &Particulars,
         epoch: Epoch,
     ) -> Result<Job, Error> {
-        self.decide(|| {
-            let target = TargetMedium { epoch, ..self.target(Ownership::may_sanitize)?.with(particulars) };
+        self.with_sanitize_lock(|| {
+            let target =
+                TargetMedium { epoch, ..self.identify_target(Ownership::may_sanitize)?.with_particulars(particulars) };
             Ok(self.start_or_continue(target, request)?.job)
         })
     }
 
-    fn decide<T>(self: &Arc<Self>, decision: impl FnOnce() -> T) -> T {
-        let deciding = self.deciding.lock();
-        let decided = decision();
-        drop(deciding);
+    fn with_sanitize_lock<T>(self: &Arc<Self>, action: impl FnOnce() -> T) -> T {
+        let sanitize_lock = self.sanitize_lock.lock();
+        let result = action();
+        drop(sanitize_lock);
         // If a cartridge was reinserted during a run that could not be saved, its recovery is still due.
-        self.arrive(Recovery::Full);
-        decided
+        self.recover_if_due(Recovery::Full);
+        result
     }
 
     fn start_or_continue(self: &Arc<Self>, target: TargetMedium, request: Request) -> Result<StartedSanitize, Error> {
@@ -211,7 +212,7 @@ impl Media {
         if let Some(previous) = previous {
             dossier.remember_acceptances(previous);
         }
-        Ok(StartedSanitize { job: self.launch(dossier, epoch, &particulars)?, resumed: None })
+        Ok(StartedSanitize { job: self.save_and_spawn(dossier, epoch, &particulars)?, resumed: None })
     }
 
     /// Resumes the run in `dossier`. The report gets the drive's current details, if the drive can be queried.
@@ -228,15 +229,15 @@ impl Media {
             }
             (saved, current) => *saved = current,
         }
-        self.launch(dossier, epoch, &particulars)
+        self.save_and_spawn(dossier, epoch, &particulars)
     }
 
     /// Resumes an interrupted sanitize run, if there is one for this medium.
     pub fn resume_sanitize(self: &Arc<Self>) -> Result<Option<Job>, Error> {
-        self.decide(|| self.resume())
+        self.with_sanitize_lock(|| self.resume_interrupted_run())
     }
 
-    fn resume(self: &Arc<Self>) -> Result<Option<Job>, Error> {
+    fn resume_interrupted_run(self: &Arc<Self>) -> Result<Option<Job>, Error> {
         let history = self.history();
         let dossier = match &history.dossier {
             Some(dossier) if dossier.verdict() == Verdict::Incomplete => dossier,
@@ -246,22 +247,23 @@ impl Media {
             }
             _ => return Ok(None),
         };
-        let target = self.target(Ownership::may_sanitize)?;
+        let target = self.identify_target(Ownership::may_sanitize)?;
         // No user has asked to resume, so any doubt about the medium prevents it.
         if target.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        let started = self.start_or_continue(target.with(&dossier.annex.particulars), dossier.record.run.request)?;
+        let started =
+            self.start_or_continue(target.with_particulars(&dossier.annex.particulars), dossier.record.run.request)?;
         Ok(Some(started.job))
     }
 
     /// `.BBSECURE`: takes a block off the failed-erase table. After the last failed block, the run resumes.
     pub fn accept_block(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
-        self.decide(|| self.accept(block))
+        self.with_sanitize_lock(|| self.accept_failed_block(block))
     }
 
-    fn accept(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
-        let target = self.target(Ownership::may_review)?;
+    fn accept_failed_block(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
+        let target = self.identify_target(Ownership::may_review)?;
         let mut dossier = self.history().dossier.clone().ok_or(Refusal::NotSanitized)?;
         if target.is_medium_of(&dossier) == Some(false) {
             return Err(Error::OtherMedium);
@@ -281,21 +283,22 @@ impl Media {
         }
         tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
         if dossier.verdict() != Verdict::Fail {
-            let target = target.with(&dossier.annex.particulars);
+            let target = target.with_particulars(&dossier.annex.particulars);
             self.continue_run(dossier, target)?;
             return Ok(());
         }
         self.save_dossier(&dossier)?;
-        self.current.lock().owner.set_result(resting_state(&dossier));
+        self.current.lock().owner.set_result(state_after_run(&dossier));
         self.write_report(&dossier)
     }
 
     /// Notes that an operator has been shown these `bytes` as the contents of `block`. If the block has failed, a later
-    /// acceptance applies to those contents. The caller holds `deciding`.
+    /// acceptance applies to those contents. The caller holds `sanitize_lock`.
     pub(super) fn note_shown(&self, block: BlockId, bytes: &[u8]) -> Result<(), Error> {
         let history = self.history();
-        let is_open = history.table.standing(block) == Some(EraseStatus::Failed) && self.parts.folder.is_writable();
-        if !is_open {
+        let is_under_review =
+            history.table.standing(block) == Some(EraseStatus::Failed) && self.parts.folder.is_writable();
+        if !is_under_review {
             return Ok(());
         }
         let Some(mut dossier) = history.dossier.clone() else { return Ok(()) };
@@ -303,7 +306,12 @@ impl Media {
     }
 
     /// Saves the run and starts its job. `epoch` is that of the medium which `dossier` describes.
-    fn launch(self: &Arc<Self>, mut dossier: RunState, epoch: Epoch, particulars: &Particulars) -> Result<Job, Error> {
+    fn save_and_spawn(
+        self: &Arc<Self>,
+        mut dossier: RunState,
+        epoch: Epoch,
+        particulars: &Particulars,
+    ) -> Result<Job, Error> {
         let work = dossier.work();
         let annex = &mut dossier.annex;
         let next_annex = self.current.lock().next_annex.clone();
@@ -326,7 +334,9 @@ impl Media {
         }
         self.parts.setups.seal();
         self.redact_journal();
-        self.spawn("sanitize", Health::OPERATIONAL_FAILURE, job_media, |media, job_media| media.run(dossier, job_media))
+        self.spawn_job("sanitize", Health::OPERATIONAL_FAILURE, job_media, |media, job_media| {
+            media.run_sanitize(dossier, job_media)
+        })
     }
 
     fn redact_journal(&self) {
@@ -337,35 +347,35 @@ impl Media {
         }
     }
 
-    fn run(&self, mut dossier: RunState, JobMedia { layers, epoch }: JobMedia) -> Result<State, Error> {
+    fn run_sanitize(&self, mut dossier: RunState, JobMedia { layers, epoch }: JobMedia) -> Result<State, Error> {
         let ModuleParts { folder, setups, .. } = &self.parts;
-        let _claim = self.take_over();
-        let health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
-        let mut carry_out = || -> Result<(), Error> {
+        let _claim = self.take_exclusive_use();
+        let drive_health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
+        let mut run_steps = || -> Result<(), Error> {
             setups.purge()?;
             folder.remove(USED_MARKER)?;
             folder.destroy(NOTE_FILE)?;
-            self.forget_saved_directory()?;
-            dossier.annex.health_before = dossier.annex.health_before.take().or_else(health);
+            self.destroy_directory_copy()?;
+            dossier.annex.health_before = dossier.annex.health_before.take().or_else(drive_health);
             self.write_report(&dossier)?;
             match rmm_sanitize::start_or_resume(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {
                 Err(_) if self.epoch() != epoch => Err(Halt::Medium(io::Error::other("it was removed")).into()),
                 ended => Ok(ended?),
             }
         };
-        let result = carry_out();
-        // Transfers that the run has cut off, and hosts that have tried since, have named files again.
+        let result = run_steps();
+        // Redact again: aborted transfers and refused requests may have put file names in the journal since the start.
         self.redact_journal();
-        dossier.annex.health_after = if result.is_ok() { health() } else { None };
+        dossier.annex.health_after = if result.is_ok() { drive_health() } else { None };
         let run = &mut dossier.record.run;
         run.is_active = false;
         run.medium.simulated_faults |= self.is_rehearsal();
         if let Err(error) = &result {
             run.interrupt(error.to_string());
         }
-        let concluded = self.conclude(&dossier);
+        let save_result = self.save_outcome(&dossier);
         result?;
-        concluded?;
+        save_result?;
         {
             let layers = &mut self.current.lock().layers;
             layers.mapped = dossier.record.mapped(layers.raw.clone());
@@ -381,11 +391,11 @@ impl Media {
             if run.medium.simulated_faults { ", as a rehearsal" } else { "" },
             folder.report_files(run.number, dossier.verdict()).json.display()
         );
-        Ok(resting_state(&dossier))
+        Ok(state_after_run(&dossier))
     }
 
     /// Writes the report with the run's verdict, and only then the dossier that has that verdict.
-    fn conclude(&self, dossier: &RunState) -> Result<(), Error> {
+    fn save_outcome(&self, dossier: &RunState) -> Result<(), Error> {
         self.write_report(dossier)?;
         self.save_dossier(dossier)
     }

@@ -31,9 +31,9 @@ struct Note {
 
 /// A digest of the names and creation times of a volume's recordings.
 #[derive(Clone, Default)]
-pub(super) struct Listing(Sha256);
+pub(super) struct ListingDigest(Sha256);
 
-impl Listing {
+impl ListingDigest {
     pub fn of(volume: &Volume) -> Self {
         let mut listing = Self::default();
         for file in volume.catalog.files() {
@@ -56,8 +56,8 @@ impl Listing {
 impl Media {
     /// Saves a note that a change is under way. Call this before a change that can leave the volume with any of these
     /// `listings`.
-    pub(super) fn note_unfinished(&self, listings: impl IntoIterator<Item = Listing>) {
-        let note = Note { format: FORMAT, listings: Some(listings.into_iter().map(Listing::digest).collect()) };
+    pub(super) fn note_unfinished(&self, listings: impl IntoIterator<Item = ListingDigest>) {
+        let note = Note { format: FORMAT, listings: Some(listings.into_iter().map(ListingDigest::digest).collect()) };
         if let Err(error) = self.parts.folder.save_json(NOTE_FILE, &note) {
             tracing::warn!("if this change is cut off, the volume will need `rmm image check --repair`: {error}");
         }
@@ -84,7 +84,7 @@ impl Media {
     pub(super) fn close_unfinished(&self, storage: &dyn Storage) -> Result<(), Error> {
         let Some(note) = read_json::<Note>(&self.parts.folder.path().join(NOTE_FILE))? else { return Ok(()) };
         let matches_note =
-            |volume: &Volume| note.listings.is_none_or(|digests| digests.contains(&Listing::of(volume).digest()));
+            |volume: &Volume| note.listings.is_none_or(|digests| digests.contains(&ListingDigest::of(volume).digest()));
         // The note is kept for its own cartridge, which may yet be inserted.
         let Some(volume) = Volume::read(storage, self.block_size())?.filter(matches_note) else { return Ok(()) };
         if !volume.catalog.clean {

@@ -15,11 +15,11 @@ use rmm_media::Storage;
 use rmm_volume::Name;
 use sha2::{Digest, Sha256};
 
-use super::recording::RecordingState;
-use super::unfinished::Listing;
+use super::recording::RecordingGuard;
+use super::unfinished::ListingDigest;
 use crate::{Disk, Error, Media};
 
-/// An upload that has waited this long for its source, all waits together, gives way to a recording.
+/// A recording may abort an upload that has waited this long in total for its source.
 const MAX_SOURCE_WAIT: Duration = Duration::from_secs(10);
 
 #[non_exhaustive]
@@ -39,7 +39,7 @@ pub struct Added {
 #[derive(Default)]
 pub(super) struct UploadHold {
     /// Keeps the media in the recording state. `None` once the hold is released.
-    state: Option<RecordingState>,
+    recording_guard: Option<RecordingGuard>,
     waiting_since: Option<Instant>,
     /// The sum of the waits that have ended.
     waited: Duration,
@@ -51,7 +51,7 @@ impl UploadHold {
     fn end(&mut self, cause: &'static str) {
         self.ended_by = Some(cause);
         if self.waiting_since.is_some() {
-            self.state = None;
+            self.recording_guard = None;
         }
     }
 
@@ -69,7 +69,7 @@ impl UploadHold {
 pub(super) type LatestUpload = Mutex<Weak<Mutex<UploadHold>>>;
 
 impl Media {
-    /// Frees the media from an upload that is slow, since a flight cannot wait. Never waits.
+    /// Aborts the current upload if it is slow, so that a recording can start. Never waits.
     #[doc(hidden)]
     pub fn displace_slow_upload(&self) {
         let Some(hold) = self.upload.lock().upgrade() else { return };
@@ -108,9 +108,9 @@ impl Disk {
     /// Returns the name that [`Self::upload`] would give the file, or the error with which it would refuse the file.
     /// Nothing is written.
     #[doc(hidden)]
-    pub fn plan_upload(&self, wanted: &str, size: u64) -> Result<add::Added, Error> {
-        let mut body = Body { source: io::empty(), sum: Sha256::new(), hold: Arc::default() };
-        let files = [self.incoming(wanted, size, None, &mut body)];
+    pub fn plan_upload(&self, wanted_name: &str, size: u64) -> Result<add::Added, Error> {
+        let mut body = UploadBody { source: io::empty(), hasher: Sha256::new(), hold: Arc::default() };
+        let files = [self.incoming(wanted_name, size, None, &mut body)];
         let storage = self.unchecked_storage();
         self.media.with_exclusive_gate(|| self.may_write(), || Ok(self.plan(&storage, &files)?.added))
     }
@@ -119,27 +119,27 @@ impl Disk {
     #[doc(hidden)]
     pub fn upload(
         &self,
-        wanted: &str,
+        wanted_name: &str,
         size: u64,
         modified: Option<DateTime>,
         source: impl Read,
     ) -> Result<Added, Error> {
         let media = &self.media;
         let hold = Arc::<Mutex<UploadHold>>::default();
-        let mut body = Body { source, sum: Sha256::new(), hold: hold.clone() };
-        let mut files = [self.incoming(wanted, size, modified, &mut body)];
+        let mut body = UploadBody { source, hasher: Sha256::new(), hold: hold.clone() };
+        let mut files = [self.incoming(wanted_name, size, modified, &mut body)];
         let storage = self.unchecked_storage();
         let begin = || {
             let plan = self.plan(&storage, &files)?;
             *media.upload.lock() = Arc::downgrade(&hold);
-            hold.lock().state = Some(RecordingState::begin(self)?);
+            hold.lock().recording_guard = Some(RecordingGuard::begin(self)?);
             Ok::<_, Error>(plan)
         };
         let plan = media.with_exclusive_gate(|| self.may_write(), begin)?;
         let stored = plan.store(&GatedStorage { disk: self, hold: &hold }, &mut files, &Silent)?;
         drop(files);
         let commit = || {
-            let before = self.volume()?.as_deref().map(Listing::of).unwrap_or_default();
+            let before = self.volume()?.as_deref().map(ListingDigest::of).unwrap_or_default();
             let entry = &stored.entries()[0];
             media.note_unfinished([before.clone(), before.with(&entry.name, entry.times.created())]);
             let added = stored.commit()?;
@@ -148,23 +148,23 @@ impl Disk {
         };
         let mut added = media.with_exclusive_gate(|| self.may_read(), commit)?;
         self.may_read()?;
-        hold.lock().state = None;
+        hold.lock().recording_guard = None;
         let name = added.entries.remove(0).name;
         media.journal().info(format_args!("{name} is added, {size} bytes"));
         media.adopt_configuration();
         let warnings = added.remarks.iter().map(ToString::to_string).collect();
-        Ok(Added { name, sha256: body.sum.finalize().into(), warnings })
+        Ok(Added { name, sha256: body.hasher.finalize().into(), warnings })
     }
 
     fn incoming<'a>(
         &self,
-        wanted: &str,
+        wanted_name: &str,
         size: u64,
         modified: Option<DateTime>,
-        body: &'a mut Body<impl Read>,
+        body: &'a mut UploadBody<impl Read>,
     ) -> Incoming<'a> {
         let dating = Dating::ByPackets { modified: modified.unwrap_or_else(|| self.media.now()), year: None };
-        Incoming { name: wanted.into(), size, dating, contents: Box::new(body) }
+        Incoming { name: wanted_name.into(), size, dating, contents: Box::new(body) }
     }
 
     /// Closes an unfinished volume, and plans where the upload goes. The caller holds the gate exclusively.
@@ -188,13 +188,13 @@ impl From<add::Error> for Error {
 }
 
 /// The bytes of an upload, as they arrive.
-struct Body<R> {
+struct UploadBody<R> {
     source: R,
-    sum: Sha256,
+    hasher: Sha256,
     hold: Arc<Mutex<UploadHold>>,
 }
 
-impl<R: Read> Contents for &mut Body<R> {
+impl<R: Read> Contents for &mut UploadBody<R> {
     fn read(&mut self, buffer: &mut [u8], _offset: u64) -> io::Result<()> {
         {
             let mut hold = self.hold.lock();
@@ -210,7 +210,7 @@ impl<R: Read> Contents for &mut Body<R> {
             hold.check()?;
         }
         read?;
-        self.sum.update(buffer);
+        self.hasher.update(buffer);
         Ok(())
     }
 
