@@ -7,7 +7,7 @@ use rmm_device::{Device, Spool};
 use rmm_journal::{Host, Rule, Strictness};
 use rmm_media::BlockId;
 
-use crate::definition::{Answer, Call, Handover, Needs, Outcome};
+use crate::definition::{Capability, CarriedState, CommandContext, HandlerResult, Outcome};
 use crate::lines::{Lines, Piece, is_end};
 use crate::refused::{AfterRefusal, Refused};
 use crate::reply::{Body, Failure};
@@ -16,7 +16,7 @@ use crate::{Key, Reply, commands, journaling};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 /// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
-const BINARY: u32 = 0x10;
+const BINARY_REPLY_TYPE: u32 = 0x10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
@@ -54,6 +54,7 @@ enum Mode {
         /// were padding.
         possible_padding: usize,
     },
+    /// Discarding any data that follows a refused or abandoned transfer.
     Refused(Refused),
 }
 
@@ -65,12 +66,12 @@ pub struct Interpreter {
     in_long_line: bool,
     mode: Mode,
     framing: Framing,
-    handover: Handover,
+    carried_state: CarriedState,
     strictness: Strictness,
     host: Host,
     repeats_time: bool,
-    has_keys: bool,
-    /// Whether something was erased from the current command line. If so, it gets a prompt even if nothing is left.
+    has_editing_keys: bool,
+    /// Whether something was erased from the current command line. If so, even an empty line gets a prompt.
     was_edited: bool,
 }
 
@@ -94,7 +95,7 @@ impl Interpreter {
             },
             host: Host::default(),
             repeats_time: false,
-            has_keys: false,
+            has_editing_keys: false,
             was_edited: false,
             device,
             settings,
@@ -102,7 +103,7 @@ impl Interpreter {
             in_long_line: false,
             mode: Mode::Command,
             framing,
-            handover: Handover::default(),
+            carried_state: CarriedState::default(),
         }
     }
 
@@ -114,7 +115,7 @@ impl Interpreter {
     /// Makes an interpreter for a host that may be a terminal. Control characters in a command line are [keys](Key),
     /// while in a text or a block they stay data.
     pub fn for_terminal(device: Arc<Device>, settings: Settings) -> Self {
-        Self { has_keys: true, ..Self::new(device, settings, Framing::Stream) }
+        Self { has_editing_keys: true, ..Self::new(device, settings, Framing::Stream) }
     }
 
     /// Switches time repetition on or off. While it is on, a bare `.TIME` that follows a `.TIME` with a value sets the
@@ -135,7 +136,7 @@ impl Interpreter {
         loop {
             let result = match self.mode {
                 Mode::Block { .. } => Some(self.take_block(input)?),
-                Mode::Command if self.has_keys && !self.in_long_line => self.take_typed(input, arrived)?,
+                Mode::Command if self.has_editing_keys && !self.in_long_line => self.take_typed_byte(input, arrived)?,
                 _ => self.take_piece(input, arrived)?,
             };
             if let Some(result) = result {
@@ -167,7 +168,7 @@ impl Interpreter {
 
     /// Consumes one byte of a command line, which may be an editing key. Returns the same values as
     /// [`Self::take_piece`].
-    fn take_typed(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
+    fn take_typed_byte(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
         let mut first = input.get(..1)?;
         if let Some(key) = Key::from_byte(first[0]) {
             *input = &input[1..];
@@ -193,10 +194,10 @@ impl Interpreter {
             }
             _ => self.lines.next(input)?,
         };
-        let continues = std::mem::replace(&mut self.in_long_line, matches!(piece, Piece::Part(_)));
+        let is_continuation = std::mem::replace(&mut self.in_long_line, matches!(piece, Piece::Part(_)));
         let result = match self.mode {
-            Mode::Text { .. } => self.take_text(piece, continues),
-            _ => self.take_command(piece, continues, arrived),
+            Mode::Text { .. } => self.take_text(piece, is_continuation),
+            _ => self.take_command(piece, is_continuation, arrived),
         };
         if self.framing == Framing::Messages && !self.in_long_line {
             self.skip_padding(input);
@@ -252,8 +253,8 @@ impl Interpreter {
         Some(self.end_data("(the block)", written.map_err(Failure::from)))
     }
 
-    fn end_data(&self, what: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
-        journaling::log_result(&self.host, what, result.err());
+    fn end_data(&self, log_text: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
+        journaling::log_result(&self.host, log_text, result.err());
         result?;
         Ok(Body::empty())
     }
@@ -304,15 +305,15 @@ impl Interpreter {
         }
     }
 
-    fn take_command(&mut self, piece: Piece, continues: bool, arrived: Instant) -> Option<Result<Body, Failure>> {
+    fn take_command(&mut self, piece: Piece, is_continuation: bool, arrived: Instant) -> Option<Result<Body, Failure>> {
         let was_edited = std::mem::take(&mut self.was_edited);
         let line = match piece {
             // Refused as soon as it passes the limit; the rest of the line is dropped.
-            _ if continues => return None,
+            _ if is_continuation => return None,
             Piece::Part(_) => {
-                const SHOWN: &str = "(a line that is too long)";
-                journaling::log_result(&self.host, SHOWN, Some(Failure::InvalidCommand));
-                self.host.deviates(Rule::COMMAND_SYNTAX, SHOWN);
+                const LOG_TEXT: &str = "(a line that is too long)";
+                journaling::log_result(&self.host, LOG_TEXT, Some(Failure::InvalidCommand));
+                self.host.deviates(Rule::COMMAND_SYNTAX, LOG_TEXT);
                 return Some(Err(Failure::InvalidCommand));
             }
             Piece::Line(line) if was_edited && line.trim_ascii().is_empty() => return Some(Ok(Body::cancelled())),
@@ -327,7 +328,7 @@ impl Interpreter {
         }
         match outcome {
             Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {
-                Some(Ok(body.with_header((BINARY << 24 | length as u32).to_be_bytes().into())))
+                Some(Ok(body.with_header((BINARY_REPLY_TYPE << 24 | length as u32).to_be_bytes().into())))
             }
             Ok(Outcome::Reply(body) | Outcome::Binary(_, body)) => Some(Ok(body)),
             Ok(Outcome::TakeBlock(id)) => {
@@ -343,18 +344,20 @@ impl Interpreter {
     }
 
     /// Looks `line` up in the table, runs it, and logs it in the journal. Returns `None` for a blank line.
-    fn run(&mut self, line: &[u8], arrived: Instant) -> Option<Answer> {
+    fn run(&mut self, line: &[u8], arrived: Instant) -> Option<HandlerResult> {
         let text = String::from_utf8_lossy(line);
         let words: Vec<_> = text.split_ascii_whitespace().collect();
         let (name, parameters) = words.split_first()?;
-        let command =
-            commands::find(name).filter(|it| it.needs != Needs::Recorder || self.device.recorder_control().is_some());
-        let action = command.and_then(|command| command.read(parameters));
-        let shown = journaling::loggable_text(line, command, action.is_some());
-        tracing::debug!("command {}", shown.escape_debug());
+        let command = commands::find(name)
+            .filter(|it| it.needs != Capability::Recorder || self.device.recorder_control().is_some());
+        let action = command.and_then(|command| command.parse(parameters));
+        let log_text = journaling::loggable_text(line, command, action.is_some());
+        tracing::debug!("command {}", log_text.escape_debug());
 
-        let previous = Handover { time: if self.repeats_time { self.handover.time } else { None }, ..self.handover };
-        let mut call = Call { device: &self.device, arrived, previous, next: Handover::default(), rule: None };
+        let previous =
+            CarriedState { time: if self.repeats_time { self.carried_state.time } else { None }, ..self.carried_state };
+        let mut call =
+            CommandContext { device: &self.device, arrived, previous, next: CarriedState::default(), rule: None };
         let is_optional = action.is_some() && command.is_some_and(|command| command.is_optional(parameters));
         let answer = match (command, action) {
             (None, _) => Err(Failure::InvalidCommand),
@@ -362,13 +365,13 @@ impl Interpreter {
             _ if is_optional && self.strictness.enforces(Rule::COMMAND_OPTIONAL) => Err(Failure::InvalidCommand),
             (_, Some(action)) => action(&mut call),
         };
-        self.handover = call.next;
+        self.carried_state = call.next;
         let failure = answer.as_ref().err().copied();
-        journaling::log_result(&self.host, &shown, failure);
+        journaling::log_result(&self.host, &log_text, failure);
         let is_optional_for_rmm = is_optional && self.device.recorder_control().is_none();
         journaling::log_conformance(
             &self.host,
-            &shown,
+            &log_text,
             command,
             is_optional_for_rmm,
             failure.map(|failure| (failure, call.rule)),
@@ -377,9 +380,9 @@ impl Interpreter {
     }
 
     /// Consumes a piece of TMATS text. The text is kept with CR LF after each line, however its lines ended.
-    fn take_text(&mut self, piece: Piece, continues: bool) -> Option<Result<Body, Failure>> {
+    fn take_text(&mut self, piece: Piece, is_continuation: bool) -> Option<Result<Body, Failure>> {
         let text = match piece {
-            Piece::Line(line) if !continues && is_end(&line) => {
+            Piece::Line(line) if !is_continuation && is_end(&line) => {
                 let Mode::Text { spool, .. } = std::mem::replace(&mut self.mode, Mode::Command) else {
                     return None;
                 };

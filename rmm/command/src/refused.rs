@@ -1,6 +1,6 @@
 //! Handles the input that follows a `.PBWRITE D` or a `.TMATS WRITE` that was refused.
 //!
-//! A host gets no go-ahead for the data of these commands, so it may have sent them before it saw the
+//! A host gets no prompt for the data of these commands, so it may have sent them before it saw the
 //! error. None of that data may run as a command. But a host that waited for the reply sends no data,
 //! and goes on with a command. The first line after the refusal shows which case applies.
 
@@ -9,13 +9,15 @@ use crate::lines::{Lines, Piece, is_end};
 use crate::words::begins_with;
 
 /// More blank bytes than this before the first line are data, and not someone pressing Enter.
-const MAX_BLANK: usize = 32;
+const MAX_BLANK_BYTES: usize = 32;
 
 /// Tracks the input after a refused command, to tell its data from the next command.
 pub(crate) struct Refused {
     /// The bytes of the block that are still to come. `None` for a text, which lasts to its `END`.
-    left: Option<usize>,
+    bytes_left: Option<usize>,
+    /// The bytes consumed since the refusal, or since the host last paused.
     taken: usize,
+    /// Whether the input has turned out to be the refused data.
     pub is_data: bool,
 }
 
@@ -29,12 +31,12 @@ pub(crate) enum AfterRefusal {
 }
 
 impl Refused {
-    pub fn block(left: usize) -> Self {
-        Self { left: Some(left), taken: 0, is_data: false }
+    pub fn block(bytes_left: usize) -> Self {
+        Self { bytes_left: Some(bytes_left), taken: 0, is_data: false }
     }
 
     pub fn text() -> Self {
-        Self { left: None, taken: 0, is_data: false }
+        Self { bytes_left: None, taken: 0, is_data: false }
     }
 
     /// The state after the command in `line` has failed, if data would follow that command.
@@ -50,7 +52,7 @@ impl Refused {
 
     /// The state after the host has paused. Its next line decides again whether data are coming.
     pub fn after_pause(&self) -> Self {
-        Self { left: self.left, taken: 0, is_data: false }
+        Self { bytes_left: self.bytes_left, taken: 0, is_data: false }
     }
 
     pub fn take(&mut self, lines: &mut Lines, input: &mut &[u8]) -> AfterRefusal {
@@ -58,20 +60,20 @@ impl Refused {
             lines.finish_ending(input);
         }
         while !input.is_empty() {
-            let mut part = &input[..input.len().min(self.left.unwrap_or(usize::MAX))];
+            let mut part = &input[..input.len().min(self.bytes_left.unwrap_or(usize::MAX))];
             let offered = part.len();
             let piece = lines.next(&mut part);
             let taken = offered - part.len();
             *input = &input[taken..];
             self.taken = self.taken.saturating_add(taken);
-            self.left = self.left.map(|left| left - taken);
+            self.bytes_left = self.bytes_left.map(|bytes_left| bytes_left - taken);
             let length = match &piece {
                 Some(Piece::Line(bytes) | Piece::Part(bytes)) => bytes.trim_ascii().len(),
                 None => lines.pending().len(),
             };
-            self.is_data |= self.taken > length + MAX_BLANK;
+            self.is_data |= self.taken > length + MAX_BLANK_BYTES;
             match piece {
-                _ if self.left == Some(0) => {
+                _ if self.bytes_left == Some(0) => {
                     *lines = Lines::default();
                     return AfterRefusal::DataDropped;
                 }
@@ -79,7 +81,9 @@ impl Refused {
                 Some(Piece::Line(line)) if !self.is_data && is_command(&line, input) => {
                     return AfterRefusal::Command(line);
                 }
-                Some(Piece::Line(line)) if self.left.is_none() && is_end(&line) => return AfterRefusal::DataDropped,
+                Some(Piece::Line(line)) if self.bytes_left.is_none() && is_end(&line) => {
+                    return AfterRefusal::DataDropped;
+                }
                 piece => self.is_data |= piece.is_some(),
             }
         }

@@ -29,7 +29,7 @@ impl From<Error> for Failure {
         match error {
             Error::Refused(refusal) => return refusal.into(),
             Error::NoSuchBlock | Error::SamePort => return Self::InvalidParameter,
-            // The code alone would leave the operator guessing.
+            // The reply has only an error code, so the cause is logged.
             _ => tracing::warn!("a command failed: {error}"),
         }
         match error {

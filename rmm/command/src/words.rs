@@ -1,7 +1,7 @@
 //! Parsers for the parameters that many commands share. Each returns `None` for invalid parameters.
 
 /// Accepts only an empty parameter list.
-pub(crate) fn bare(words: &[&str]) -> Option<()> {
+pub(crate) fn no_parameters(words: &[&str]) -> Option<()> {
     words.is_empty().then_some(())
 }
 

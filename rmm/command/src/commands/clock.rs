@@ -3,7 +3,7 @@
 use jiff::civil::{Date, DateTime, Time};
 use jiff::tz::Offset;
 
-use crate::definition::{Answer, Call, line};
+use crate::definition::{CommandContext, HandlerResult, line};
 use crate::reply::Failure;
 use crate::words::{number, optional};
 
@@ -51,12 +51,12 @@ fn parse_time(word: &str) -> Option<NewTime> {
     Some(NewTime { day_of_year, time: Time::new(part(0), part(1), part(2), nanoseconds).ok()? })
 }
 
-pub(super) fn date(call: &mut Call<'_>, date: Option<Date>) -> Answer {
+pub(super) fn date(call: &mut CommandContext<'_>, date: Option<Date>) -> HandlerResult {
     let now = set_clock(call, date.map(|date| move |now: DateTime| Some(date.to_datetime(now.time()))))?;
     line(format!("DATE {}", now.date()))
 }
 
-pub(super) fn time(call: &mut Call<'_>, request: TimeRequest) -> Answer {
+pub(super) fn time(call: &mut CommandContext<'_>, request: TimeRequest) -> HandlerResult {
     let new = match request {
         TimeRequest::Show => call.previous.time,
         TimeRequest::Set(new) => Some(new),
@@ -82,7 +82,7 @@ fn with_time(now: DateTime, new: NewTime) -> Option<DateTime> {
 
 /// Applies `change`, if there is one, to the time at which the command arrived. Returns the result.
 fn set_clock(
-    &mut Call { device, arrived, .. }: &mut Call<'_>,
+    &mut CommandContext { device, arrived, .. }: &mut CommandContext<'_>,
     change: Option<impl FnOnce(DateTime) -> Option<DateTime>>,
 ) -> Result<DateTime, Failure> {
     let now = device.clock.now()?;

@@ -3,12 +3,12 @@
 use rmm_device::recorder::{ChannelHealth, Order};
 use rmm_device::{Device, Health, State, Status};
 
-use crate::definition::{Answer, Call, done, line, reply};
+use crate::definition::{CommandContext, HandlerResult, empty_reply, line, reply};
 use crate::reply::{Body, Failure, printable};
 use crate::words::{hexadecimal, number, optional, zero};
 use crate::{Reply, Settings};
 
-pub(super) fn status(call: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn status(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     reply(status_line(call.device.status()).status())
 }
 
@@ -82,7 +82,7 @@ impl Feature {
 }
 
 /// Lists every feature with its `word`. The channels' names come from a setup record, so a sanitize ends the reply.
-fn list(device: &Device, word: fn(&Feature) -> Option<Health>) -> Answer {
+fn list_features(device: &Device, word: fn(&Feature) -> Option<Health>) -> HandlerResult {
     let epoch = device.media.epoch();
     let features = Feature::all(device)?;
     let has_channels = features.len() > 1;
@@ -100,8 +100,8 @@ pub(super) fn read_health(words: &[&str]) -> Option<Option<u16>> {
     }
 }
 
-pub(super) fn health(call: &mut Call<'_>, feature: Option<u16>) -> Answer {
-    let Some(number) = feature else { return list(call.device, |it| it.word) };
+pub(super) fn health(call: &mut CommandContext<'_>, feature: Option<u16>) -> HandlerResult {
+    let Some(number) = feature else { return list_features(call.device, |it| it.word) };
     let feature = Feature::numbered(call.device, number)?;
     reply(feature.bit_lines(feature.word.unwrap_or_default()))
 }
@@ -121,9 +121,9 @@ pub(super) fn read_critical(words: &[&str]) -> Option<Critical> {
     }
 }
 
-pub(super) fn critical(call: &mut Call<'_>, request: Critical) -> Answer {
+pub(super) fn critical(call: &mut CommandContext<'_>, request: Critical) -> HandlerResult {
     let (feature, mask) = match request {
-        Critical::Show => return list(call.device, |it| Some(it.critical_mask)),
+        Critical::Show => return list_features(call.device, |it| Some(it.critical_mask)),
         Critical::Describe(number) => {
             return reply(Feature::numbered(call.device, number)?.bit_lines(Health(u32::MAX)));
         }
@@ -142,6 +142,6 @@ pub(super) fn critical(call: &mut Call<'_>, request: Critical) -> Answer {
     line(feature.line(Some(mask)))
 }
 
-pub(super) fn bit(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.media.self_test())
+pub(super) fn bit(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.media.self_test())
 }

@@ -3,38 +3,38 @@
 use rmm_sanitize::Request;
 
 use super::clock::irig_time;
-use crate::definition::{Answer, Call, done, line, reply};
+use crate::definition::{CommandContext, HandlerResult, empty_reply, line, reply};
 use crate::reply::Body;
 
 /// The most bytes that a host can count on in one SEND or RECEIVE.
 const MAX_TRANSFER: u64 = 1 << 20;
 
-pub(super) fn mount(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.media.mount())
+pub(super) fn mount(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.media.mount())
 }
 
-pub(super) fn dismount(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.media.dismount())
+pub(super) fn dismount(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.media.dismount())
 }
 
-pub(super) fn erase(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.media.erase())
+pub(super) fn erase(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.media.erase())
 }
 
-pub(super) fn initialize(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.media.initialize())
+pub(super) fn initialize(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.media.initialize())
 }
 
-pub(super) fn declassify(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.media.sanitize(Request::default()))
+pub(super) fn declassify(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.media.sanitize(Request::default()))
 }
 
-pub(super) fn sanitize(call: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn sanitize(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     let media = &call.device.media;
-    done(media.sanitize(Request { method: media.sanitize_method(), drive_erase: false }))
+    empty_reply(media.sanitize(Request { method: media.sanitize_method(), drive_erase: false }))
 }
 
-pub(super) fn files(call: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn files(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     let media = &call.device.media;
     let epoch = call.device.media.epoch();
     let Some(volume) = media.volume()? else { return reply(Body::empty()) };
@@ -62,7 +62,7 @@ pub(super) fn read_media(words: &[&str]) -> Option<MediaQuery> {
     }
 }
 
-pub(super) fn media(call: &mut Call<'_>, query: MediaQuery) -> Answer {
+pub(super) fn media(call: &mut CommandContext<'_>, query: MediaQuery) -> HandlerResult {
     let media = &call.device.media;
     line(match query {
         MediaQuery::Space => {

@@ -10,13 +10,13 @@ mod recorder;
 mod replay;
 mod setups;
 
-use crate::definition::Needs::{Clock, Nothing, Recorder};
-use crate::definition::Strictness::{Optional, OptionalAlone, Required};
+use crate::definition::Capability::{Clock, Nothing, Recorder};
+use crate::definition::Requirement::{Optional, OptionalWithoutParameters, Required};
 use crate::definition::{Command, Handler, row};
-use crate::words::{bare, optional, zero};
+use crate::words::{no_parameters, optional, zero};
 pub(crate) use clock::NewTime;
 pub use health::unasked_status;
-pub(crate) use physical::Prepared;
+pub(crate) use physical::PreparedOperation;
 
 /// Every dot command. A row has these columns:
 ///
@@ -31,26 +31,26 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".BBLIST", "[R]", Required, Nothing, &Handler(physical::read_bblist, physical::bblist)),
     row(".BBREAD", "{id|P id|D}", Required, Nothing, &Handler(physical::read_bbread, physical::bbread)),
     row(".BBSECURE", "id", Required, Nothing, &Handler(|it| optional(it, physical::block)?, physical::bbsecure)),
-    row(".BIT", "", Required, Nothing, &Handler(bare, health::bit)),
+    row(".BIT", "", Required, Nothing, &Handler(no_parameters, health::bit)),
     row(".CRITICAL", "[n [mask]]", Required, Nothing, &Handler(health::read_critical, health::critical)),
     row(".DATE", "[yyyy-mm-dd]", Required, Clock, &Handler(|it| optional(it, clock::read_date), clock::date)),
-    row(".DECLASSIFY", "", Required, Nothing, &Handler(bare, media::declassify)),
-    row(".DISMOUNT", "", Optional, Nothing, &Handler(bare, media::dismount)),
+    row(".DECLASSIFY", "", Required, Nothing, &Handler(no_parameters, media::declassify)),
+    row(".DISMOUNT", "", Optional, Nothing, &Handler(no_parameters, media::dismount)),
     row(".DUB", "[location] [speed|FULL]", Required, Recorder, &Handler(replay::read_play, replay::play)),
-    row(".ERASE", "", Required, Nothing, &Handler(bare, media::erase)),
+    row(".ERASE", "", Required, Nothing, &Handler(no_parameters, media::erase)),
     row(".EVENT", "[text]", Required, Recorder, &Handler(recorder::read_event, recorder::event)),
     row(".FILES", "[drive]", Optional, Nothing, &Handler(|it| optional(it, zero).map(drop), media::files)),
     row(".FIND", "[location [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::find)),
     row(".HEALTH", "[n [drive]]", Required, Nothing, &Handler(health::read_health, health::health)),
-    row(".HELP", "", Optional, Nothing, &Handler(bare, module::help)),
-    row(".IDENTIFY", "", Required, Nothing, &Handler(bare, module::identify)),
-    row(".INITIALIZE", "", Required, Nothing, &Handler(bare, media::initialize)),
+    row(".HELP", "", Optional, Nothing, &Handler(no_parameters, module::help)),
+    row(".IDENTIFY", "", Required, Nothing, &Handler(no_parameters, module::identify)),
+    row(".INITIALIZE", "", Required, Nothing, &Handler(no_parameters, media::initialize)),
     row(".IRIG", "106", Required, Nothing, &Handler(|it| (it == ["106"]).then_some(()), module::edition)),
-    row(".IRIG106", "", Required, Nothing, &Handler(bare, module::edition)).with_aliases(&[".IRIG-106", ".RCC-106"]),
+    row(".IRIG106", "", Required, Nothing, &Handler(no_parameters, module::edition)).with_aliases(&[".IRIG-106", ".RCC-106"]),
     row(".LOOP", "", Required, Recorder, &Handler(recorder::read_loop, recorder::execute)),
-    row(".MEDIA", "[P|E]", OptionalAlone, Nothing, &Handler(media::read_media, media::media)),
-    row(".MOUNT", "", Optional, Nothing, &Handler(bare, media::mount)),
-    row(".PAUSE", "", Required, Recorder, &Handler(bare, recorder::pause)),
+    row(".MEDIA", "[P|E]", OptionalWithoutParameters, Nothing, &Handler(media::read_media, media::media)),
+    row(".MOUNT", "", Optional, Nothing, &Handler(no_parameters, media::mount)),
+    row(".PAUSE", "", Required, Recorder, &Handler(no_parameters, recorder::pause)),
     row(".PBWRITE", "{P id|D}", Required, Nothing, &Handler(physical::read_pbwrite, physical::pbwrite)),
     row(".PLAY", "[location] [speed|FULL]", Required, Recorder, &Handler(replay::read_play, replay::play)),
     row(".PUBLISH", "[START ip port [FORMAT n] ALL|ids|STOP ALL|ids]", Required, Recorder, &Handler(recorder::read_publish, recorder::publish)),
@@ -58,13 +58,13 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".PUBLISH_TCP", "[START [[ip] port] [ids]|STOP]", Required, Recorder, &Handler(recorder::read_publish_tcp, recorder::publish_tcp)),
     row(".RECORD", "[name]\nname stream [drive]", Required, Recorder, &Handler(recorder::read_record, recorder::execute)),
     row(".REPLAY", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::shuttle)),
-    row(".RESET", "", Optional, Nothing, &Handler(bare, module::reset)),
-    row(".RESUME", "", Required, Recorder, &Handler(bare, recorder::resume)),
+    row(".RESET", "", Optional, Nothing, &Handler(no_parameters, module::reset)),
+    row(".RESUME", "", Required, Recorder, &Handler(no_parameters, recorder::resume)),
     row(".RMMIP", "[address[/prefix] [gateway]]", Required, Nothing, &Handler(module::read_rmmip, module::rmmip)),
-    row(".SANITIZE", "", Required, Nothing, &Handler(bare, media::sanitize)),
+    row(".SANITIZE", "", Required, Nothing, &Handler(no_parameters, media::sanitize)),
     row(".SETUP", "[n]", Optional, Nothing, &Handler(|it| optional(it, setups::slot), setups::setup)),
     row(".SHUTTLE", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::shuttle)),
-    row(".STATUS", "", Required, Nothing, &Handler(bare, health::status)),
+    row(".STATUS", "", Required, Nothing, &Handler(no_parameters, health::status)),
     row(".STOP", "[RECORD|PLAY] [stream [drive]]", Required, Recorder, &Handler(recorder::read_stop, recorder::execute)),
     row(".STREAM", "[BYTES]", Required, Recorder, &Handler(recorder::read_stream, recorder::stream)),
     row(".TCPPORTS", "[telnet,ftp,iscsi]", Required, Nothing, &Handler(module::read_tcpports, module::tcpports)),
@@ -86,7 +86,7 @@ mod tests {
     /// Whether the command in `line` accepts its parameters, or `None` if the line names no command.
     fn has_good_parameters(line: &str) -> Option<bool> {
         let words: Vec<_> = line.split_ascii_whitespace().collect();
-        Some(find(words[0])?.read(&words[1..]).is_some())
+        Some(find(words[0])?.parse(&words[1..]).is_some())
     }
 
     #[test]

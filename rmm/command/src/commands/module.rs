@@ -7,37 +7,37 @@ use rmm_device::Ports;
 use rmm_wire::Assignment;
 
 use super::COMMANDS;
-use crate::definition::{Answer, Call, Needs, done, line, reply};
+use crate::definition::{Capability, CommandContext, HandlerResult, empty_reply, line, reply};
 use crate::reply::{Body, Failure};
 use crate::words::{number, optional};
 
 /// The edition of IRIG 106 that we implement.
 const EDITION: &str = "17";
 
-pub(super) fn edition(_: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn edition(_: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     line(EDITION.into())
 }
 
-pub(super) fn identify(call: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn identify(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     let id = call.device.identity();
     let media_firmware = id.media_firmware.as_ref().map_or("none", |label| label.as_str());
     line(format!("{}, {}, {}, {}, {media_firmware}", id.vendor, id.product, id.serial, id.firmware))
 }
 
-pub(super) fn help(call: &mut Call<'_>, (): ()) -> Answer {
-    let working = COMMANDS.iter().filter(|command| match command.needs {
-        Needs::Nothing => true,
-        Needs::Clock => call.device.clock.is_on(),
-        Needs::Recorder => call.device.recorder_control().is_some(),
+pub(super) fn help(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    let available = COMMANDS.iter().filter(|command| match command.needs {
+        Capability::Nothing => true,
+        Capability::Clock => call.device.clock.is_on(),
+        Capability::Recorder => call.device.recorder_control().is_some(),
     });
-    let forms = working.flat_map(|it| it.parameters.split('\n').map(|form| format!("{} {form}", it.name)));
+    let forms = available.flat_map(|it| it.parameters.split('\n').map(|form| format!("{} {form}", it.name)));
     let mut lines: Vec<_> = forms.map(|line| line.trim_end().to_owned()).collect();
     lines.sort();
     reply(Body::lines(lines))
 }
 
-pub(super) fn reset(call: &mut Call<'_>, (): ()) -> Answer {
-    done(call.device.reset())
+pub(super) fn reset(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    empty_reply(call.device.reset())
 }
 
 /// The parameters of `.RMMIP`. A part that is left out stays as it is.
@@ -56,7 +56,7 @@ pub(super) fn read_rmmip(words: &[&str]) -> Option<Option<NewAddress>> {
 }
 
 /// Sets or shows the static address. The old gateway stays only if the new address can reach it.
-pub(super) fn rmmip(call: &mut Call<'_>, new: Option<NewAddress>) -> Answer {
+pub(super) fn rmmip(call: &mut CommandContext<'_>, new: Option<NewAddress>) -> HandlerResult {
     let settings = &call.device.settings;
     if let Some(NewAddress { address, prefix, gateway }) = new {
         let old = settings.static_address();
@@ -85,7 +85,7 @@ pub(super) fn read_tcpports(words: &[&str]) -> Option<PortChanges> {
     Some(Some(ports))
 }
 
-pub(super) fn tcpports(call: &mut Call<'_>, changes: PortChanges) -> Answer {
+pub(super) fn tcpports(call: &mut CommandContext<'_>, changes: PortChanges) -> HandlerResult {
     if let Some(changes) = changes {
         call.device.settings.change_ports(changes)?;
     }

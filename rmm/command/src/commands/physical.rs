@@ -6,7 +6,7 @@ use std::io::Cursor;
 use rmm_journal::Rule;
 use rmm_media::BlockId;
 
-use crate::definition::{Answer, Call, Outcome, done, reply};
+use crate::definition::{CommandContext, HandlerResult, Outcome, empty_reply, reply};
 use crate::reply::{Body, Failure};
 use crate::words::hexadecimal;
 
@@ -14,7 +14,7 @@ const BYTES_PER_LINE: usize = 32;
 
 /// The operation that the first command of a pair has prepared for the second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Prepared {
+pub(crate) enum PreparedOperation {
     List,
     Read(BlockId),
     Write(BlockId),
@@ -30,12 +30,12 @@ pub(super) fn block(word: &str) -> Option<BlockId> {
     hexadecimal(word).map(BlockId)
 }
 
-fn prepare(call: &mut Call<'_>, first: Prepared) -> Answer {
+fn prepare(call: &mut CommandContext<'_>, first: PreparedOperation) -> HandlerResult {
     call.next.prepared = Some(first);
     reply(Body::empty())
 }
 
-fn refuse_out_of_sequence(call: &mut Call<'_>, rule: Rule) -> Answer {
+fn refuse_out_of_sequence(call: &mut CommandContext<'_>, rule: Rule) -> HandlerResult {
     call.rule = Some(rule);
     Err(Failure::InvalidMode)
 }
@@ -48,12 +48,12 @@ pub(super) fn read_bblist(words: &[&str]) -> Option<PairStep<()>> {
     }
 }
 
-pub(super) fn bblist(call: &mut Call<'_>, step: PairStep<()>) -> Answer {
+pub(super) fn bblist(call: &mut CommandContext<'_>, step: PairStep<()>) -> HandlerResult {
     let failed = call.device.media.failed_blocks();
     match (step, call.previous.prepared) {
-        (PairStep::First(()), _) if failed.is_ok() => prepare(call, Prepared::List),
+        (PairStep::First(()), _) if failed.is_ok() => prepare(call, PreparedOperation::List),
         (PairStep::First(()), _) => refuse_out_of_sequence(call, Rule::COMMAND_BBLIST),
-        (PairStep::Second, Some(Prepared::List)) => {
+        (PairStep::Second, Some(PreparedOperation::List)) => {
             reply(Body::lines(failed?.into_iter().map(|block| block.to_string())))
         }
         (PairStep::Second, _) => refuse_out_of_sequence(call, Rule::COMMAND_BBLIST_R),
@@ -73,7 +73,7 @@ pub(super) fn read_bbread(words: &[&str]) -> Option<BlockRead> {
     }
 }
 
-pub(super) fn bbread(call: &mut Call<'_>, request: BlockRead) -> Answer {
+pub(super) fn bbread(call: &mut CommandContext<'_>, request: BlockRead) -> HandlerResult {
     let media = &call.device.media;
     let epoch = call.device.media.epoch();
     match (request, call.previous.prepared) {
@@ -89,9 +89,9 @@ pub(super) fn bbread(call: &mut Call<'_>, request: BlockRead) -> Answer {
         }
         (BlockRead::Binary(PairStep::First(block)), _) => {
             media.accessible_range(block, false)?;
-            prepare(call, Prepared::Read(block))
+            prepare(call, PreparedOperation::Read(block))
         }
-        (BlockRead::Binary(PairStep::Second), Some(Prepared::Read(block))) => {
+        (BlockRead::Binary(PairStep::Second), Some(PreparedOperation::Read(block))) => {
             // Over Telnet the reply carries no length, so a short last block is padded.
             let mut data = media.read_block(block)?;
             data.resize(media.geometry().block_size() as usize, 0xFF);
@@ -109,17 +109,17 @@ pub(super) fn read_pbwrite(words: &[&str]) -> Option<PairStep<BlockId>> {
     }
 }
 
-pub(super) fn pbwrite(call: &mut Call<'_>, step: PairStep<BlockId>) -> Answer {
+pub(super) fn pbwrite(call: &mut CommandContext<'_>, step: PairStep<BlockId>) -> HandlerResult {
     match (step, call.previous.prepared) {
         (PairStep::First(block), _) => {
             call.device.media.accessible_range(block, true)?;
-            prepare(call, Prepared::Write(block))
+            prepare(call, PreparedOperation::Write(block))
         }
-        (PairStep::Second, Some(Prepared::Write(block))) => Ok(Outcome::TakeBlock(block)),
+        (PairStep::Second, Some(PreparedOperation::Write(block))) => Ok(Outcome::TakeBlock(block)),
         (PairStep::Second, _) => refuse_out_of_sequence(call, Rule::COMMAND_PBWRITE_D),
     }
 }
 
-pub(super) fn bbsecure(call: &mut Call<'_>, block: BlockId) -> Answer {
-    done(call.device.media.accept_block(block))
+pub(super) fn bbsecure(call: &mut CommandContext<'_>, block: BlockId) -> HandlerResult {
+    empty_reply(call.device.media.accept_block(block))
 }

@@ -10,7 +10,7 @@ use rmm_device::recorder::{Channels, Destination, Location, Order, RecorderContr
 use rmm_stream::Format;
 
 use super::clock::irig_time;
-use crate::definition::{Answer, Call, done, reply};
+use crate::definition::{CommandContext, HandlerResult, empty_reply, reply};
 use crate::reply::{Body, Failure, printable};
 use crate::words::{number, zero};
 
@@ -22,9 +22,9 @@ pub(super) fn is_keyword(word: &str, keyword: &str) -> bool {
 }
 
 /// Strips a trailing stream number and drive number from `words`. The recorder has one of each, numbered 0. The first
-/// `kept` words are never stripped.
-fn without_stream_and_drive<'a>(words: &'a [&'a str], kept: usize) -> &'a [&'a str] {
-    let zeros = words.iter().skip(kept).rev().take(2).take_while(|word| zero(word).is_some()).count();
+/// `keep_count` words are never stripped.
+fn without_stream_and_drive<'a>(words: &'a [&'a str], keep_count: usize) -> &'a [&'a str] {
+    let zeros = words.iter().skip(keep_count).rev().take(2).take_while(|word| zero(word).is_some()).count();
     &words[..words.len() - zeros]
 }
 
@@ -53,7 +53,7 @@ pub(super) fn read_event(words: &[&str]) -> Option<Option<Order>> {
     Some(if text.is_empty() { None } else { Some(Order::Event(text)) })
 }
 
-pub(super) fn event(call: &mut Call<'_>, order: Option<Order>) -> Answer {
+pub(super) fn event(call: &mut CommandContext<'_>, order: Option<Order>) -> HandlerResult {
     if let Some(order) = order {
         return execute(call, order);
     }
@@ -111,12 +111,12 @@ pub(super) fn read_publish_file(words: &[&str]) -> Option<Order> {
         [stop] if is_keyword(stop, "STOP") => Some(Order::Stop(Stop::Play)),
         [start, ip, port, file, rest @ ..] if is_keyword(start, "START") => {
             // A bare number here is a channel.
-            let given =
+            let given_speed =
                 rest.first().filter(|word| word.ends_with(char::is_alphabetic)).and_then(|word| word.parse().ok());
-            let destination = destination(ip, port, &rest[usize::from(given.is_some())..])?;
+            let destination = destination(ip, port, &rest[usize::from(given_speed.is_some())..])?;
             Some(Order::Play {
                 from: Some(Location::File((*file).into(), 0)),
-                speed: given.unwrap_or(Speed::REAL_TIME),
+                speed: given_speed.unwrap_or(Speed::REAL_TIME),
                 to: Some(destination),
             })
         }
@@ -140,30 +140,30 @@ pub(super) fn read_publish_tcp(words: &[&str]) -> Option<Option<Order>> {
     }))
 }
 
-pub(super) fn recorder(call: &Call<'_>) -> Result<Arc<dyn RecorderControl>, Failure> {
+pub(super) fn recorder(call: &CommandContext<'_>) -> Result<Arc<dyn RecorderControl>, Failure> {
     call.device.recorder_control().ok_or(Failure::InvalidCommand)
 }
 
 /// Converts a recorder's result to an answer. A missing or already existing file is an invalid parameter.
-pub(super) fn answer_from(result: Result<(), Error>) -> Answer {
+pub(super) fn to_handler_result(result: Result<(), Error>) -> HandlerResult {
     match result {
         Err(error @ (Error::NoSuchFile | Error::Volume(rmm_volume::Error::Exists(_)))) => {
             tracing::info!(name: rmm_journal::HOST_ERROR, "a command is refused: {error}");
             Err(Failure::InvalidParameter)
         }
-        result => done(result),
+        result => empty_reply(result),
     }
 }
 
-pub(super) fn execute(call: &mut Call<'_>, order: Order) -> Answer {
-    answer_from(recorder(call)?.execute(order))
+pub(super) fn execute(call: &mut CommandContext<'_>, order: Order) -> HandlerResult {
+    to_handler_result(recorder(call)?.execute(order))
 }
 
-pub(super) fn pause(call: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn pause(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     execute(call, Order::Pause)
 }
 
-pub(super) fn resume(call: &mut Call<'_>, (): ()) -> Answer {
+pub(super) fn resume(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     execute(call, Order::Resume)
 }
 
@@ -180,7 +180,7 @@ pub(super) fn read_stream(words: &[&str]) -> Option<bool> {
     }
 }
 
-pub(super) fn stream(call: &mut Call<'_>, in_bytes: bool) -> Answer {
+pub(super) fn stream(call: &mut CommandContext<'_>, in_bytes: bool) -> HandlerResult {
     let recorder = recorder(call)?;
     let overflows = recorder.overflows();
     let mut counts: Vec<_> =
@@ -191,24 +191,24 @@ pub(super) fn stream(call: &mut Call<'_>, in_bytes: bool) -> Answer {
     reply(Body::lines(counts.into_iter().map(|(name, count)| format!("{} {count}", name.to_uppercase()))))
 }
 
-pub(super) fn publish(call: &mut Call<'_>, order: Option<Order>) -> Answer {
+pub(super) fn publish(call: &mut CommandContext<'_>, order: Option<Order>) -> HandlerResult {
     execute_or_list(call, order, false)
 }
 
-pub(super) fn publish_tcp(call: &mut Call<'_>, order: Option<Order>) -> Answer {
+pub(super) fn publish_tcp(call: &mut CommandContext<'_>, order: Option<Order>) -> HandlerResult {
     execute_or_list(call, order, true)
 }
 
-fn execute_or_list(call: &mut Call<'_>, order: Option<Order>, tcp: bool) -> Answer {
+fn execute_or_list(call: &mut CommandContext<'_>, order: Option<Order>, is_tcp: bool) -> HandlerResult {
     if let Some(order) = order {
         return execute(call, order);
     }
     let activity = recorder(call)?.activity();
     let mut lines = Vec::new();
-    if tcp && let Some(port) = activity.tcp_port {
+    if is_tcp && let Some(port) = activity.tcp_port {
         lines.push(format!("PORT {port}"));
     }
-    for outlet in activity.destinations.iter().filter(|it| it.format.is_none() == tcp) {
+    for outlet in activity.destinations.iter().filter(|it| it.format.is_none() == is_tcp) {
         let format = outlet.format.map(|format| format!("FORMAT {} ", u8::from(format))).unwrap_or_default();
         lines.push(format!("{} {} {format}{}", outlet.to.ip(), outlet.to.port(), outlet.channels));
     }

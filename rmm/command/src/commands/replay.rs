@@ -5,8 +5,8 @@ use std::sync::Arc;
 use rmm_device::Error;
 use rmm_device::recorder::{Location, Order, RecorderControl, Speed};
 
-use super::recorder::{answer_from, execute, is_keyword, recorder};
-use crate::definition::{Answer, Call, line, reply};
+use super::recorder::{execute, is_keyword, recorder, to_handler_result};
+use crate::definition::{CommandContext, HandlerResult, line, reply};
 use crate::reply::Body;
 use crate::words::number;
 
@@ -37,14 +37,14 @@ fn locations(text: &str) -> Vec<Location> {
 }
 
 /// Executes the first of `orders` whose location exists.
-fn execute_first_found(recorder: &Arc<dyn RecorderControl>, orders: impl IntoIterator<Item = Order>) -> Answer {
+fn execute_first_found(recorder: &Arc<dyn RecorderControl>, orders: impl IntoIterator<Item = Order>) -> HandlerResult {
     for order in orders {
         match recorder.clone().execute(order) {
             Err(Error::NoSuchFile) => {}
-            result => return answer_from(result),
+            result => return to_handler_result(result),
         }
     }
-    answer_from(Err(Error::NoSuchFile))
+    to_handler_result(Err(Error::NoSuchFile))
 }
 
 /// Lists every order that `words` may mean. A single word may be a location or a speed, but a single number is never a
@@ -57,12 +57,12 @@ pub(super) fn read_play(words: &[&str]) -> Option<Vec<Order>> {
         ([word], Some(speed)) if number::<u64>(word).is_none() => {
             from(words, Speed::REAL_TIME).chain([play(None, speed)]).collect()
         }
-        ([place @ .., _], Some(speed)) if !place.is_empty() => from(place, speed).collect(),
+        ([location_words @ .., _], Some(speed)) if !location_words.is_empty() => from(location_words, speed).collect(),
         _ => from(words, Speed::REAL_TIME).collect(),
     })
 }
 
-pub(super) fn play(call: &mut Call<'_>, orders: Vec<Order>) -> Answer {
+pub(super) fn play(call: &mut CommandContext<'_>, orders: Vec<Order>) -> HandlerResult {
     execute_first_found(&recorder(call)?, orders)
 }
 
@@ -79,7 +79,7 @@ pub(super) fn read_location(words: &[&str]) -> Option<Vec<Location>> {
     if found.is_empty() { None } else { Some(found) }
 }
 
-pub(super) fn find(call: &mut Call<'_>, locations_to_try: Vec<Location>) -> Answer {
+pub(super) fn find(call: &mut CommandContext<'_>, locations_to_try: Vec<Location>) -> HandlerResult {
     let recorder = recorder(call)?;
     if !locations_to_try.is_empty() {
         return execute_first_found(&recorder, locations_to_try.into_iter().map(Order::Find));
@@ -88,7 +88,7 @@ pub(super) fn find(call: &mut Call<'_>, locations_to_try: Vec<Location>) -> Answ
     line(format!("F {record} {play}"))
 }
 
-pub(super) fn shuttle(call: &mut Call<'_>, endpoints: Vec<Location>) -> Answer {
+pub(super) fn shuttle(call: &mut CommandContext<'_>, endpoints: Vec<Location>) -> HandlerResult {
     if endpoints.is_empty() {
         return execute(call, Order::Shuttle(None));
     }
@@ -103,7 +103,7 @@ pub(super) fn read_assign(words: &[&str]) -> Option<Vec<u16>> {
     words.iter().map(|word| number(word).filter(|&id| id > 0)).collect()
 }
 
-pub(super) fn assign(call: &mut Call<'_>, ids: Vec<u16>) -> Answer {
+pub(super) fn assign(call: &mut CommandContext<'_>, ids: Vec<u16>) -> HandlerResult {
     let all = recorder(call)?.assignments();
     let listed = match ids[..] {
         [output, source] => return execute(call, Order::Assign { output, source }),

@@ -3,7 +3,7 @@
 use rmm_device::Slot;
 
 use crate::attributes;
-use crate::definition::{Answer, Call, Outcome, done, line, reply};
+use crate::definition::{CommandContext, HandlerResult, Outcome, empty_reply, line, reply};
 use crate::reply::{Body, Failure};
 use crate::words::{number, optional};
 
@@ -11,7 +11,7 @@ pub(super) fn slot(word: &str) -> Option<Slot> {
     number::<u8>(word)?.try_into().ok()
 }
 
-pub(super) fn setup(call: &mut Call<'_>, slot: Option<Slot>) -> Answer {
+pub(super) fn setup(call: &mut CommandContext<'_>, slot: Option<Slot>) -> HandlerResult {
     let setups = &call.device.setups;
     if let Some(slot) = slot {
         setups.select(slot)?;
@@ -44,7 +44,7 @@ pub(super) fn read_tmats(words: &[&str]) -> Option<Tmats> {
     })
 }
 
-pub(super) fn tmats(call: &mut Call<'_>, request: Tmats) -> Answer {
+pub(super) fn tmats(call: &mut CommandContext<'_>, request: Tmats) -> HandlerResult {
     let media = &call.device.media;
     let setups = &call.device.setups;
     let epoch = media.epoch();
@@ -56,8 +56,8 @@ pub(super) fn tmats(call: &mut Call<'_>, request: Tmats) -> Answer {
         Tmats::Write => Ok(Outcome::TakeText),
         Tmats::Read(None) => reply(setups.text().map_or_else(Body::empty, Body::text).until_sanitize(media, epoch)),
         Tmats::Read(slot) => reply(Body::text(text(slot)?).until_sanitize(media, epoch)),
-        Tmats::Save(slot) => done(media.save_setup(slot)),
-        Tmats::Get(slot) => done(setups.select(slot)),
+        Tmats::Save(slot) => empty_reply(media.save_setup(slot)),
+        Tmats::Get(slot) => empty_reply(setups.select(slot)),
         Tmats::Delete(slots) => {
             for slot in slots {
                 media.delete_setup(slot)?;
