@@ -7,7 +7,7 @@ use rmm_device::recorder::{Action, SwitchChange, Switches};
 use crate::Interlock;
 
 /// The longest gap between samples across which a switch still counts as held.
-const MAX_GAP: Duration = Duration::from_millis(40);
+const MAX_SAMPLE_GAP: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy)]
 struct Contact {
@@ -33,7 +33,7 @@ impl Contact {
         }
     }
 
-    fn is_at_rest(self) -> bool {
+    fn is_open_and_released(self) -> bool {
         !self.is_closed && !self.is_on && self.is_released
     }
 }
@@ -63,7 +63,7 @@ impl Contacts {
     }
 
     pub fn sample(&mut self, closed: [bool; 5], now: Instant) -> Vec<Action> {
-        let has_gap = now > self.last_sample + MAX_GAP;
+        let has_gap = now > self.last_sample + MAX_SAMPLE_GAP;
         self.last_sample = now;
         if has_gap {
             self.interlock.restart_holds(now);
@@ -75,8 +75,10 @@ impl Contacts {
             contact.sample(level, now, self.debounce);
         }
         let [record, erase, declassify, enable, bit] = self.contacts;
-        self.were_all_open |= erase.is_at_rest() && declassify.is_at_rest() && enable.is_at_rest();
-        // These must be closed without a break for the interlock's time, which outlasts any bounce.
+        self.were_all_open |=
+            erase.is_open_and_released() && declassify.is_open_and_released() && enable.is_open_and_released();
+        // ERASE, DECLASSIFY and ENABLE are not debounced: they must stay closed for the interlock's hold time, which
+        // outlasts any bounce.
         let is_held = |contact: Contact| contact.is_closed && contact.is_released && self.were_all_open;
         let erase = is_held(erase);
         let declassify = is_held(declassify);

@@ -16,20 +16,20 @@ use rmm_device::{Device, Epoch, Refusal};
 
 use crate::Wiring;
 use crate::contacts::Contacts;
-use crate::lamps::{lamps, lit};
+use crate::lamps::{lamps, lit_lamps};
 use crate::wiring::{Active, Line};
 
 /// The time between samples. We sample because not every controller can report edges.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(2);
 const REFRESH_INTERVAL: Duration = Duration::from_millis(100);
 /// How many changes may wait while the module is busy with an earlier one.
-const BACKLOG: usize = 32;
+const MAX_QUEUED_EVENTS: usize = 32;
 
 /// A function that returns the module that is being served now.
 type CurrentDevice = Arc<dyn Fn() -> Arc<Device> + Send + Sync>;
 
 /// The lines of the switches, or of the lamps.
-struct Group {
+struct LineGroup {
     offsets: [Option<Offset>; 5],
     /// The kernel's handle on the lines, or `None` if none is wired.
     request: Option<Request>,
@@ -37,7 +37,7 @@ struct Group {
     is_failing: bool,
 }
 
-impl Group {
+impl LineGroup {
     fn request(chip: &Chip, lines: [Option<&Line>; 5], active: Active, is_output: bool) -> Result<Self, String> {
         let mut offsets = [None; 5];
         for (n, line) in lines.into_iter().enumerate() {
@@ -97,13 +97,13 @@ impl Group {
 
 /// GPIO lines that have been claimed but are not served yet. The lamps are off.
 pub struct Lines {
-    switches: Group,
-    lamps: Group,
+    switches: LineGroup,
+    lamps: LineGroup,
     debounce: Duration,
 }
 
 /// A change of the switches, which the sampling thread sends to the lamp thread.
-struct Change {
+struct SwitchEvent {
     positions: Switches,
     actions: Vec<Action>,
     /// The module that was being served when the switches moved.
@@ -118,17 +118,17 @@ impl Lines {
         let request = || {
             let chip = Chip::from_path(path).map_err(|error| error.to_string())?;
             Ok(Self {
-                switches: Group::request(&chip, switches.all(), switches.active, false)?,
-                lamps: Group::request(&chip, lamps.all(), lamps.active, true)?,
+                switches: LineGroup::request(&chip, switches.all(), switches.active, false)?,
+                lamps: LineGroup::request(&chip, lamps.all(), lamps.active, true)?,
                 debounce: Duration::from_millis((*debounce_ms).into()),
             })
         };
         request().map_err(|why: String| io::Error::other(format!("cannot use the GPIO chip {}: {why}", path.display())))
     }
 
-    /// Starts the threads for the switches and the lamps. `module` returns the module that is being served now, and
-    /// must not block.
-    pub fn serve(mut self, module: impl Fn() -> Arc<Device> + Send + Sync + 'static) -> io::Result<Running> {
+    /// Starts the threads for the switches and the lamps. `current_device` returns the module that is being served now,
+    /// and must not block.
+    pub fn serve(mut self, current_device: impl Fn() -> Arc<Device> + Send + Sync + 'static) -> io::Result<Running> {
         if let Some([_, momentary @ ..]) = self.switches.read()
             && momentary.contains(&true)
         {
@@ -136,16 +136,19 @@ impl Lines {
                 "a switch is closed, so nothing is erased until all have been open; is gpio.switches.active right?"
             );
         }
-        let module: CurrentDevice = Arc::new(module);
-        let (changes, changed) = sync_channel(BACKLOG);
+        let current_device: CurrentDevice = Arc::new(current_device);
+        let (event_sender, event_receiver) = sync_channel(MAX_QUEUED_EVENTS);
         let mut running = Running::default();
-        let sampler_module = module.clone();
+        let sampler_device = current_device.clone();
         let stop = running.stop.clone();
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         running.threads.push(
-            thread("switches").spawn(move || sample(self.switches, self.debounce, &sampler_module, &changes, &stop))?,
+            thread("switches")
+                .spawn(move || sample_switches(self.switches, self.debounce, &sampler_device, &event_sender, &stop))?,
         );
-        running.threads.push(thread("lamps").spawn(move || run_actions_and_lamps(self.lamps, &module, &changed))?);
+        running
+            .threads
+            .push(thread("lamps").spawn(move || run_actions_and_lamps(self.lamps, &current_device, &event_receiver))?);
         Ok(running)
     }
 }
@@ -166,11 +169,12 @@ impl Drop for Running {
     }
 }
 
-fn sample(
-    mut switches: Group,
+/// Samples the switches and sends each change to the lamp thread, until `stop` is set.
+fn sample_switches(
+    mut switches: LineGroup,
     debounce: Duration,
-    module: &CurrentDevice,
-    changes: &SyncSender<Change>,
+    current_device: &CurrentDevice,
+    event_sender: &SyncSender<SwitchEvent>,
     stop: &AtomicBool,
 ) {
     let mut contacts = Contacts::new(debounce, Instant::now());
@@ -178,28 +182,32 @@ fn sample(
         let before = contacts.positions();
         let actions = switches.read().map(|closed| contacts.sample(closed, Instant::now())).unwrap_or_default();
         if contacts.positions() != before || !actions.is_empty() {
-            let device = module();
+            let device = current_device();
             let epoch = device.media.epoch();
-            changes.send(Change { positions: contacts.positions(), actions, device, epoch }).ok();
+            event_sender.send(SwitchEvent { positions: contacts.positions(), actions, device, epoch }).ok();
         }
         std::thread::sleep(if switches.request.is_some() { SAMPLE_INTERVAL } else { REFRESH_INTERVAL });
     }
 }
 
 /// Carries out the changes and sets the lamps, until the sampling thread has ended.
-fn run_actions_and_lamps(mut outputs: Group, module: &CurrentDevice, changed: &Receiver<Change>) {
+fn run_actions_and_lamps(
+    mut outputs: LineGroup,
+    current_device: &CurrentDevice,
+    event_receiver: &Receiver<SwitchEvent>,
+) {
     let start = Instant::now();
     let mut positions = Switches::default();
-    let mut last_device = module();
+    let mut last_device = current_device();
     let mut had_media = false;
     loop {
-        let change = match changed
+        let change = match event_receiver
             .recv_timeout(REFRESH_INTERVAL - Duration::from_millis((start.elapsed().subsec_millis() % 100).into()))
         {
             Err(RecvTimeoutError::Disconnected) => return outputs.write([false; 5]),
             change => change.ok(),
         };
-        let device = module();
+        let device = current_device();
         let mut actions = Vec::new();
         if let Some(change) = change {
             let is_same_media = Arc::ptr_eq(&change.device, &device) && change.epoch == device.media.epoch();
@@ -220,12 +228,12 @@ fn run_actions_and_lamps(mut outputs: Group, module: &CurrentDevice, changed: &R
         }
         last_device = device.clone();
         had_media = has_media;
-        outputs.write(lit(operate(&device, positions, actions), start.elapsed()));
+        outputs.write(lit_lamps(run_actions(&device, positions, actions), start.elapsed()));
     }
 }
 
 /// Carries out `actions`, and returns what the lamps should show. Refusals go to the journal.
-fn operate(device: &Device, positions: Switches, mut actions: Vec<Action>) -> rmm_device::recorder::Lamps {
+fn run_actions(device: &Device, positions: Switches, mut actions: Vec<Action>) -> rmm_device::recorder::Lamps {
     if let Some(recorder) = device.recorder_control() {
         recorder.clone().execute(Order::Wired(positions, actions)).ok();
         return recorder.discretes().lamps;

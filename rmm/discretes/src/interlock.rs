@@ -10,18 +10,18 @@ const HOLD_TIME: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub struct Interlock {
     pub switches: Switches,
-    declassify: Hold,
-    erase: Hold,
+    declassify: HoldTimer,
+    erase: HoldTimer,
 }
 
 /// Times how long ERASE or DECLASSIFY has been active together with ENABLE.
 #[derive(Default)]
-struct Hold {
+struct HoldTimer {
     /// When the hold began. It is `None` if there is none, or if it has acted already.
     since: Option<Instant>,
 }
 
-impl Hold {
+impl HoldTimer {
     /// Whether the hold has lasted long enough to act. Returns true only once for each hold.
     fn take_if_due(&mut self, now: Instant) -> bool {
         self.since.take_if(|since| now >= *since + HOLD_TIME).is_some()
@@ -94,7 +94,7 @@ mod tests {
     use super::*;
 
     /// Each step is a time in milliseconds, and the positions of ERASE and ENABLE from then on.
-    fn erasures(steps: &[(u64, bool, bool)]) -> usize {
+    fn count_erasures(steps: &[(u64, bool, bool)]) -> usize {
         let mut interlock = Interlock::default();
         let start = Instant::now();
         let step = |&(at, erase, enable)| {
@@ -108,12 +108,12 @@ mod tests {
 
     #[test]
     fn an_erase_takes_both_switches_together_for_100_ms() {
-        assert_eq!(erasures(&[(0, true, false), (5000, false, false)]), 0);
-        assert_eq!(erasures(&[(0, false, true), (5000, false, false)]), 0);
-        assert_eq!(erasures(&[(0, true, true), (99, false, false), (5000, false, false)]), 0);
-        assert_eq!(erasures(&[(0, true, false), (500, true, true), (599, false, true), (5000, false, false)]), 0);
-        assert_eq!(erasures(&[(0, true, true), (60, true, false), (61, true, true), (160, false, false)]), 0);
-        assert_eq!(erasures(&[(0, true, true), (100, false, false)]), 1);
-        assert_eq!(erasures(&[(0, true, true), (100, true, true), (900, true, true), (5000, false, false)]), 1);
+        assert_eq!(count_erasures(&[(0, true, false), (5000, false, false)]), 0);
+        assert_eq!(count_erasures(&[(0, false, true), (5000, false, false)]), 0);
+        assert_eq!(count_erasures(&[(0, true, true), (99, false, false), (5000, false, false)]), 0);
+        assert_eq!(count_erasures(&[(0, true, false), (500, true, true), (599, false, true), (5000, false, false)]), 0);
+        assert_eq!(count_erasures(&[(0, true, true), (60, true, false), (61, true, true), (160, false, false)]), 0);
+        assert_eq!(count_erasures(&[(0, true, true), (100, false, false)]), 1);
+        assert_eq!(count_erasures(&[(0, true, true), (100, true, true), (900, true, true), (5000, false, false)]), 1);
     }
 }

@@ -12,8 +12,8 @@ pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> L
     let lamp = |is_on| if is_on { Lamp::On } else { Lamp::Off };
     let is_recording = status.state.is_recording();
     let is_erased = media.volume().ok().flatten().is_some_and(|volume| {
-        let kept = ConfigurationFile::SetupRmm.name();
-        volume.catalog.faults.is_empty() && volume.catalog.files().iter().all(|file| file.name == kept)
+        let setup_file = ConfigurationFile::SetupRmm.name();
+        volume.catalog.faults.is_empty() && volume.catalog.files().iter().all(|file| file.name == setup_file)
     });
     let is_unready = status.state.progress().is_none() && media.disk().is_err();
     let has_failed = status.critical > 0 || status.state == State::Fail;
@@ -31,7 +31,7 @@ pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> L
 }
 
 /// Returns which lamps are lit at `time`, in field order. A flashing lamp is on for 500 ms and off for 500 ms.
-pub(crate) fn lit(Lamps { erase, record, fault, bit, declassify }: Lamps, time: Duration) -> [bool; 5] {
+pub(crate) fn lit_lamps(Lamps { erase, record, fault, bit, declassify }: Lamps, time: Duration) -> [bool; 5] {
     [erase, record, fault, bit, declassify]
         .map(|it| it == Lamp::On || (it == Lamp::Flash && time.subsec_millis() < 500))
 }
@@ -45,7 +45,7 @@ mod tests {
         let lamps =
             Lamps { erase: Lamp::Off, record: Lamp::On, fault: Lamp::Off, bit: Lamp::Off, declassify: Lamp::Flash };
         for (at, is_lit) in [(0, true), (499, true), (500, false), (999, false), (1000, true)] {
-            assert_eq!(lit(lamps, Duration::from_millis(at)), [false, true, false, false, is_lit], "at {at} ms");
+            assert_eq!(lit_lamps(lamps, Duration::from_millis(at)), [false, true, false, false, is_lit], "at {at} ms");
         }
     }
 }
