@@ -24,19 +24,19 @@ pub struct Deviation {
 }
 
 impl Deviation {
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
+    pub(crate) fn is_same_kind(&self, other: &Self) -> bool {
         (self.rule.name, &self.host, &self.detail) == (other.rule.name, &other.host, &other.detail)
     }
 }
 
 /// Adds `new` to `list`, and says whether it is the first of its kind.
 pub(crate) fn merge(list: &mut Vec<Deviation>, mut new: Deviation) -> bool {
-    let place = |list: &[Deviation], new: &Deviation| list.iter().position(|old| old.is_like(new));
-    if place(list, &new).is_none() && list.iter().filter(|old| old.rule == new.rule).count() >= MAX_PER_RULE {
+    let index_of = |list: &[Deviation], new: &Deviation| list.iter().position(|old| old.is_same_kind(new));
+    if index_of(list, &new).is_none() && list.iter().filter(|old| old.rule == new.rule).count() >= MAX_PER_RULE {
         new.host = OTHERS.into();
         new.detail = OTHERS.into();
     }
-    match place(list, &new) {
+    match index_of(list, &new) {
         Some(at) => {
             let old = &mut list[at];
             old.count += new.count;

@@ -49,7 +49,7 @@ pub(crate) struct Connection {
     address: String,
     /// Whether the session has refused tries that are still undecided. The flag lets a read skip the lock on the
     /// verdicts.
-    has_doubts: AtomicBool,
+    has_undecided_tries: AtomicBool,
     /// Whether the host has made any request.
     has_made_request: AtomicBool,
 }
@@ -68,14 +68,14 @@ impl Connection {
             received: AtomicU64::new(0),
             run: Mutex::default(),
             address,
-            has_doubts: AtomicBool::new(false),
+            has_undecided_tries: AtomicBool::new(false),
             has_made_request: AtomicBool::new(false),
         }
     }
 
     /// Takes over the undecided tries of the same host's earlier session, so that this session's work can settle them.
-    pub fn inherit_doubts(&self) {
-        self.has_doubts
+    pub fn inherit_undecided_tries(&self) {
+        self.has_undecided_tries
             .store(self.journal.verdicts.lock().begin_session(self.id, &self.address, self.service), Relaxed);
     }
 
@@ -110,7 +110,7 @@ impl Connection {
     }
 
     pub fn record(&self, event: Event) {
-        self.end_run();
+        self.end_transfer_run();
         self.push(event);
     }
 
@@ -121,7 +121,7 @@ impl Connection {
         self.journal.push(Event { session, service, peer, ..event });
     }
 
-    pub fn end_run(&self) {
+    pub fn end_transfer_run(&self) {
         self.replace_run(&mut self.run.lock(), None);
     }
 
@@ -156,7 +156,7 @@ pub struct Host(pub(crate) Option<Arc<Connection>>);
 
 impl Host {
     /// The connection, unless it is the operator's, which is not judged.
-    fn judged(&self) -> Option<&Connection> {
+    fn judged_connection(&self) -> Option<&Connection> {
         self.0.as_deref().filter(|it| it.id != OPERATOR)
     }
 
@@ -213,24 +213,24 @@ impl Host {
     /// Notes that the host has made a request of `part`, so that the rules about `part` can pass.
     pub fn uses(&self, part: Part) {
         // Every read comes here, so the shared atomic is written only the first time.
-        if let Some(connection) = self.judged()
-            && connection.journal.used.load(Relaxed) & part.bit() == 0
+        if let Some(connection) = self.judged_connection()
+            && connection.journal.used_parts.load(Relaxed) & part.bit() == 0
         {
-            connection.journal.used.fetch_or(part.bit(), Relaxed);
+            connection.journal.used_parts.fetch_or(part.bit(), Relaxed);
         }
     }
 
     /// Notes that the host has made the one kind of request that `rule` is about, so that the rule can pass.
     pub fn meets(&self, rule: Rule) {
-        if let Some(connection) = self.judged() {
-            connection.journal.met.fetch_or(rule.bit(), Relaxed);
+        if let Some(connection) = self.judged_connection() {
+            connection.journal.exercised_rules.fetch_or(rule.bit(), Relaxed);
         }
     }
 
     /// Records a deviation from `rule`. Only the first deviation of a kind is in the transcript and the log. The rest
     /// are counted.
     pub fn deviates(&self, rule: Rule, detail: impl Display) {
-        let Some(connection) = self.judged() else { return };
+        let Some(connection) = self.judged_connection() else { return };
         let deviation = connection.new_deviation(rule, &detail);
         let is_first = connection.journal.verdicts.lock().add_deviation(deviation);
         if is_first {
@@ -241,22 +241,22 @@ impl Host {
     /// Records an attempt to use an optional feature. The attempt breaks `rule` only if it is refused and the host
     /// gives up.
     pub fn tries(&self, rule: Rule, detail: impl Display, outcome: Try) {
-        let Some(connection) = self.judged() else { return };
+        let Some(connection) = self.judged_connection() else { return };
         let deviation = connection.new_deviation(rule, detail);
         let mut verdicts = connection.journal.verdicts.lock();
         verdicts.add_try(connection.id, connection.since, deviation, outcome);
-        connection.has_doubts.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
+        connection.has_undecided_tries.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
     }
 
     /// Notes that the host has done this `work`, which shows that it can do without the features that it was refused
     /// before.
     #[doc(hidden)]
     pub fn note_work(&self, work: Work) {
-        if let Some(connection) = self.judged()
-            && connection.has_doubts.load(Relaxed)
+        if let Some(connection) = self.judged_connection()
+            && connection.has_undecided_tries.load(Relaxed)
         {
             let mut verdicts = connection.journal.verdicts.lock();
-            connection.has_doubts.store(verdicts.settle_doubts(connection.id, work), Relaxed);
+            connection.has_undecided_tries.store(verdicts.settle_tries(connection.id, work), Relaxed);
         }
     }
 }

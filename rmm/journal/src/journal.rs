@@ -13,8 +13,8 @@ use serde::Serialize;
 use tokio::sync::watch;
 
 use crate::host::{Connection, OPERATOR};
-use crate::sink::Sink;
-use crate::verdicts::Verdicts;
+use crate::sink::TranscriptWriter;
+use crate::verdicts::VerdictTracker;
 use crate::{Deviation, Host, Part, Rule, Session, Verdict, redacted};
 
 /// How many events stay in memory.
@@ -22,7 +22,7 @@ const MAX_RECENT_EVENTS: usize = 2000;
 /// How many characters of a host's text are kept.
 const MAX_TEXT: usize = 300;
 /// The rules that are about one kind of request, and not about their whole service.
-const NARROW_RULES: [Rule; 2] = [Rule::COMMAND_ENDING, Rule::FTP_TYPE];
+const SINGLE_REQUEST_RULES: [Rule; 2] = [Rule::COMMAND_ENDING, Rule::FTP_TYPE];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -97,7 +97,7 @@ impl Traffic {
 #[derive(Default)]
 struct Events {
     recent: VecDeque<Arc<Event>>,
-    sink: Option<Sink>,
+    transcript: Option<TranscriptWriter>,
 }
 
 #[derive(Default)]
@@ -112,11 +112,11 @@ pub struct Journal {
     events: Mutex<Events>,
     latest: watch::Sender<u64>,
     sessions: Mutex<Sessions>,
-    pub(crate) verdicts: Mutex<Verdicts>,
+    pub(crate) verdicts: Mutex<VerdictTracker>,
     /// The bits of the parts that hosts have used.
-    pub(crate) used: AtomicU32,
-    /// The bits of the [`NARROW_RULES`] whose kind of request hosts have made.
-    pub(crate) met: AtomicU32,
+    pub(crate) used_parts: AtomicU32,
+    /// The bits of the [`SINGLE_REQUEST_RULES`] whose kind of request hosts have made.
+    pub(crate) exercised_rules: AtomicU32,
 }
 
 impl Journal {
@@ -126,16 +126,16 @@ impl Journal {
 
     /// Starts writing every further event to `file` as the transcript.
     pub fn transcribe(&self, file: File) -> io::Result<()> {
-        self.events.lock().sink = Some(Sink::start(file)?);
+        self.events.lock().transcript = Some(TranscriptWriter::start(file)?);
         Ok(())
     }
 
     /// Closes the transcript file once the queued events are written. Fails if any event is missing from the file.
     pub fn close_transcript(&self) -> io::Result<()> {
         self.flush_transfers();
-        let sink = self.events.lock().sink.take();
-        match sink {
-            Some(sink) => sink.close(),
+        let transcript = self.events.lock().transcript.take();
+        match transcript {
+            Some(transcript) => transcript.close(),
             None => Ok(()),
         }
     }
@@ -146,7 +146,7 @@ impl Journal {
         let connection = Arc::new(Connection::new(self.clone(), sessions.count, service, peer.to_string()));
         sessions.open.insert(connection.id, Arc::downgrade(&connection));
         drop(sessions);
-        connection.inherit_doubts();
+        connection.inherit_undecided_tries();
         connection.record(Event::new(Kind::Connect, "connected"));
         Host(Some(connection))
     }
@@ -164,7 +164,7 @@ impl Journal {
 
     /// Notes that a host with no session has used `part`, so that the rules about `part` can pass.
     pub fn note_use(&self, part: Part) {
-        self.used.fetch_or(part.bit(), Relaxed);
+        self.used_parts.fetch_or(part.bit(), Relaxed);
     }
 
     /// Notes something that the module did, or that happened to it.
@@ -195,8 +195,8 @@ impl Journal {
         if events.recent.len() == MAX_RECENT_EVENTS {
             events.recent.pop_front();
         }
-        if let Some(sink) = &mut events.sink {
-            sink.push(event.clone());
+        if let Some(transcript) = &mut events.transcript {
+            transcript.push(event.clone());
         }
         self.latest.send_replace(event.id);
         events.recent.push_back(event);
@@ -226,7 +226,7 @@ impl Journal {
     }
 
     pub fn has_transcript(&self) -> bool {
-        self.events.lock().sink.is_some()
+        self.events.lock().transcript.is_some()
     }
 
     /// Subscribes to the number of the latest event.
@@ -238,7 +238,7 @@ impl Journal {
     #[doc(hidden)]
     pub fn flush_transfers(&self) {
         for connection in self.connections() {
-            connection.end_run();
+            connection.end_transfer_run();
         }
     }
 
@@ -294,20 +294,20 @@ impl Journal {
     /// Forgets the deviations, the notes, and which services hosts have used.
     pub fn clear_deviations(&self) {
         self.verdicts.lock().clear();
-        self.used.store(0, Relaxed);
-        self.met.store(0, Relaxed);
+        self.used_parts.store(0, Relaxed);
+        self.exercised_rules.store(0, Relaxed);
     }
 
     /// The verdict as JUnit XML.
     pub fn junit(&self, module: &str) -> io::Result<String> {
-        let was_met = |rule: Rule| {
-            if NARROW_RULES.contains(&rule) {
-                self.met.load(Relaxed) & rule.bit() != 0
+        let was_exercised = |rule: Rule| {
+            if SINGLE_REQUEST_RULES.contains(&rule) {
+                self.exercised_rules.load(Relaxed) & rule.bit() != 0
             } else {
-                self.used.load(Relaxed) & rule.part().bit() != 0
+                self.used_parts.load(Relaxed) & rule.part().bit() != 0
             }
         };
-        crate::junit::report(module, &self.verdict(), was_met)
+        crate::junit::report(module, &self.verdict(), was_exercised)
     }
 }
 

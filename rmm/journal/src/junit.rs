@@ -12,12 +12,12 @@ pub fn junit(module: &str, sessions: u64, deviations: &[Deviation]) -> io::Resul
     report(module, &Verdict { deviations: deviations.into(), ..Verdict::default() }, |_| sessions > 0)
 }
 
-/// Formats `verdict` as JUnit XML. A case passes only if its rule `was_met`, which means that some host has used the
-/// feature that the rule covers.
-pub(crate) fn report(module: &str, verdict: &Verdict, was_met: impl Fn(Rule) -> bool) -> io::Result<String> {
+/// Formats `verdict` as JUnit XML. A case passes only if its rule `was_exercised`, which means that some host has used
+/// the feature that the rule covers.
+pub(crate) fn report(module: &str, verdict: &Verdict, was_exercised: impl Fn(Rule) -> bool) -> io::Result<String> {
     let mut report = Report::new("IRIG 106 Chapter 10 host");
     let mut suite = TestSuite::new(module);
-    suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_met(rule))));
+    suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_exercised(rule))));
     let xml = report.add_test_suite(suite).to_string().map_err(io::Error::other)?;
     // The markup has none of these, so one pass over the document mends every name, attribute and text.
     Ok(xml.replace(is_forbidden_in_xml, "\u{FFFD}"))
@@ -39,7 +39,7 @@ fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str)
     list.filter(|it| it.rule == rule).map(|it| format!("{label}{}\n", line(it))).collect()
 }
 
-fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
+fn case(rule: Rule, verdict: &Verdict, was_exercised: bool) -> TestCase {
     let notes =
         |granted, label| lines(rule, verdict.notes.iter().filter(|it| it.granted == granted).map(|it| &it.what), label);
     let failures = lines(rule, verdict.deviations.iter(), "");
@@ -58,7 +58,7 @@ fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
             status.set_message(line(last)).set_description(failures.as_str());
             status
         }
-        _ if !was_met => skipped("no host used what this rule is about"),
+        _ if !was_exercised => skipped("no host used what this rule is about"),
         _ if !granted.is_empty() => skipped(&format!(
             "the module had what the host asked for; --strict={} shows whether it needs that",
             rule.name

@@ -9,17 +9,17 @@ use std::thread::{self, JoinHandle};
 use crate::Event;
 
 /// The most events that can wait to be written. Further events are dropped, which shows as a gap in their numbers.
-const BACKLOG: usize = 16_384;
+const MAX_QUEUED_EVENTS: usize = 16_384;
 
-pub(crate) struct Sink {
+pub(crate) struct TranscriptWriter {
     queue: SyncSender<Arc<Event>>,
     writer: JoinHandle<io::Result<()>>,
     lost: u64,
 }
 
-impl Sink {
+impl TranscriptWriter {
     pub fn start(file: File) -> io::Result<Self> {
-        let (queue, events) = mpsc::sync_channel(BACKLOG);
+        let (queue, events) = mpsc::sync_channel(MAX_QUEUED_EVENTS);
         let run = move || {
             let written = write(&events, file);
             if let Err(error) = &written {

@@ -1,8 +1,8 @@
 //! Decides whether a host's use of an optional feature is a deviation or only a note.
 //!
-//! A host may try a feature that a module need not have. If the module refuses, the try is in doubt until the host
+//! A host may try a feature that a module need not have. If the module refuses, the try is undecided until the host
 //! continues with its work, in that session or in its next one. The try then becomes a note. Until then it is listed as
-//! a deviation, so that a verdict is never better than the evidence.
+//! a deviation, so that a host never passes without proof.
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -12,7 +12,7 @@ use crate::redacted::REMOVED;
 use crate::{Deviation, Part, Rule};
 
 /// How many refused tries of ended sessions may stay undecided. Beyond that, the oldest becomes a deviation.
-const MAX_ENDED_DOUBTS: usize = 256;
+const MAX_UNDECIDED_OF_ENDED_SESSIONS: usize = 256;
 
 /// A set of kinds of useful work, by which a host shows that it can do without a refused feature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,23 +87,23 @@ enum NextSession {
 }
 
 /// One session's refused tries that are not yet decided to be notes or deviations.
-struct Doubt {
+struct UndecidedTries {
     session: u64,
     is_open: bool,
-    /// The host's next session, which can still settle the doubt.
+    /// The host's next session, which can still settle these tries.
     next_session: Option<NextSession>,
     /// The work that would show that the host can do without the feature.
-    needs: Work,
+    settling_work: Work,
     /// The refused tries. There is at least one, and all are of one rule, host and service.
     tries: Vec<Deviation>,
 }
 
 #[derive(Default)]
-pub(crate) struct Verdicts {
+pub(crate) struct VerdictTracker {
     deviations: Vec<Deviation>,
     granted: Vec<Deviation>,
-    done_without: Vec<Deviation>,
-    doubts: Vec<Doubt>,
+    refused_but_continued: Vec<Deviation>,
+    undecided_tries: Vec<UndecidedTries>,
     waivers: Vec<(Rule, String)>,
 }
 
@@ -119,7 +119,7 @@ fn remove_details(list: &mut [Deviation]) {
     }
 }
 
-impl Verdicts {
+impl VerdictTracker {
     pub fn waive(&mut self, rule: Rule, reason: String) {
         self.waivers.retain(|(known, _)| *known != rule);
         self.waivers.push((rule, reason));
@@ -137,81 +137,111 @@ impl Verdicts {
     /// Records a try by `session`, which began at `since`.
     pub fn add_try(&mut self, session: u64, since: Timestamp, what: Deviation, outcome: Try) {
         // A host that polls has already shown that it continues after this refusal, whichever command comes last.
-        let is_repeat = |old: &Deviation| old.is_like(&what) && old.last >= since;
+        let is_repeat = |old: &Deviation| old.is_same_kind(&what) && old.last >= since;
         match outcome {
             Try::Granted => _ = merge(&mut self.granted, what),
-            Try::Refused(needs) if !self.done_without.iter().any(is_repeat) => self.add_doubt(session, needs, what),
-            Try::Refused(_) | Try::Spared => _ = merge(&mut self.done_without, what),
+            Try::Refused(settling_work) if !self.refused_but_continued.iter().any(is_repeat) => {
+                self.add_undecided_try(session, settling_work, what)
+            }
+            Try::Refused(_) | Try::Spared => _ = merge(&mut self.refused_but_continued, what),
         }
     }
 
-    fn add_doubt(&mut self, session: u64, needs: Work, what: Deviation) {
-        match self.doubts.iter_mut().find(|it| (it.session, it.needs, it.tries[0].rule) == (session, needs, what.rule))
+    fn add_undecided_try(&mut self, session: u64, settling_work: Work, what: Deviation) {
+        match self
+            .undecided_tries
+            .iter_mut()
+            .find(|it| (it.session, it.settling_work, it.tries[0].rule) == (session, settling_work, what.rule))
         {
-            Some(doubt) => _ = merge(&mut doubt.tries, what),
-            None => self.doubts.push(Doubt { session, is_open: true, next_session: None, needs, tries: vec![what] }),
+            Some(pending) => _ = merge(&mut pending.tries, what),
+            None => self.undecided_tries.push(UndecidedTries {
+                session,
+                is_open: true,
+                next_session: None,
+                settling_work,
+                tries: vec![what],
+            }),
         }
     }
 
-    /// Assigns the host's earlier doubts to its new `session`, and says whether there are any. After a dot command, a
-    /// host may turn to any service.
+    /// Assigns the host's undecided tries to its new `session`, and says whether there are any. A refused dot command
+    /// can be settled on any service.
     pub fn begin_session(&mut self, session: u64, host: &str, service: &str) -> bool {
-        let mut has_doubts = false;
-        for doubt in &mut self.doubts {
-            let first = &doubt.tries[0];
-            if doubt.next_session.is_none()
+        let mut has_undecided_tries = false;
+        for pending in &mut self.undecided_tries {
+            let first = &pending.tries[0];
+            if pending.next_session.is_none()
                 && first.host == host
                 && (first.service == service || first.rule.part() == Part::Commands)
             {
-                doubt.next_session = Some(NextSession::Open(session));
-                has_doubts = true;
+                pending.next_session = Some(NextSession::Open(session));
+                has_undecided_tries = true;
             }
         }
-        has_doubts
+        has_undecided_tries
     }
 
-    /// Settles the doubts that `work` answers, and says whether `session` still has doubts to settle.
-    pub fn settle_doubts(&mut self, session: u64, work: Work) -> bool {
-        let belongs_to_session =
-            |doubt: &Doubt| doubt.session == session || doubt.next_session == Some(NextSession::Open(session));
-        let is_settled = |doubt: &mut Doubt| belongs_to_session(doubt) && doubt.needs.0 & work.0 != 0;
-        merge_all(&mut self.done_without, self.doubts.extract_if(.., is_settled).flat_map(|doubt| doubt.tries));
-        self.doubts.iter().any(belongs_to_session)
+    /// Turns the undecided tries that `work` settles into notes, and says whether `session` has any left.
+    pub fn settle_tries(&mut self, session: u64, work: Work) -> bool {
+        let belongs_to_session = |pending: &UndecidedTries| {
+            pending.session == session || pending.next_session == Some(NextSession::Open(session))
+        };
+        let is_settled =
+            |pending: &mut UndecidedTries| belongs_to_session(pending) && pending.settling_work.0 & work.0 != 0;
+        merge_all(
+            &mut self.refused_but_continued,
+            self.undecided_tries.extract_if(.., is_settled).flat_map(|pending| pending.tries),
+        );
+        self.undecided_tries.iter().any(belongs_to_session)
     }
 
-    /// Ends `session`, and returns the first try of each of its doubts. A session that has made no request does not
-    /// count as its host's next one.
+    /// Ends `session`, and returns the first of each group of its undecided tries. A session that has made no request
+    /// does not count as its host's next one.
     pub fn end_session(&mut self, session: u64, has_made_request: bool) -> Vec<Deviation> {
         let mut undecided = Vec::new();
-        for doubt in &mut self.doubts {
-            if doubt.session == session {
-                doubt.is_open = false;
-                undecided.push(doubt.tries[0].clone());
+        for pending in &mut self.undecided_tries {
+            if pending.session == session {
+                pending.is_open = false;
+                undecided.push(pending.tries[0].clone());
             }
-            if doubt.next_session == Some(NextSession::Open(session)) {
-                doubt.next_session = has_made_request.then_some(NextSession::Ended);
+            if pending.next_session == Some(NextSession::Open(session)) {
+                pending.next_session = has_made_request.then_some(NextSession::Ended);
             }
         }
-        let mut excess = self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
-        let is_final = |doubt: &mut Doubt| {
-            if doubt.is_open {
+        let mut excess = self
+            .undecided_tries
+            .iter()
+            .filter(|it| !it.is_open)
+            .count()
+            .saturating_sub(MAX_UNDECIDED_OF_ENDED_SESSIONS);
+        let is_final = |pending: &mut UndecidedTries| {
+            if pending.is_open {
                 return false;
             }
-            if doubt.next_session == Some(NextSession::Ended) {
+            if pending.next_session == Some(NextSession::Ended) {
                 return true;
             }
             let is_excess = excess > 0;
             excess = excess.saturating_sub(1);
             is_excess
         };
-        merge_all(&mut self.deviations, self.doubts.extract_if(.., is_final).flat_map(|doubt| doubt.tries));
+        merge_all(
+            &mut self.deviations,
+            self.undecided_tries.extract_if(.., is_final).flat_map(|pending| pending.tries),
+        );
         undecided
     }
 
-    /// The verdict so far. With `with_open` it also counts the doubts of sessions that have not ended.
-    pub fn verdict(&self, with_open: bool) -> Verdict {
+    /// The verdict so far. With `includes_open_sessions` it also counts the undecided tries of open sessions.
+    pub fn verdict(&self, includes_open_sessions: bool) -> Verdict {
         let mut all = self.deviations.clone();
-        merge_all(&mut all, self.doubts.iter().filter(|it| with_open || !it.is_open).flat_map(|it| it.tries.clone()));
+        merge_all(
+            &mut all,
+            self.undecided_tries
+                .iter()
+                .filter(|it| includes_open_sessions || !it.is_open)
+                .flat_map(|it| it.tries.clone()),
+        );
         let mut verdict = Verdict { waivers: self.waivers.clone(), ..Verdict::default() };
         for what in all {
             match self.waiver(what.rule).cloned() {
@@ -219,7 +249,7 @@ impl Verdicts {
                 None => verdict.deviations.push(what),
             }
         }
-        for what in &self.done_without {
+        for what in &self.refused_but_continued {
             verdict.notes.push(Note { what: what.clone(), granted: false });
         }
         for what in &self.granted {
@@ -235,9 +265,9 @@ impl Verdicts {
     pub fn redact(&mut self) {
         remove_details(&mut self.deviations);
         remove_details(&mut self.granted);
-        remove_details(&mut self.done_without);
-        for doubt in &mut self.doubts {
-            remove_details(&mut doubt.tries);
+        remove_details(&mut self.refused_but_continued);
+        for pending in &mut self.undecided_tries {
+            remove_details(&mut pending.tries);
         }
     }
 }
@@ -260,15 +290,15 @@ mod tests {
             (&[("ftp", "10.0.0.1:2", false), ("ftp", "10.0.0.1:3", true)], [1, 0]),
         ] {
             let journal = Journal::new();
-            let bystander = journal.connect("ftp", "10.0.0.1:9");
+            let unrelated_session = journal.connect("ftp", "10.0.0.1:9");
             journal.connect("ftp", "10.0.0.1:1").tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT));
-            bystander.note_work(Work::DATA_PORT);
-            for &(service, peer, gets_on) in later {
+            unrelated_session.note_work(Work::DATA_PORT);
+            for &(service, peer, continues_work) in later {
                 journal.connect(service, peer);
                 let host = journal.connect(service, peer);
                 host.did("NOOP", 200);
                 host.note_work(Work::LISTING);
-                if gets_on {
+                if continues_work {
                     host.note_work(Work::DATA_PORT);
                 }
             }
@@ -289,6 +319,6 @@ mod tests {
         for n in 0..1000 {
             journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT));
         }
-        assert_eq!((counts(&journal)[0], journal.verdicts.lock().doubts.len()), (1000, 256));
+        assert_eq!((counts(&journal)[0], journal.verdicts.lock().undecided_tries.len()), (1000, 256));
     }
 }
