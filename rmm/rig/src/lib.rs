@@ -12,13 +12,13 @@ use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 /// A medium in memory whose writes can be blocked.
-struct Disk {
+struct BlockableDisk {
     memory: Memory,
     /// Writes wait while this is locked for writing.
     stall: RwLock<()>,
 }
 
-impl Storage for Disk {
+impl Storage for BlockableDisk {
     fn size(&self) -> u64 {
         self.memory.size()
     }
@@ -37,7 +37,7 @@ impl Storage for Disk {
     }
 }
 
-impl Backing for Disk {}
+impl Backing for BlockableDisk {}
 
 /// A started module with its SCSI target. The serial number is 42, and the medium has 512 blocks of 512 bytes, with an
 /// empty volume. A session's first command gets no unit attention.
@@ -45,13 +45,13 @@ pub struct Rig {
     pub device: Arc<Device>,
     pub target: Arc<CurrentTarget>,
     pub runtime: Runtime,
-    disk: Arc<Disk>,
+    disk: Arc<BlockableDisk>,
     _state: TempDir,
 }
 
 impl Default for Rig {
     fn default() -> Self {
-        let disk = Arc::new(Disk { memory: Memory::zeroed(256 << 10), stall: RwLock::default() });
+        let disk = Arc::new(BlockableDisk { memory: Memory::zeroed(256 << 10), stall: RwLock::default() });
         let state = TempDir::new().unwrap();
         rmm_volume::format(&*disk, BlockSize::MIN, Default::default()).unwrap();
         let options = Options { serial: Some("42".parse().unwrap()), ..Options::default() };
