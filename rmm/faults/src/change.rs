@@ -10,7 +10,7 @@ use crate::{Bytes, Error, Rate, Span};
 /// The longest delay of a reply, which is longer than any host waits.
 const MAX_DELAY: Duration = Duration::from_secs(600);
 const MAX_DRIFT_PPM: f64 = 100_000.0;
-pub(crate) const MAX_BLOCKS: usize = 16_384;
+pub(crate) const MAX_FAULTY_BLOCKS: usize = 16_384;
 
 /// The faults that are currently active.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -74,22 +74,22 @@ pub struct Change {
 impl Change {
     /// Checks the limits that do not depend on the medium.
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let is_short = |span: Option<Span>| span.is_none_or(|span| span.0 <= MAX_DELAY);
+        let is_within_max_delay = |span: Option<Span>| span.is_none_or(|span| span.0 <= MAX_DELAY);
         let blocks =
             self.blocks.as_ref().map_or(0, Vec::len).saturating_add(self.random_blocks.map_or(0, |it| it.count));
-        if !is_short(self.reply_delay) || !is_short(self.reply_jitter) {
+        if !is_within_max_delay(self.reply_delay) || !is_within_max_delay(self.reply_jitter) {
             return Err(Error::Invalid("reply_delay and reply_jitter are at most 600 s"));
         }
         if self.clock_drift_ppm.is_some_and(|ppm| !(-MAX_DRIFT_PPM..=MAX_DRIFT_PPM).contains(&ppm)) {
             return Err(Error::Invalid("clock_drift_ppm is within ±100000"));
         }
-        if self.busy_percent.is_some_and(|share| !(0.0..=100.0).contains(&share)) {
+        if self.busy_percent.is_some_and(|percent| !(0.0..=100.0).contains(&percent)) {
             return Err(Error::Invalid("busy_percent is from 0 to 100"));
         }
         if self.drop_count.is_some_and(|n| n > 0) && self.drop_after_bytes.is_none() {
             return Err(Error::Invalid("drop_count needs drop_after_bytes"));
         }
-        if blocks > MAX_BLOCKS {
+        if blocks > MAX_FAULTY_BLOCKS {
             return Err(Error::Invalid("at most 16384 blocks can be faulty"));
         }
         Ok(())

@@ -12,7 +12,7 @@ use tokio::task::AbortHandle;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use crate::change::MAX_BLOCKS;
+use crate::change::MAX_FAULTY_BLOCKS;
 use crate::{Bytes, Change, Faults, RandomBlocks, Scenario, Script, Step, StreamFaults};
 
 #[derive(Debug, thiserror::Error)]
@@ -68,9 +68,9 @@ impl Script {
             if let Some(blocks) = change.clone().expand_clear().blocks {
                 faulty_blocks = blocks.len();
             }
-            if let Some(more) = change.random_blocks {
-                faulty_blocks += more.count;
-                check_room(faulty_blocks, physical_blocks)?;
+            if let Some(random_blocks) = change.random_blocks {
+                faulty_blocks += random_blocks.count;
+                check_faulty_block_count(faulty_blocks, physical_blocks)?;
             }
         }
         Ok(())
@@ -177,7 +177,7 @@ impl Injector {
         if change.blocks.is_some() || change.random_blocks.is_some() {
             let mut block = change.blocks.unwrap_or_else(|| target.faulty.plan().block);
             if let Some(wanted) = change.random_blocks {
-                add_random(&mut block, wanted, target.device.media.physical_blocks(), &mut random)?;
+                add_random_faults(&mut block, wanted, target.device.media.physical_blocks(), &mut random)?;
             }
             target.device.media.set_faults(&target.faulty, &FaultPlan { block })?;
         }
@@ -210,7 +210,7 @@ impl Injector {
             self.shaper.set_drops(after, if after == 0 { 0 } else { change.drop_count.unwrap_or(1) });
         }
         if settings.pulled != was_pulled {
-            changing.move_cartridge(&target.device.media, settings.pulled);
+            changing.pull_or_insert_cartridge(&target.device.media, settings.pulled);
         }
         *self.settings.lock() = settings;
         if let Some(recorder) = target.device.recorder_control() {
@@ -240,14 +240,14 @@ impl Injector {
         for step in steps {
             self.apply_step(step)?;
         }
-        let run = tokio::spawn(self.clone().play_later(Instant::now(), later).in_current_span());
-        if let Some(earlier) = self.scenario.lock().replace(run.abort_handle()) {
+        let task = tokio::spawn(self.clone().apply_when_due(Instant::now(), later).in_current_span());
+        if let Some(earlier) = self.scenario.lock().replace(task.abort_handle()) {
             earlier.abort();
         }
         Ok(())
     }
 
-    async fn play_later(self: Arc<Self>, start: Instant, steps: Vec<Step>) {
+    async fn apply_when_due(self: Arc<Self>, start: Instant, steps: Vec<Step>) {
         for step in steps {
             tokio::time::sleep_until(start + step.time()).await;
             let injector = self.clone();
@@ -265,7 +265,7 @@ impl Injector {
 }
 
 impl ChangeState {
-    fn move_cartridge(&mut self, media: &Arc<Media>, is_pulled: bool) {
+    fn pull_or_insert_cartridge(&mut self, media: &Arc<Media>, is_pulled: bool) {
         if is_pulled {
             self.pulled_cartridge = media.remove();
             // The pull is only simulated, so real data must not be lost by it.
@@ -281,25 +281,25 @@ impl ChangeState {
     }
 }
 
-fn check_room(faults: usize, blocks: u64) -> Result<(), Error> {
+fn check_faulty_block_count(faults: usize, blocks: u64) -> Result<(), Error> {
     let refusal = Error::Invalid("random_blocks.count is more than the medium has left, or passes 16384 in all");
-    if faults as u64 <= blocks && faults <= MAX_BLOCKS { Ok(()) } else { Err(refusal) }
+    if faults as u64 <= blocks && faults <= MAX_FAULTY_BLOCKS { Ok(()) } else { Err(refusal) }
 }
 
 /// Adds faults to `plan` for randomly chosen blocks that have no fault yet.
-fn add_random(
+fn add_random_faults(
     plan: &mut Vec<BlockFault>,
     wanted: RandomBlocks,
     blocks: u64,
     random: &mut fastrand::Rng,
 ) -> Result<(), Error> {
     let RandomBlocks { count, fault, clears_after } = wanted;
-    let mut taken: HashSet<_> = plan.iter().map(|fault| fault.id).collect();
-    check_room(plan.len() + count, blocks)?;
+    let mut faulty_ids: HashSet<_> = plan.iter().map(|fault| fault.id).collect();
+    check_faulty_block_count(plan.len() + count, blocks)?;
     let total = plan.len() + count;
     while plan.len() < total {
         let id = BlockId(random.u64(..blocks));
-        if taken.insert(id) {
+        if faulty_ids.insert(id) {
             plan.push(BlockFault { id, fault, clears_after });
         }
     }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::{Change, Error, StreamChange, StreamFaults};
 
-const STREAM: &str = "stream";
+const STREAM_KEY: &str = "stream";
 
 /// A [`Change`] plus an optional change to the stream faults. `stream` cannot be added to `Change`, since that would
 /// break programs that list all of its fields.
@@ -116,16 +116,16 @@ struct WithoutStream<'a, A> {
 }
 
 /// Deserializes a map key with the wrapped seed. If the key is `stream`, returns the unused seed as `Err`.
-struct OtherKey<K>(K);
+struct NonStreamKey<K>(K);
 
-impl<'de, K: DeserializeSeed<'de>> DeserializeSeed<'de> for OtherKey<K> {
+impl<'de, K: DeserializeSeed<'de>> DeserializeSeed<'de> for NonStreamKey<K> {
     type Value = Result<K::Value, K>;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
         match String::deserialize(deserializer)? {
-            key if key == STREAM => Ok(Err(self.0)),
+            key if key == STREAM_KEY => Ok(Err(self.0)),
             key => (self.0.deserialize(key.into_deserializer()).map(Ok))
-                .map_err(|error: de::value::Error| de::Error::custom(format_args!("{error}, `{STREAM}`"))),
+                .map_err(|error: de::value::Error| de::Error::custom(format_args!("{error}, `{STREAM_KEY}`"))),
         }
     }
 }
@@ -134,9 +134,9 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for WithoutStream<'_, A> {
     type Error = A::Error;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, A::Error> {
-        match self.map.next_key_seed(OtherKey(seed))?.transpose() {
+        match self.map.next_key_seed(NonStreamKey(seed))?.transpose() {
             Ok(key) => Ok(key),
-            Err(_) if self.stream.is_some() => Err(de::Error::duplicate_field(STREAM)),
+            Err(_) if self.stream.is_some() => Err(de::Error::duplicate_field(STREAM_KEY)),
             Err(seed) => {
                 *self.stream = Some(self.map.next_value()?);
                 self.next_key_seed(seed)
@@ -164,11 +164,11 @@ mod tests {
 
     #[test]
     fn steps_of_time_add_up_until_all_is_cleared() {
-        let after = |faults, text| toml::from_str::<Step>(text).unwrap().applied_to(faults);
+        let apply = |faults, text| toml::from_str::<Step>(text).unwrap().applied_to(faults);
         let faults =
-            after(after(StreamFaults::default(), "stream.time_step = '-1 min'\nseed = 4"), "stream.time_step = 2.5");
+            apply(apply(StreamFaults::default(), "stream.time_step = '-1 min'\nseed = 4"), "stream.time_step = 2.5");
         assert_eq!((faults.time_step, faults.seed), (-57.5, (4, 1)));
-        let faults = after(faults, "stream.loss_percent = 5\nclear = true");
+        let faults = apply(faults, "stream.loss_percent = 5\nclear = true");
         assert_eq!((faults.time_step, faults.loss_percent, faults.seed), (0.0, 5.0, (4, 1)));
     }
 }

@@ -15,10 +15,11 @@ pub struct TimeStep(pub f64);
 impl TryFrom<NumberOrText> for TimeStep {
     type Error = &'static str;
 
-    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
-        let text = written.text();
-        let (sign, size) = text.strip_prefix('-').map_or((1.0, text.trim_start_matches('+')), |size| (-1.0, size));
-        size.parse::<Span>().map(|span| Self(sign * span.0.as_secs_f64()))
+    fn try_from(value: NumberOrText) -> Result<Self, Self::Error> {
+        let text = value.text();
+        let (sign, magnitude) =
+            text.strip_prefix('-').map_or((1.0, text.trim_start_matches('+')), |magnitude| (-1.0, magnitude));
+        magnitude.parse::<Span>().map(|span| Self(sign * span.0.as_secs_f64()))
     }
 }
 
@@ -39,7 +40,7 @@ pub struct StreamChange {
 
 impl StreamChange {
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let is_percentage = |share: Option<f64>| share.is_none_or(|share| (0.0..=100.0).contains(&share));
+        let is_percentage = |percent: Option<f64>| percent.is_none_or(|percent| (0.0..=100.0).contains(&percent));
         let is_valid = is_percentage(self.loss_percent)
             && is_percentage(self.repeat_percent)
             && is_percentage(self.reorder_percent)

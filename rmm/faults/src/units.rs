@@ -31,8 +31,8 @@ impl std::str::FromStr for Bytes {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
-        let is_lone_letter = text.ends_with(|c: char| "KMGTP".contains(c.to_ascii_uppercase()));
-        let size = format!("{text}{}", if is_lone_letter { "iB" } else { "" }).parse::<ByteSize>();
+        let has_one_letter_unit = text.ends_with(|c: char| "KMGTP".contains(c.to_ascii_uppercase()));
+        let size = format!("{text}{}", if has_one_letter_unit { "iB" } else { "" }).parse::<ByteSize>();
         size.map(|size| Self(size.as_u64())).map_err(|_| "expected a size such as 8GiB, 500MB or 1048576")
     }
 }
@@ -40,8 +40,8 @@ impl std::str::FromStr for Bytes {
 impl TryFrom<NumberOrText> for Bytes {
     type Error = &'static str;
 
-    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
-        written.text().parse()
+    fn try_from(value: NumberOrText) -> Result<Self, Self::Error> {
+        value.text().parse()
     }
 }
 
@@ -53,10 +53,10 @@ pub struct Rate(pub u64);
 impl TryFrom<NumberOrText> for Rate {
     type Error = &'static str;
 
-    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
+    fn try_from(value: NumberOrText) -> Result<Self, Self::Error> {
         /// IEEE 1394 speeds are multiples of this.
         const S100: f64 = 98_304_000.0;
-        let text = written.text().replace(' ', "");
+        let text = value.text().replace(' ', "");
         let (number, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
         // "Mb/s" and "MB/s" differ by their case alone, so neither is accepted.
         let prefix = ["bit/s", "bits/s", "bps", "bit"].iter().find_map(|bits| unit.strip_suffix(bits));
@@ -96,9 +96,9 @@ impl std::str::FromStr for Span {
 impl TryFrom<NumberOrText> for Span {
     type Error = &'static str;
 
-    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
+    fn try_from(value: NumberOrText) -> Result<Self, Self::Error> {
         const YEAR: Duration = Duration::from_secs(366 * 86_400);
-        let text = written.text();
+        let text = value.text();
         let span = match text.parse() {
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
             Err(_) => text.parse::<jiff::SignedDuration>().ok().and_then(|span| span.try_into().ok()),
