@@ -13,7 +13,7 @@ use rmm_sanitize::{FullReport, PublicKey, SigningKey};
 use serde::Serialize;
 
 /// The size of the longest report, certificate or key file that is read.
-const MAX_SIZE: u64 = 64 << 20;
+const MAX_FILE_SIZE: u64 = 64 << 20;
 
 /// A report whose signature matches.
 pub(crate) struct SignedReport {
@@ -25,7 +25,7 @@ pub(crate) struct SignedReport {
 }
 
 pub(crate) fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
-    text_file::read_bytes(path, MAX_SIZE)
+    text_file::read_bytes(path, MAX_FILE_SIZE)
 }
 
 pub(crate) fn read_report(path: &Path) -> anyhow::Result<SignedReport> {
@@ -34,7 +34,7 @@ pub(crate) fn read_report(path: &Path) -> anyhow::Result<SignedReport> {
     Ok(SignedReport { bytes, full, key })
 }
 
-pub(crate) fn key_beside(json: &Path) -> PathBuf {
+pub(crate) fn key_path_for(json: &Path) -> PathBuf {
     json.with_extension("pem")
 }
 
@@ -43,7 +43,7 @@ pub(crate) fn are_same_file(one: &Path, other: &Path) -> bool {
     if one == other {
         return true;
     }
-    // A folder that cannot be tested cannot be written either, which `check_folder_of` reports.
+    // A folder that cannot be tested cannot be written either, which `check_folder_writable` reports.
     one.as_os_str().eq_ignore_ascii_case(other)
         && folder_of(one).is_ok_and(|folder| rmm_media::ignores_letter_case(&folder).unwrap_or(false))
 }
@@ -58,28 +58,28 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
 }
 
 /// Whether writing `path` would destroy nothing.
-pub(crate) fn is_free(path: &Path) -> bool {
+pub(crate) fn is_absent_or_empty(path: &Path) -> bool {
     match fs::symlink_metadata(path) {
         Ok(found) => found.is_file() && found.len() == 0,
         Err(_) => true,
     }
 }
 
-/// Checks, before the work begins, that a file can be made at `path`. `what` names the file in an error.
-pub(crate) fn check_folder_of(path: &Path, what: &str) -> anyhow::Result<()> {
+/// Checks, before the work begins, that a file can be made at `path`. `file_kind` names the file in an error.
+pub(crate) fn check_folder_writable(path: &Path, file_kind: &str) -> anyhow::Result<()> {
     let folder = folder_of(path)?;
-    NewFile::in_folder(&folder).with_context(|| format!("cannot write a {what} in {}", folder.display()))?;
+    NewFile::in_folder(&folder).with_context(|| format!("cannot write a {file_kind} in {}", folder.display()))?;
     Ok(())
 }
 
 /// Checks, before the work begins, that [`write_document`] can make its files and will replace nothing.
-pub(crate) fn check_new(json: &Path, what: &str) -> anyhow::Result<()> {
-    let key = key_beside(json);
+pub(crate) fn check_new_document_paths(json: &Path, file_kind: &str) -> anyhow::Result<()> {
+    let key = key_path_for(json);
     ensure!(!are_same_file(json, &key), "{} would be the name of the key; name the JSON file", json.display());
     for path in [json, &ReportFiles::signature_of(json), &key] {
-        ensure!(is_free(path), "{} exists; choose another name for the {what}", path.display());
+        ensure!(is_absent_or_empty(path), "{} exists; choose another name for the {file_kind}", path.display());
     }
-    check_folder_of(json, what)
+    check_folder_writable(json, file_kind)
 }
 
 /// Signs `document` and writes it to `json`, with its detached signature and the public key. Returns the file's text.
@@ -87,7 +87,7 @@ pub(crate) fn write_document(json: &Path, document: &impl Serialize, key: &Signi
     let (text, _) = key.seal(document)?;
     write(json, text.as_bytes())?;
     write(&ReportFiles::signature_of(json), &key.detached(text.as_bytes()))?;
-    write(&key_beside(json), key.public_key().pem().as_bytes())?;
+    write(&key_path_for(json), key.public_key().pem().as_bytes())?;
     Ok(text)
 }
 
@@ -102,7 +102,7 @@ pub(crate) fn write_numbered_document(
     match write_document(&path, document, key) {
         Ok(text) => Ok((path, text)),
         Err(error) => {
-            if is_free(&path) {
+            if is_absent_or_empty(&path) {
                 // The empty file would pass for a document. The write's error is the one to report.
                 fs::remove_file(&path).ok();
             }

@@ -22,14 +22,14 @@ pub struct Batch<'a> {
     make_device: MakeDevice<'a>,
     /// The station that signs the reports. If `None`, there is only one medium, and its module signs.
     station: Option<Station>,
-    tasks: Vec<Task>,
+    tasks: Vec<MediumTask>,
 }
 
 /// Media that the user has confirmed.
 pub struct ConfirmedBatch<'a>(Batch<'a>);
 
 /// A medium and the module that sanitizes it.
-pub(super) struct Task {
+pub(super) struct MediumTask {
     pub subject: Subject,
     pub device: Device,
     /// The paths that the medium's report is copied to.
@@ -54,9 +54,9 @@ impl<'a> Batch<'a> {
             let mut copies = None;
             if let Some(path) = &options.report {
                 let json = if options.has_several_media() { report_path(path, &subject, &tasks) } else { path.clone() };
-                copies = Some(copies::check(&json, &subject.identity, progress)?);
+                copies = Some(copies::check_destination(&json, &subject.identity, progress)?);
             }
-            tasks.push(Task::new(subject, copies, make_device)?);
+            tasks.push(MediumTask::new(subject, copies, make_device)?);
         }
         Ok(Self { options, make_device, station, tasks })
     }
@@ -95,9 +95,9 @@ impl ConfirmedBatch<'_> {
                 task.device.folder.sign_with(station.clone());
             }
         }
-        let starts = runs::run_all(&tasks, options.request, stop, progress);
+        let start_results = runs::run_all(&tasks, options.request, stop, progress);
         let mut media = Vec::new();
-        for (task, start) in tasks.iter().zip(starts) {
+        for (task, start) in tasks.iter().zip(start_results) {
             let result = match start {
                 Ok(()) => task.collect_report(),
                 Err(error) => Err(error).context("cannot start"),
@@ -122,7 +122,7 @@ fn make_report_folder(folder: &Path) -> anyhow::Result<()> {
 
 /// Returns a path in `folder` for the report of `subject` that no `earlier` task uses, even if the file system ignores
 /// letter case.
-fn report_path(folder: &Path, subject: &Subject, earlier: &[Task]) -> PathBuf {
+fn report_path(folder: &Path, subject: &Subject, earlier: &[MediumTask]) -> PathBuf {
     let path = |name: &str| folder.join(format!("{name}.json"));
     let is_taken = |name: &str| {
         let mut taken = earlier.iter().filter_map(|task| task.copies.as_ref());
@@ -147,7 +147,7 @@ fn open_station(options: &Options) -> anyhow::Result<Option<Station>> {
     Ok(Some(Station::open(&folder)?))
 }
 
-impl Task {
+impl MediumTask {
     fn new(subject: Subject, copies: Option<ReportFiles>, make_device: MakeDevice<'_>) -> anyhow::Result<Self> {
         let device = make_device(&subject.opened)?;
         device.media.start_untouched();
@@ -156,13 +156,13 @@ impl Task {
 
     /// Removes the medium's hidden areas, and creates a new module for the medium at its new size.
     fn unhide(self, make_device: MakeDevice<'_>, progress: &dyn RunProgress) -> anyhow::Result<Self> {
-        let before = self.subject.drive().cloned();
+        let drive_before = self.subject.drive().cloned();
         self.device.media.remove();
         self.device.folder.release();
         let subject = self.subject.unhide()?;
         progress.unhidden(&subject);
         let task = Self::new(subject, self.copies, make_device)?;
-        if let Some(drive) = before {
+        if let Some(drive) = drive_before {
             task.device.media.note_unhidden(drive);
         }
         Ok(task)
@@ -176,7 +176,7 @@ impl Task {
         let mut files = self.device.media.report_files(&dossier.record);
         let report = signed::read_report(&files.json)?;
         if let Some(copies) = &self.copies {
-            copies::make(&files, copies, report.key)
+            copies::write_all(&files, copies, report.key)
                 .with_context(|| format!("the report is only in {}", files.json.display()))?;
             files = ReportFiles::beside(copies.json.clone());
         }

@@ -14,9 +14,13 @@ const SIGNATURE_LENGTH: usize = 64;
 
 /// Checks, before the medium is written, that the report can be copied to `json` and its companion files. Only an
 /// earlier report's files may be replaced, since the state folder keeps the originals.
-pub(super) fn check(json: &Path, medium: &MediumIdentity, progress: &dyn Progress) -> anyhow::Result<ReportFiles> {
+pub(super) fn check_destination(
+    json: &Path,
+    medium: &MediumIdentity,
+    progress: &dyn Progress,
+) -> anyhow::Result<ReportFiles> {
     let files = ReportFiles::beside(json.to_owned());
-    let pem = signed::key_beside(json);
+    let pem = signed::key_path_for(json);
     for other in [&files.certificate, &files.pdf(), &pem] {
         ensure!(
             !signed::are_same_file(json, other),
@@ -27,12 +31,12 @@ pub(super) fn check(json: &Path, medium: &MediumIdentity, progress: &dyn Progres
     for path in files.all().iter().chain([&pem]) {
         let is_earlier_report = || earlier.as_ref().is_some_and(|earlier| is_file_of_report(path, &files, earlier.key));
         ensure!(
-            signed::is_free(path) || is_earlier_report(),
+            signed::is_absent_or_empty(path) || is_earlier_report(),
             "{} exists, and is no report of ours; choose another name",
             path.display()
         );
     }
-    signed::check_folder_of(json, "report")?;
+    signed::check_folder_writable(json, "report")?;
     if let Some(earlier) = earlier
         && !earlier.full.medium().is_same(medium)
     {
@@ -51,7 +55,7 @@ fn is_file_of_report(path: &Path, files: &ReportFiles, key: PublicKey) -> bool {
     if path == files.pdf() {
         let signature = read_regular_file(&ReportFiles::signature_of(path));
         signature.is_some_and(|signature| key.has_signed(&bytes, &signature))
-    } else if path == signed::key_beside(&files.json) {
+    } else if path == signed::key_path_for(&files.json) {
         PublicKey::from_pem(&String::from_utf8_lossy(&bytes)) == Some(key)
     } else if path.extension().is_some_and(|it| it == "sig") {
         bytes.len() == SIGNATURE_LENGTH
@@ -70,9 +74,9 @@ fn read_regular_file(path: &Path) -> Option<Vec<u8>> {
 }
 
 /// Copies a report's files, and writes the `key` that signed them beside the copies.
-pub(super) fn make(from: &ReportFiles, to: &ReportFiles, key: PublicKey) -> anyhow::Result<()> {
+pub(super) fn write_all(from: &ReportFiles, to: &ReportFiles, key: PublicKey) -> anyhow::Result<()> {
     for (from, to) in from.all().iter().zip(to.all()) {
         signed::write(&to, &signed::read(from)?)?;
     }
-    signed::write(&signed::key_beside(&to.json), key.pem().as_bytes())
+    signed::write(&signed::key_path_for(&to.json), key.pem().as_bytes())
 }

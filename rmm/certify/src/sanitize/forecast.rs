@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::{Options, Subject, copies};
 
 /// How long the medium is read to measure its speed.
-const TIMED_READ: Duration = Duration::from_secs(1);
+const MEASURING_TIME: Duration = Duration::from_secs(1);
 
 /// A dry run's estimate for one medium.
 #[derive(Serialize)]
@@ -33,7 +33,7 @@ pub fn forecast<'a>(
     if let [subject] = subjects
         && let Some(json) = &options.report
     {
-        copies::check(json, &subject.identity, progress)?;
+        copies::check_destination(json, &subject.identity, progress)?;
     }
     let sweeps = options.request.sweeps();
     let mut forecasts = Vec::new();
@@ -53,7 +53,7 @@ fn measure_read_rate(medium: &dyn Storage) -> Option<u64> {
     let mut bytes = 0;
     for part in chunks(0..medium.size(), buffer.len() as u64) {
         let buffer = &mut buffer[..(part.end - part.start) as usize];
-        if started.elapsed() >= TIMED_READ || medium.read_direct(buffer, part.start).is_err() {
+        if started.elapsed() >= MEASURING_TIME || medium.read_direct(buffer, part.start).is_err() {
             break;
         }
         bytes = part.end;

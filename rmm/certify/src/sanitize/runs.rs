@@ -8,7 +8,7 @@ use rmm_device::{Error, Job, Media};
 use rmm_sanitize::Request;
 
 use super::RunProgress;
-use super::batch::Task;
+use super::batch::MediumTask;
 
 /// How often progress is reported and the stop flag is checked.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -16,12 +16,12 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Starts every task's run and waits for all runs to end. Returns for each task whether its run started. A run's result
 /// is in its report.
 pub(super) fn run_all(
-    tasks: &[Task],
+    tasks: &[MediumTask],
     request: Request,
     stop: &AtomicBool,
     progress: &dyn RunProgress,
 ) -> Vec<Result<(), Error>> {
-    let mut starts = Vec::new();
+    let mut start_results = Vec::new();
     let mut running = Vec::new();
     let mut jobs = Vec::new();
     for (index, task) in tasks.iter().enumerate() {
@@ -38,24 +38,24 @@ pub(super) fn run_all(
                 }
                 running.push((index, &*task.device.media));
                 jobs.push(started.job);
-                starts.push(Ok(()));
+                start_results.push(Ok(()));
             }
-            Err(error) => starts.push(Err(error)),
+            Err(error) => start_results.push(Err(error)),
         }
     }
     monitor_runs(jobs, &running, stop, progress);
-    starts
+    start_results
 }
 
 /// Reports the progress of the `running` media, each with its index, until all their `jobs` have ended.
 fn monitor_runs(jobs: Vec<Job>, running: &[(usize, &Media)], stop: &AtomicBool, progress: &dyn RunProgress) {
-    let (while_running, ended) = mpsc::channel::<()>();
+    let (running_sender, ended) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
         scope.spawn(move || {
             for job in jobs {
                 job.wait();
             }
-            drop(while_running);
+            drop(running_sender);
         });
         let mut is_stopping = false;
         while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {

@@ -51,10 +51,10 @@ pub(super) fn read(
 
     progress.begin(Some(size));
     let before = opened.medium.condition()?;
-    let mut reached = 0;
+    let mut last_offset = 0;
     let findings = verify(&*opened.medium, &plan, |offset| {
-        progress.advance(offset - reached);
-        reached = offset;
+        progress.advance(offset - last_offset);
+        last_offset = offset;
     });
     let after = opened.medium.condition()?;
     if opened.medium.current_size()? != size {

@@ -90,7 +90,7 @@ struct Subject {
 pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outcome> {
     warn_of_likely_mistakes(options, progress);
     if let Some(json) = &options.record {
-        signed::check_new(json, "record")?;
+        signed::check_new_document_paths(json, "record")?;
     }
     let started = Timestamp::now();
     let mut subject = None;

@@ -13,7 +13,7 @@ use super::{Concerns, Subject};
 use crate::signed;
 
 /// How many of a state folder's latest reports are searched for a later run.
-const MAX_SEARCHED: usize = 100;
+const MAX_REPORTS_SEARCHED: usize = 100;
 
 /// A report whose signature matches, and the results of checking it.
 #[derive(Serialize)]
@@ -45,7 +45,7 @@ struct TrustedKey {
 
 /// Reads the user's public key. `text` is its hexadecimal digits, or the path of a file with the digits or the PEM
 /// form.
-fn given_key(text: &str) -> anyhow::Result<TrustedKey> {
+fn read_given_key(text: &str) -> anyhow::Result<TrustedKey> {
     if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         let key = text.parse().map_err(|cause| anyhow!("--public-key: {cause}"))?;
         return Ok(TrustedKey { key, name: text.into() });
@@ -63,7 +63,7 @@ fn given_key(text: &str) -> anyhow::Result<TrustedKey> {
 /// The key that was `given`, or else the module's and the station's keys from the `state` folder.
 fn trusted_keys(given: Option<&str>, state: Option<&Path>) -> anyhow::Result<Vec<TrustedKey>> {
     if let Some(text) = given {
-        return Ok(vec![given_key(text)?]);
+        return Ok(vec![read_given_key(text)?]);
     }
     let Some(state) = state else { return Ok(Vec::new()) };
     let mut keys = Vec::new();
@@ -116,7 +116,7 @@ pub(super) fn check(
     if let Some(subject) = subject {
         problems.extend(medium_problems(&full, subject));
     }
-    let is_latest = is_latest(&full, state, subject, concerns)?;
+    let is_latest = check_is_latest(&full, state, subject, concerns)?;
     Ok(Some(CheckedReport {
         verdict,
         public_key: key,
@@ -166,7 +166,7 @@ fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) ->
 
 /// Whether the report is its medium's latest, by the medium's label and the state folder's reports. `None` if neither
 /// of them shows that.
-fn is_latest(
+fn check_is_latest(
     full: &FullReport,
     state: Option<&Path>,
     subject: Option<&Subject>,
@@ -185,11 +185,11 @@ fn is_latest(
     let report = &full.report;
     let reported_medium = full.medium();
     // Two cards in one reader have one name, so only their labels tell them apart.
-    let is_in_reader = reported_medium.drive.as_ref().is_some_and(|it| it.is_behind_usb && it.serial.is_none());
+    let is_in_card_reader = reported_medium.drive.as_ref().is_some_and(|it| it.is_behind_usb && it.serial.is_none());
     let mut is_known = label.is_some();
     let Some(state) = state else { return Ok(is_known.then_some(true)) };
     let names = StateFolder::report_file_names(state).with_context(|| format!("cannot read {}", state.display()))?;
-    for name in names.iter().rev().filter(|name| name.ends_with(".json")).take(MAX_SEARCHED) {
+    for name in names.iter().rev().filter(|name| name.ends_with(".json")).take(MAX_REPORTS_SEARCHED) {
         let Ok(other) = signed::read_report(&state.join("reports").join(name)) else { continue };
         is_known |= other.full.report.started == report.started;
         let other_medium = other.full.medium();
@@ -198,7 +198,7 @@ fn is_latest(
         if !is_same_medium || !is_later(&other.full.report, report) {
             continue;
         }
-        if !is_in_reader {
+        if !is_in_card_reader {
             let problem =
                 format!("the report is not the medium's latest: {name} in the state folder is of a later run");
             concerns.problems.push(problem);
