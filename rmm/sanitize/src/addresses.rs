@@ -9,28 +9,28 @@ use crate::Run;
 
 const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
 /// The multiplicative inverse of [`STRIDE`], modulo 2 to the 64.
-const INVERSE: u64 = 0xF1DE_83E1_9937_733D;
-const _: () = assert!(STRIDE.wrapping_mul(INVERSE) == 1);
+const STRIDE_INVERSE: u64 = 0xF1DE_83E1_9937_733D;
+const _: () = assert!(STRIDE.wrapping_mul(STRIDE_INVERSE) == 1);
 
 /// A generator of address-encoding data for one run.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Addresses {
+pub(crate) struct AddressPattern {
     key: u64,
     size: u64,
 }
 
-impl Addresses {
+impl AddressPattern {
     /// The data that the address test writes. They differ from run to run.
     pub fn of(run: &Run) -> Self {
-        Self::keyed(run, "addresses")
+        Self::for_purpose(run, "addresses")
     }
 
     /// The markers that a drive's own erase must remove.
     pub fn markers_of(run: &Run) -> Self {
-        Self::keyed(run, "markers")
+        Self::for_purpose(run, "markers")
     }
 
-    fn keyed(run: &Run, purpose: &str) -> Self {
+    fn for_purpose(run: &Run, purpose: &str) -> Self {
         let digest = Sha256::new().chain_update(purpose).chain_update(run.id()).finalize();
         Self { key: digest.iter().take(8).fold(0, |key, &byte| key << 8 | u64::from(byte)), size: run.medium.size }
     }
@@ -48,7 +48,7 @@ impl Addresses {
 
     /// Returns the offset that `word` was written to, or `None` if this generator cannot have produced the word.
     fn origin_of(self, word: &[u8; 8]) -> Option<u64> {
-        let index = u64::from_le_bytes(*word).wrapping_sub(self.key).wrapping_mul(INVERSE);
+        let index = u64::from_le_bytes(*word).wrapping_sub(self.key).wrapping_mul(STRIDE_INVERSE);
         index.checked_mul(8).filter(|&at| at < self.size)
     }
 
@@ -64,8 +64,8 @@ impl Addresses {
     pub fn find_misplaced(self, found: &[u8], offset: u64) -> Option<(u64, u64)> {
         for (sector, start) in found.chunks(512).zip((offset..).step_by(512)) {
             let words = sector.as_chunks().0.iter().zip((start..).step_by(8));
-            let places = words.filter_map(|(word, at)| Some((at, self.origin_of(word)?)));
-            let mut misplaced = places.filter(|(at, origin)| at != origin);
+            let origins = words.filter_map(|(word, at)| Some((at, self.origin_of(word)?)));
+            let mut misplaced = origins.filter(|(at, origin)| at != origin);
             if let Some((at, origin)) = misplaced.next()
                 && misplaced.any(|(_, other)| other != origin)
             {

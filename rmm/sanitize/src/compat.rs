@@ -33,8 +33,8 @@ pub trait Journal {
 struct Owner<'a>(&'a mut dyn Journal);
 
 impl RunOwner for Owner<'_> {
-    fn save(&mut self, dossier: &RunState) -> io::Result<()> {
-        self.0.save(&dossier.record)
+    fn save(&mut self, run_state: &RunState) -> io::Result<()> {
+        self.0.save(&run_state.record)
     }
 
     fn progress(&mut self, activity: Activity) -> bool {
@@ -48,15 +48,15 @@ impl RunOwner for Owner<'_> {
 #[deprecated = "use `start_or_resume`"]
 #[doc(hidden)]
 pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {
-    let mut dossier = RunState::from(record.clone());
+    let mut run_state = RunState::from(record.clone());
     for (id, at) in record.table.iter().filter_map(|(id, entry)| Some((id, entry.accepted_at?))) {
         let (bytes, _) = salvage(raw, record.geometry.span(id, raw.size()));
-        dossier.earlier_acceptances.insert(id, (Contents::of(&bytes), at));
+        run_state.earlier_acceptances.insert(id, (Contents::of(&bytes), at));
     }
-    let result = start_or_resume(raw, &mut dossier, &mut Owner(journal));
-    *record = dossier.record;
+    let result = start_or_resume(raw, &mut run_state, &mut Owner(journal));
+    *record = run_state.record;
     result?;
-    match dossier.annex.obstacles.first() {
+    match run_state.annex.obstacles.first() {
         None => Ok(()),
         Some(Obstacle::TooManyBadBlocks) => Err(Halt::TooManyBadBlocks),
         Some(Obstacle::NoRoom) => Err(Halt::NoRoom),

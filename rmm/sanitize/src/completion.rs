@@ -15,12 +15,12 @@ use rmm_volume::{Name, TimeType, Times};
 
 const TEXT: &[u8; 12] = b"Secure Erase";
 /// The text is copied in pieces of this many bytes.
-const PIECE: usize = 1024 * TEXT.len();
+const COPY_SIZE: usize = 1024 * TEXT.len();
 const DIRECTORY: Lba = Lba(1);
 const FILE_START: Lba = Lba(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Completion {
+pub(crate) struct CompletionVolume {
     pub block_size: BlockSize,
     /// How many bytes of the medium hosts see.
     pub size: u64,
@@ -28,7 +28,7 @@ pub(crate) struct Completion {
     pub has_directory: bool,
 }
 
-impl Completion {
+impl CompletionVolume {
     /// The byte range of the completion file. The range is empty if the medium has no room for the file.
     pub fn file(self) -> Range<u64> {
         self.block_size.offset(FILE_START)..self.block_size.offset(self.block_size.block_at(self.size))
@@ -46,9 +46,10 @@ impl Completion {
     /// Whether `sector` could be a part of the file's text, or the start of the directory. A block that has gone bad
     /// since they were written shifts the text, and changes the sizes in the directory.
     pub fn may_hold(self, sector: &[u8]) -> bool {
-        const SIZES: Range<usize> = 128..144;
-        let is_alike = |(at, (expected, found)): (usize, (&u8, &u8))| expected == found || SIZES.contains(&at);
-        is_text(sector) || self.directory().iter().zip(sector).enumerate().all(is_alike)
+        const SIZE_FIELDS: Range<usize> = 128..144;
+        let byte_matches =
+            |(at, (expected, found)): (usize, (&u8, &u8))| expected == found || SIZE_FIELDS.contains(&at);
+        is_completion_text(sector) || self.directory().iter().zip(sector).enumerate().all(byte_matches)
     }
 
     /// Fills `buf` with the volume's bytes from `offset` on.
@@ -61,9 +62,9 @@ impl Completion {
         };
         buf.fill(0xFF);
         let (part, skipped) = clipped(self.file());
-        let text = TEXT.repeat(part.len().min(PIECE) / TEXT.len() + 2);
+        let text = TEXT.repeat(part.len().min(COPY_SIZE) / TEXT.len() + 2);
         let text = &text[(skipped % TEXT.len() as u64) as usize..];
-        for piece in buf[part].chunks_mut(PIECE) {
+        for piece in buf[part].chunks_mut(COPY_SIZE) {
             piece.copy_from_slice(&text[..piece.len()]);
         }
         let (part, skipped) = clipped(self.block_size.span(DIRECTORY, 1));
@@ -74,7 +75,7 @@ impl Completion {
 }
 
 /// Whether `bytes` are a piece of the completion file, from anywhere in it.
-pub(crate) fn is_text(bytes: &[u8]) -> bool {
+pub(crate) fn is_completion_text(bytes: &[u8]) -> bool {
     let (start, rest) = bytes.split_at(TEXT.len().min(bytes.len()));
     let starts_at =
         |phase| start.iter().zip(TEXT.iter().cycle().skip(phase)).all(|(found, expected)| found == expected);
@@ -83,7 +84,7 @@ pub(crate) fn is_text(bytes: &[u8]) -> bool {
 
 /// Whether `storage` has the directory that a sanitize leaves, and the start of its file.
 pub fn is_completion_volume(storage: &dyn Storage, block_size: BlockSize) -> bool {
-    let volume = Completion { block_size, size: storage.size(), has_directory: true };
+    let volume = CompletionVolume { block_size, size: storage.size(), has_directory: true };
     let expected = [&volume.directory()[..], TEXT].concat();
     let mut found = vec![0; expected.len()];
     storage.read_at(&mut found, block_size.offset(DIRECTORY)).is_ok() && found == expected

@@ -47,7 +47,7 @@ pub struct AddedStep {
     pub evidence: Evidence,
 }
 
-/// Why a run cannot pass, whatever an operator accepts.
+/// A fault that keeps a run from passing, even if an operator accepts every failed block.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case", tag = "kind")]
 #[non_exhaustive]
@@ -222,7 +222,7 @@ pub struct RunState {
     pub(crate) head: Option<String>,
 }
 
-/// A dossier as it is stored. Format 1 had only the record.
+/// A run state as it is stored. Format 1 had only the record.
 #[derive(Deserialize, Serialize)]
 struct SavedRunState {
     record: Record,
@@ -283,7 +283,7 @@ impl From<Record> for RunState {
 }
 
 impl RunState {
-    /// Creates the dossier of run `number` on a `medium` whose bad blocks are in `table`.
+    /// Creates the state of run `number` on a `medium` whose bad blocks are in `table`.
     pub fn begin(
         number: u32,
         request: Request,
@@ -293,8 +293,8 @@ impl RunState {
         table: &Table,
     ) -> Self {
         let mut record = Record::begin(None, request, medium.description, geometry, block_size);
-        let is_there = |(id, _): &(BlockId, _)| id.0 < geometry.blocks(record.run.medium.size);
-        record.table = table.iter().filter(is_there).map(|(id, entry)| (id, entry.clone())).collect();
+        let is_on_medium = |(id, _): &(BlockId, _)| id.0 < geometry.blocks(record.run.medium.size);
+        record.table = table.iter().filter(is_on_medium).map(|(id, entry)| (id, entry.clone())).collect();
         record.table.unsecure_all();
         record.run.number = number;
         Self { annex: Annex { drive: medium.drive, ..Annex::default() }, ..record.into() }
@@ -341,19 +341,20 @@ impl RunState {
     pub fn remember_size(&mut self, earlier: &Self) {
         let current = &self.record.run.medium;
         let previous = &earlier.record.run.medium;
-        let mut was = previous.size;
+        let mut largest_size = previous.size;
         for obstacle in &earlier.annex.obstacles {
             if let Obstacle::Shrunk { was: size } = obstacle {
-                was = was.max(*size);
+                largest_size = largest_size.max(*size);
             }
         }
         let is_same = current.kind == previous.kind && earlier.medium().is_certainly_same(&self.medium());
         // Sizes are compared in units of 4096 bytes, since format 1 noted a loop device's size without its tail.
-        if is_same && earlier.verdict() != Verdict::Pass && was / 4096 > current.size / 4096 {
-            self.annex.obstacles.push(Obstacle::Shrunk { was });
+        if is_same && earlier.verdict() != Verdict::Pass && largest_size / 4096 > current.size / 4096 {
+            self.annex.obstacles.push(Obstacle::Shrunk { was: largest_size });
         }
     }
 
+    /// The identity of the medium that the run sanitizes.
     pub fn medium(&self) -> MediumIdentity {
         MediumIdentity { description: self.record.run.medium.clone(), drive: self.annex.drive.clone() }
     }
@@ -372,7 +373,8 @@ impl RunState {
         self.contents.get(&block)
     }
 
-    /// Notes that an operator has been shown these `contents` of a failed `block`. Returns whether the dossier changed.
+    /// Notes that an operator has been shown these `contents` of a failed `block`. Returns whether the run state
+    /// changed.
     pub fn show(&mut self, block: BlockId, contents: Contents) -> bool {
         if self.record.table.standing(block) != Some(EraseStatus::Failed) {
             return false;
@@ -382,15 +384,15 @@ impl RunState {
     }
 
     /// Whether the run has noted a time that is later than `now`.
-    pub(crate) fn is_ahead_of(&self, now: Timestamp) -> bool {
+    pub(crate) fn has_time_after(&self, now: Timestamp) -> bool {
         let run = &self.record.run;
         let added = self.annex.added_steps.iter().map(|it| &it.evidence);
         let mut steps = run.evidence.iter().chain(added).map(|it| it.finished.unwrap_or(it.started));
         run.started > now || steps.any(|time| time > now)
     }
 
-    /// Whether step h alone cannot secure `block`.
-    pub(crate) fn lacks_proof(&self, block: BlockId) -> bool {
+    /// Whether `block` has failed the address test or kept old data, so that step h alone cannot secure it.
+    pub(crate) fn needs_more_than_step_h(&self, block: BlockId) -> bool {
         self.unproven.contains(&block) || self.annex.kept_old_data.contains(&block)
     }
 

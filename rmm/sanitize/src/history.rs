@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, salvage};
 
-use crate::label::{LabelSearch, Probe};
+use crate::label::{LabelSearch, RetryingReader};
 use crate::{EraseStatus, Label, LabelError, MediumIdentity, Record, RunState, Table, Verdict};
 
 #[derive(Debug, thiserror::Error)]
@@ -81,43 +81,45 @@ impl History {
         let Some(saved) = saved else { return Ok(from_label) };
         let record = &saved.record;
         let has_passed = saved.verdict() == Verdict::Pass;
-        let known = saved.medium();
-        let is_alike = known.is_same_or_a_copy(medium);
-        let is_labelled = from_label.label.as_ref().map(|label| label.run_id == record.run.id());
-        let applies = match (has_passed, is_labelled) {
+        let saved_medium = saved.medium();
+        let is_same_medium = saved_medium.is_same_or_a_copy(medium);
+        let label_is_of_saved_run = from_label.label.as_ref().map(|label| label.run_id == record.run.id());
+        let saved_run_applies = match (has_passed, label_is_of_saved_run) {
             // If the saved run has the later number, it was cut off before it could label the medium.
-            (false, Some(false)) => is_alike && record.run.number > from_label.label.as_ref().map_or(0, |it| it.run),
-            (false, _) if is_alike => true,
+            (false, Some(false)) => {
+                is_same_medium && record.run.number > from_label.label.as_ref().map_or(0, |it| it.run)
+            }
+            (false, _) if is_same_medium => true,
             // The saved run is of another medium. The label keeps this one closed until a new run has passed.
             (false, Some(true)) => false,
-            // It is the saved run's medium, and its size has changed.
-            (false, None) if known.is_certainly_same(medium) => {
+            // This is the saved run's medium, and its size has changed.
+            (false, None) if saved_medium.is_certainly_same(medium) => {
                 return Ok(Self { unfinished: Some(record.run.block_size), ..from_label });
             }
             (false, None) => return Err(HistoryError::OtherMedium),
-            (true, Some(is_same_run)) => is_same_run && is_alike && from_label.unfinished.is_none(),
-            (true, None) if record.table.is_empty() => is_alike && damaged.is_none(),
+            (true, Some(is_same_run)) => is_same_run && is_same_medium && from_label.unfinished.is_none(),
+            (true, None) if record.table.is_empty() => is_same_medium && damaged.is_none(),
             // Another station may have changed the map since, so the saved map cannot replace a missing label.
             (true, None) if !record.table.label_blocks().is_empty() => {
-                let mut probe = Probe::new(raw);
-                let is_lost = is_alike
-                    && probe.raw_directory().is_none()
-                    && probe.has_volume_behind(&record.table, record.geometry);
-                let damaged_label = damaged.or(is_lost.then_some(0));
+                let mut reader = RetryingReader::new(raw);
+                let is_label_lost = is_same_medium
+                    && reader.raw_directory_digest().is_none()
+                    && reader.has_mapped_volume(&record.table, record.geometry);
+                let damaged_label = damaged.or(is_label_lost.then_some(0));
                 return Ok(Self {
                     damaged_label,
                     unfinished: damaged_label.map(|_| record.run.block_size),
                     ..from_label
                 });
             }
-            (true, None) if is_alike && fits_without_label(raw, record, medium) => true,
+            (true, None) if is_same_medium && format_1_map_matches(raw, record, medium) => true,
             // The state folder has the only copy of that map, so no other medium may have the folder.
             (true, None) => return Err(HistoryError::OtherMedium),
         };
-        if !applies {
+        if !saved_run_applies {
             return Ok(from_label);
         }
-        let source = match is_labelled {
+        let source = match label_is_of_saved_run {
             Some(true) => MapSource::Label,
             _ if has_passed && record.table.is_empty() => MapSource::Nothing,
             _ => MapSource::StateFolder,
@@ -128,17 +130,17 @@ impl History {
         Ok(Self { source, geometry, table, unfinished, dossier: Some(saved), damaged_label: None, ..from_label })
     }
 
-    /// The history of the medium that the run of `dossier` is sanitizing.
-    pub fn after(dossier: RunState) -> Self {
-        let Record { geometry, table, run } = &dossier.record;
-        let has_passed = dossier.verdict() == Verdict::Pass;
+    /// The history of the medium that the run of `run_state` is sanitizing.
+    pub fn after(run_state: RunState) -> Self {
+        let Record { geometry, table, run } = &run_state.record;
+        let has_passed = run_state.verdict() == Verdict::Pass;
         Self {
             source: if has_passed && table.is_empty() { MapSource::Nothing } else { MapSource::Label },
             geometry: *geometry,
             table: table.clone(),
             unfinished: (!has_passed).then_some(run.block_size),
             runs: run.number,
-            dossier: Some(dossier),
+            dossier: Some(run_state),
             ..Self::default()
         }
     }
@@ -167,11 +169,11 @@ impl History {
 
 /// Whether a format 1 map, which has no label, belongs to this medium. Hosts have never written to the mapped-out
 /// blocks, so those still show the sanitizer's last pattern or cannot be read.
-fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentity) -> bool {
+fn format_1_map_matches(raw: &dyn Storage, record: &Record, medium: &MediumIdentity) -> bool {
     const SAMPLES: usize = 64;
     let run = &record.run;
     let is_image = run.medium.file_id.is_some();
-    // An image that was made anew kept the map, and has zeros there.
+    // A recreated image kept its map, and has zeros in the mapped-out blocks.
     let may_be_zeros =
         is_image || run.request.drive_erase || run.request.method.passes().iter().any(|it| it.pattern() == Some(0));
     let mut has_evidence = false;
@@ -179,7 +181,7 @@ fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentit
     for (id, entry) in record.table.iter().step_by(record.table.len().div_ceil(SAMPLES)) {
         let (bytes, unreadable) = salvage(raw, record.geometry.span(id, raw.size()));
         let has_dead_sectors = unreadable > 0;
-        // A stuck bit or two may be why it is bad.
+        // A few wrong bytes are allowed, since stuck bits may be why the block is bad.
         let is_mostly = |byte: u8| bytes.chunks(page).all(|page| page.iter().filter(|&&it| it != byte).count() <= 8);
         let is_unchanged = has_dead_sectors || is_mostly(0xFF);
         if entry.standing == EraseStatus::Secured && !is_unchanged && !(may_be_zeros && is_mostly(0)) {

@@ -19,8 +19,8 @@ use crate::{BadBlock, Circumstance, EraseStatus, MAX_BAD_BLOCKS, RunState, Step,
 const FORMAT: u32 = 1;
 const MAGIC: &str = "RMM LABEL ";
 /// A label occupies a multiple of this many bytes. An unfinished run's label occupies exactly this many.
-pub(crate) const UNIT: u64 = 4096;
-const DIRECTORY: &[u8] = b"FORTYtwo";
+pub(crate) const SITE_SIZE: u64 = 4096;
+const DIRECTORY_MAGIC: &[u8] = b"FORTYtwo";
 const UNREADABLE: &str = "unreadable";
 const MAX_LENGTH: usize = 4 << 20;
 
@@ -35,7 +35,7 @@ pub enum LabelError {
     Damaged(u64),
 }
 
-/// Bad blocks that were found in the same way, step and run, and have the same standing.
+/// Bad blocks that were found in the same way, step and run, and have the same erase status.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 struct BadBlockGroup {
     circumstance: Circumstance,
@@ -69,33 +69,33 @@ pub struct Label {
 }
 
 /// How far the label's sites are from an end of the medium.
-fn distances() -> impl Iterator<Item = u64> {
-    std::iter::once(0).chain(std::iter::successors(Some(2 * UNIT), |distance| distance.checked_mul(8)))
+fn site_distances() -> impl Iterator<Item = u64> {
+    std::iter::once(0).chain(std::iter::successors(Some(2 * SITE_SIZE), |distance| distance.checked_mul(8)))
 }
 
 /// The label sites of a medium of `size` bytes: the low sites in its first quarter, and the high sites in its last.
 pub(crate) fn sites(size: u64) -> [Vec<Range<u64>>; 2] {
-    let distances = || distances().take_while(|&distance| distance <= size / 4);
-    let last = (size / UNIT).checked_sub(1).filter(|&last| last > 0).map(|last| last * UNIT);
-    let low = distances().filter(|at| at + UNIT <= size).map(|at| at..at + UNIT).collect();
-    let high = distances().filter_map(|distance| Some(last? - distance)).map(|at| at..at + UNIT).collect();
+    let site_distances = || site_distances().take_while(|&distance| distance <= size / 4);
+    let last = (size / SITE_SIZE).checked_sub(1).filter(|&last| last > 0).map(|last| last * SITE_SIZE);
+    let low = site_distances().filter(|at| at + SITE_SIZE <= size).map(|at| at..at + SITE_SIZE).collect();
+    let high = site_distances().filter_map(|distance| Some(last? - distance)).map(|at| at..at + SITE_SIZE).collect();
     [low, high]
 }
 
 /// Reads small ranges with retries, so that a transient error does not make a medium look unlabelled.
-pub(crate) struct Probe<'a> {
+pub(crate) struct RetryingReader<'a> {
     raw: &'a dyn Storage,
     pause: Box<dyn FnMut(Duration) + 'a>,
     /// The total time left to wait for an unresponsive medium.
     wait_left: Duration,
 }
 
-impl<'a> Probe<'a> {
+impl<'a> RetryingReader<'a> {
     pub fn new(raw: &'a dyn Storage) -> Self {
-        Self::pausing(raw, std::thread::sleep)
+        Self::with_pause(raw, std::thread::sleep)
     }
 
-    pub fn pausing(raw: &'a dyn Storage, pause: impl FnMut(Duration) + 'a) -> Self {
+    pub fn with_pause(raw: &'a dyn Storage, pause: impl FnMut(Duration) + 'a) -> Self {
         Self { raw, pause: Box::new(pause), wait_left: Duration::from_secs(5) }
     }
 
@@ -104,7 +104,7 @@ impl<'a> Probe<'a> {
     }
 
     pub fn read(&mut self, offset: u64, length: u64) -> Option<AlignedBuffer> {
-        const STEP: Duration = Duration::from_millis(100);
+        const POLL_INTERVAL: Duration = Duration::from_millis(100);
         let raw = self.raw;
         if offset + length > raw.size() {
             return None;
@@ -116,10 +116,11 @@ impl<'a> Probe<'a> {
                 Err(error) if !rmm_os::errors::is_transient(&error) => return None,
                 Err(_) => {}
             }
-            let answers = |eighth| raw.read_direct(&mut [0], raw.size() / UNIT * eighth / 8 * UNIT).is_ok();
-            while !self.wait_left.is_zero() && !(3..=5).any(answers) {
-                (self.pause)(STEP);
-                self.wait_left = self.wait_left.saturating_sub(STEP);
+            let responds_at =
+                |eighth| raw.read_direct(&mut [0], raw.size() / SITE_SIZE * eighth / 8 * SITE_SIZE).is_ok();
+            while !self.wait_left.is_zero() && !(3..=5).any(responds_at) {
+                (self.pause)(POLL_INTERVAL);
+                self.wait_left = self.wait_left.saturating_sub(POLL_INTERVAL);
             }
         }
         None
@@ -127,30 +128,30 @@ impl<'a> Probe<'a> {
 
     /// A digest of the first sector of the directory that is found if the label and its map are ignored.
     /// It is [`UNREADABLE`] if no directory is found, but a place where one may stand cannot be read.
-    pub fn raw_directory(&mut self) -> Option<String> {
-        let mut is_doubtful = false;
+    pub fn raw_directory_digest(&mut self) -> Option<String> {
+        let mut has_unreadable_candidate = false;
         for size in BlockSize::all().filter(|size| size.bytes() + SECTOR <= self.raw.size()).collect::<Vec<_>>() {
             let Some(sector) = self.read(size.bytes(), SECTOR) else {
-                is_doubtful = true;
+                has_unreadable_candidate = true;
                 continue;
             };
             // The first edition states no block size.
-            let agrees =
-                sector[12..16] == size.get().to_be_bytes() || (sector[12..16] == [0xFF; 4] && size.bytes() <= UNIT);
-            if sector.starts_with(DIRECTORY) && agrees {
+            let block_size_matches = sector[12..16] == size.get().to_be_bytes()
+                || (sector[12..16] == [0xFF; 4] && size.bytes() <= SITE_SIZE);
+            if sector.starts_with(DIRECTORY_MAGIC) && block_size_matches {
                 return Some(hex::encode(&Sha256::digest(&*sector)[..8]));
             }
         }
-        is_doubtful.then(|| UNREADABLE.into())
+        has_unreadable_candidate.then(|| UNREADABLE.into())
     }
 
     /// Whether hosts would find a directory, with the blocks of `table` mapped out.
-    pub fn has_volume_behind(&mut self, table: &Table, geometry: Geometry) -> bool {
+    pub fn has_mapped_volume(&mut self, table: &Table, geometry: Geometry) -> bool {
         let extents = Extent::around(table.mapped_out(), geometry, self.raw.size());
         for at in BlockSize::all().map(BlockSize::bytes) {
             if let Some(extent) = extents.iter().find(|extent| extent.logical_end() > at)
                 && let Some(sector) = self.read(extent.raw.start + at - extent.logical, SECTOR)
-                && sector.starts_with(DIRECTORY)
+                && sector.starts_with(DIRECTORY_MAGIC)
             {
                 return true;
             }
@@ -172,21 +173,21 @@ pub(crate) struct LabelSearch {
 
 impl Label {
     /// The label of an unfinished run for the site at `offset`, which lists the bad blocks of `table`.
-    pub(crate) fn new(dossier: &RunState, table: &Table, offset: u64, directory: Option<String>) -> Self {
+    pub(crate) fn new(run_state: &RunState, table: &Table, offset: u64, directory: Option<String>) -> Self {
         let mut bad_blocks = Vec::<BadBlockGroup>::new();
-        let run = &dossier.record.run;
+        let run = &run_state.record.run;
         for (id, entry) in table.iter() {
             let BadBlock { circumstance, found_in_step: step, found_in_run: run, standing, .. } = *entry;
-            let is_alike = |it: &&mut BadBlockGroup| {
+            let is_same_group = |it: &&mut BadBlockGroup| {
                 (it.circumstance, it.step, it.run, it.standing) == (circumstance, step, run, standing)
             };
-            match bad_blocks.iter_mut().find(is_alike) {
+            match bad_blocks.iter_mut().find(is_same_group) {
                 Some(group) => group.ids.push(id),
                 None => bad_blocks.push(BadBlockGroup { circumstance, step, run, standing, ids: vec![id] }),
             }
         }
         // A rehearsal's faults are not the medium's.
-        let is_lasting = |id: &BlockId| table.standing(*id).is_some() && !run.medium.simulated_faults;
+        let is_real_bad_block = |id: &BlockId| table.standing(*id).is_some() && !run.medium.simulated_faults;
         Self {
             offset,
             first: offset,
@@ -194,11 +195,11 @@ impl Label {
             run_id: run.id(),
             is_finished: false,
             block_size: run.block_size,
-            geometry: dossier.record.geometry,
+            geometry: run_state.record.geometry,
             directory,
             label_blocks: table.label_blocks.clone(),
             bad_blocks,
-            kept_old_data: dossier.annex.kept_old_data.iter().copied().filter(is_lasting).collect(),
+            kept_old_data: run_state.annex.kept_old_data.iter().copied().filter(is_real_bad_block).collect(),
         }
     }
 
@@ -222,9 +223,11 @@ impl Label {
     /// copies keep the map if a partition table is written by mistake.
     pub(crate) fn emit_with_copies(&self, end: u64) -> Vec<u8> {
         let mut bytes = Self { offset: self.first, ..self.clone() }.emit();
-        for offset in distances().skip_while(|&at| at <= self.first).take_while(|&at| at < end) {
+        for offset in site_distances().skip_while(|&at| at <= self.first).take_while(|&at| at < end) {
             let copy = Self { offset, ..self.clone() }.emit();
-            if offset - self.first >= bytes.len() as u64 && offset + (copy.len() as u64).next_multiple_of(UNIT) <= end {
+            if offset - self.first >= bytes.len() as u64
+                && offset + (copy.len() as u64).next_multiple_of(SITE_SIZE) <= end
+            {
                 bytes.resize((offset - self.first) as usize, 0xFF);
                 bytes.extend(copy);
             }
@@ -246,8 +249,8 @@ impl Label {
         (blocks.max(label.label_blocks.len()) <= MAX_BAD_BLOCKS).then_some(label)
     }
 
-    pub(crate) fn at(probe: &mut Probe<'_>, offset: u64) -> Result<Option<Self>, LabelError> {
-        let Some(start) = probe.read(offset, UNIT).filter(|start| start.starts_with(MAGIC.as_bytes())) else {
+    pub(crate) fn read_at(reader: &mut RetryingReader<'_>, offset: u64) -> Result<Option<Self>, LabelError> {
+        let Some(start) = reader.read(offset, SITE_SIZE).filter(|start| start.starts_with(MAGIC.as_bytes())) else {
             return Ok(None);
         };
         let length = match parse_header(&start) {
@@ -255,13 +258,14 @@ impl Label {
             Some((format, _)) => return Err(LabelError::TooNew(format)),
             None => return Err(LabelError::Damaged(offset)),
         };
-        let whole = if length <= UNIT { Some(start) } else { probe.read(offset, length.next_multiple_of(UNIT)) };
+        let whole =
+            if length <= SITE_SIZE { Some(start) } else { reader.read(offset, length.next_multiple_of(SITE_SIZE)) };
         let label = whole.and_then(|bytes| Self::parse(&bytes)).ok_or(LabelError::Damaged(offset))?;
         if label.offset != offset {
             return Ok(None);
         }
         let blocks = label.table().mapped_out();
-        let size = probe.size();
+        let size = reader.size();
         let usable = Extent::around(blocks.iter().copied(), label.geometry, size).last().map_or(0, Extent::logical_end);
         let fits = blocks.iter().all(|id| id.0 < label.geometry.blocks(size)) && label.first <= offset;
         let has_room = !label.is_finished || label.block_size.blocks_in(usable) >= 3;
@@ -271,10 +275,10 @@ impl Label {
     /// Reads every site. A block that has gone bad may keep an old label, so the latest label counts.
     pub(crate) fn find(raw: &dyn Storage) -> LabelSearch {
         let mut found = LabelSearch::default();
-        let mut probe = Probe::new(raw);
+        let mut reader = RetryingReader::new(raw);
         let rank = |it: &Self| (it.run, it.is_finished, it.offset == it.first);
         for site in sites(raw.size()).concat() {
-            match Self::at(&mut probe, site.start) {
+            match Self::read_at(&mut reader, site.start) {
                 Ok(Some(label)) if found.label.as_ref().is_none_or(|best| rank(&label) >= rank(best)) => {
                     found.label = Some(label);
                 }
@@ -285,13 +289,13 @@ impl Label {
         if found.label.is_none() && found.error.is_none() {
             return found;
         }
-        let directory = probe.raw_directory().filter(|digest| digest != UNREADABLE);
+        let directory = reader.raw_directory_digest().filter(|digest| digest != UNREADABLE);
         found.runs = found.label.as_ref().map_or(0, |label| label.run);
         if found.label.is_some() || directory.is_some() {
             found.error = None;
         }
         if let Some(label) = &found.label
-            && label.is_void(directory.as_deref(), &mut probe)
+            && label.is_void(directory.as_deref(), &mut reader)
         {
             found.label = None;
         }
@@ -300,8 +304,8 @@ impl Label {
 
     /// Whether other software has formatted the medium since the label was written. `directory` is the digest of the
     /// raw medium's directory now.
-    fn is_void(&self, directory: Option<&str>, probe: &mut Probe<'_>) -> bool {
-        let mut has_volume = || probe.has_volume_behind(&self.table(), self.geometry);
+    fn is_void(&self, directory: Option<&str>, reader: &mut RetryingReader<'_>) -> bool {
+        let mut has_volume = || reader.has_mapped_volume(&self.table(), self.geometry);
         if directory.is_none() || self.directory.as_deref() == directory {
             // A file system of another kind may have overwritten the label's first copy.
             self.offset != self.first && !has_volume()

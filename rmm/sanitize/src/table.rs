@@ -112,10 +112,12 @@ impl Table {
         &self.label_blocks
     }
 
+    /// The erase status of `block`, or `None` if the block is not bad.
     pub fn standing(&self, block: BlockId) -> Option<EraseStatus> {
         self.entries.get(&block).map(|entry| entry.standing)
     }
 
+    /// The bad blocks that have the erase status `standing`.
     pub fn with_standing(&self, standing: EraseStatus) -> impl Iterator<Item = BlockId> {
         self.iter().filter(move |(_, entry)| entry.standing == standing).map(|(id, _)| id)
     }

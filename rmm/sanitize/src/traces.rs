@@ -4,34 +4,34 @@
 use rmm_media::Storage;
 use sha2::{Digest, Sha256};
 
-use crate::addresses::Addresses;
-use crate::completion::Completion;
-use crate::label::Probe;
+use crate::addresses::AddressPattern;
+use crate::completion::CompletionVolume;
+use crate::label::RetryingReader;
 use crate::{Label, MediumIdentity, Record, RunState, Step, label};
 
 pub(crate) const SECTOR: u64 = 512;
-const SAMPLES: u64 = 64;
+const SAMPLE_COUNT: u64 = 64;
 /// With any block size, a directory begins within this many bytes of the medium's start.
-const HEAD: u64 = (1 << 20) + SECTOR;
+const DIRECTORY_SEARCH_LENGTH: u64 = (1 << 20) + SECTOR;
 
 /// Recognizes all data that a run can have written so far.
-pub(crate) struct Traces {
+pub(crate) struct RunDataMatcher {
     patterns: Vec<u8>,
-    addresses: [Addresses; 2],
-    completion: Option<Completion>,
+    addresses: [AddressPattern; 2],
+    completion: Option<CompletionVolume>,
     /// The offset and bytes of each of the run's labels on the medium.
     labels: Vec<(u64, Vec<u8>)>,
 }
 
-impl Traces {
-    pub fn of(record: &Record, mut probe: Probe<'_>) -> Self {
+impl RunDataMatcher {
+    pub fn of(record: &Record, mut reader: RetryingReader<'_>) -> Self {
         let run = &record.run;
         let has_begun_completion =
             run.evidence.iter().any(|it| it.step == Step::Completion) || run.step == Step::Completion;
         let mut labels = Vec::new();
-        for site in label::sites(probe.size()).concat() {
+        for site in label::sites(reader.size()).concat() {
             if record.table.standing(record.geometry.block_at(site.start)).is_none()
-                && let Ok(Some(label)) = Label::at(&mut probe, site.start)
+                && let Ok(Some(label)) = Label::read_at(&mut reader, site.start)
                 && label.run_id == run.id()
             {
                 labels.push((site.start, label.emit()));
@@ -43,17 +43,18 @@ impl Traces {
             // A drive's own erase may leave zeros.
             patterns.push(0);
         }
-        let volume = || Completion { block_size: run.block_size, size: record.usable_size(), has_directory: true };
+        let volume =
+            || CompletionVolume { block_size: run.block_size, size: record.usable_size(), has_directory: true };
         Self {
             patterns,
-            addresses: [Addresses::of(run), Addresses::markers_of(run)],
+            addresses: [AddressPattern::of(run), AddressPattern::markers_of(run)],
             completion: has_begun_completion.then(volume),
             labels,
         }
     }
 
     /// Whether every byte of `sector`, which is at `offset`, was written by the run.
-    pub fn has_written(&self, sector: &[u8], offset: u64) -> bool {
+    pub fn is_run_data(&self, sector: &[u8], offset: u64) -> bool {
         let in_label =
             self.labels.iter().find_map(|(at, text)| text.get(usize::try_from(offset.checked_sub(*at)?).ok()?..));
         let text = in_label.map_or(&[][..], |text| &text[..text.len().min(sector.len())]);
@@ -75,28 +76,31 @@ impl Record {
     /// the start of the medium is sampled. Returns `None` if no sample can be read.
     pub fn has_left_traces_on(&self, raw: &dyn Storage) -> Option<bool> {
         let run = &self.run;
-        let traces = Traces::of(self, Probe::new(raw));
-        let covered = if run.step != run.request.method.passes()[0] {
+        let matcher = RunDataMatcher::of(self, RetryingReader::new(raw));
+        let covered_end = if run.step != run.request.method.passes()[0] {
             run.medium.size
         } else if run.offset == 0 {
-            HEAD.min(run.medium.size / 2)
+            DIRECTORY_SEARCH_LENGTH.min(run.medium.size / 2)
         } else {
             run.offset
         };
         let directory = self.extents().first().map(|good| good.raw.start + run.block_size.bytes());
         // A partition table or a directory is the surest sign of use.
-        let heads = std::iter::successors(Some(SECTOR), |at| Some(at * 2)).take_while(|&at| at < HEAD);
-        let places = heads.chain(directory).chain((0..SAMPLES).map(|n| covered / SECTOR * n / SAMPLES * SECTOR));
+        let directory_offsets =
+            std::iter::successors(Some(SECTOR), |at| Some(at * 2)).take_while(|&at| at < DIRECTORY_SEARCH_LENGTH);
+        let sample_offsets = directory_offsets
+            .chain(directory)
+            .chain((0..SAMPLE_COUNT).map(|n| covered_end / SECTOR * n / SAMPLE_COUNT * SECTOR));
         let mut has_read_any = false;
         let mut all_match = true;
-        for at in places {
-            if at + SECTOR > covered || self.table.standing(self.geometry.block_at(at)).is_some() {
+        for at in sample_offsets {
+            if at + SECTOR > covered_end || self.table.standing(self.geometry.block_at(at)).is_some() {
                 continue;
             }
             let mut sector = [0; SECTOR as usize];
             if raw.read_direct(&mut sector, at).is_ok() {
                 has_read_any = true;
-                all_match &= traces.has_written(&sector, at);
+                all_match &= matcher.is_run_data(&sector, at);
             }
         }
         has_read_any.then_some(all_match)
@@ -104,9 +108,9 @@ impl Record {
 }
 
 /// A digest of the medium's start, or `None` if that cannot be read.
-fn digest_of_head(raw: &dyn Storage) -> Option<String> {
+fn digest_of_start(raw: &dyn Storage) -> Option<String> {
     // This stretch ends before the site where the run puts its first label.
-    let head = Probe::new(raw).read(0, (64 << 10).min(raw.size() / 2) / SECTOR * SECTOR)?;
+    let head = RetryingReader::new(raw).read(0, (64 << 10).min(raw.size() / 2) / SECTOR * SECTOR)?;
     Some(hex::encode(Sha256::digest(&*head)))
 }
 
@@ -114,7 +118,7 @@ impl RunState {
     /// Stores a digest of the medium's start, which identifies the medium until the run has written to it. Call this
     /// before the run is first saved.
     pub fn note_head(&mut self, raw: &dyn Storage) {
-        self.head = digest_of_head(raw);
+        self.head = digest_of_start(raw);
     }
 
     /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if that cannot be
@@ -122,16 +126,17 @@ impl RunState {
     pub fn is_at_work_on(&self, raw: &dyn Storage, medium: &MediumIdentity) -> Option<bool> {
         let run = &self.record.run;
         let label = Label::find(raw).label;
-        let is_overtaken = label.as_ref().is_some_and(|it| it.run_id != run.id() && it.run >= run.number);
-        if is_overtaken || !self.medium().is_same(medium) {
+        let has_later_run = label.as_ref().is_some_and(|it| it.run_id != run.id() && it.run >= run.number);
+        if has_later_run || !self.medium().is_same(medium) {
             return Some(false);
         }
         if run.has_made_progress() {
             return self.record.has_left_traces_on(raw);
         }
         // Without its label, only an image is known by its identity.
-        let is_known = run.medium.file_id.is_some() || label.is_some_and(|it| it.run_id == run.id());
-        let is_untouched = is_known && self.head.as_ref().is_none_or(|head| digest_of_head(raw).as_ref() == Some(head));
+        let is_identified = run.medium.file_id.is_some() || label.is_some_and(|it| it.run_id == run.id());
+        let is_untouched =
+            is_identified && self.head.as_ref().is_none_or(|head| digest_of_start(raw).as_ref() == Some(head));
         if is_untouched { Some(true) } else { self.record.has_left_traces_on(raw) }
     }
 }

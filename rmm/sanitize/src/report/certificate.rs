@@ -51,22 +51,22 @@ impl Certificate {
     pub fn new(full: &FullReport, key: PublicKey, signature: &str) -> Self {
         let report = &full.report;
         let particulars = &full.annex.particulars;
-        let signer =
+        let signature_blanks =
             || Element::Blanks(vec!["Name and title", "Organization and location", "Phone", "Signature and date"]);
-        let recipe = "openssl pkeyutl -verify -pubin -inkey KEY.pem -rawin -in FILE -sigfile FILE.sig";
+        let verify_command = "openssl pkeyutl -verify -pubin -inkey KEY.pem -rawin -in FILE -sigfile FILE.sig";
         let mut blanks = vec!["Source", "Classification before", "Data backed up at"];
         if particulars.asset_tag.is_none() {
             blanks.push("Property number");
         }
         let sections = vec![
-            ("Media", vec![media(full), Element::Blanks(blanks)]),
-            ("Method", vec![method(full)]),
-            ("Steps", steps(full)),
+            ("Media", vec![media_facts(full), Element::Blanks(blanks)]),
+            ("Method", vec![method_facts(full)]),
+            ("Steps", step_table(full)),
             ("Block map", block_map(full)),
-            ("Bad-block table", blocks(&report.bad_block_table)),
-            ("Failed-erase table", blocks(&report.failed_erase_table)),
-            ("Blocks accepted by an operator (.BBSECURE)", accepted(full)),
-            ("Interruptions", interruptions(full)),
+            ("Bad-block table", bad_block_table(&report.bad_block_table)),
+            ("Failed-erase table", bad_block_table(&report.failed_erase_table)),
+            ("Blocks accepted by an operator (.BBSECURE)", accepted_block_table(full)),
+            ("Interruptions", interruption_table(full)),
             ("What this does not reach", vec![Element::List(report.limits.clone())]),
             (
                 "Digital signature",
@@ -74,7 +74,7 @@ impl Certificate {
                     paragraph(
                         "The JSON report and the PDF certificate are signed. Paper is not, so compare its values with theirs. Get the key from the station, and not from whoever gives you the files.",
                     ),
-                    Element::Code("Check either file", recipe.into()),
+                    Element::Code("Check either file", verify_command.into()),
                     Element::Code("Ed25519 public key", key.to_string()),
                     Element::Code("Signature in the JSON report", signature.into()),
                 ],
@@ -87,10 +87,10 @@ impl Certificate {
                 "Performed by",
                 vec![
                     paragraph("I attest that the information on these pages is accurate to the best of my knowledge."),
-                    signer(),
+                    signature_blanks(),
                 ],
             ),
-            ("Validated by", vec![paragraph("I have checked the result independently."), signer()]),
+            ("Validated by", vec![paragraph("I have checked the result independently."), signature_blanks()]),
         ];
         let headline = Headline::of(report);
         let mut summary = report.summary.clone();
@@ -176,21 +176,21 @@ fn paragraph(text: impl Into<String>) -> Element {
 }
 
 fn table<const N: usize>(
-    heads: &'static [(&'static str, u8); N],
+    headings: &'static [(&'static str, u8); N],
     rows: impl ExactSizeIterator<Item = [String; N]>,
 ) -> Vec<Element> {
     let count = rows.len();
     if count == 0 {
         return vec![paragraph("None.")];
     }
-    let mut elements = vec![Element::Table(heads, rows.take(MAX_ROWS).map(Vec::from).collect())];
+    let mut elements = vec![Element::Table(headings, rows.take(MAX_ROWS).map(Vec::from).collect())];
     if count > MAX_ROWS {
         elements.push(paragraph(format!("And {} more, in the JSON report.", count - MAX_ROWS)));
     }
     elements
 }
 
-fn time(at: Timestamp) -> String {
+fn format_time(at: Timestamp) -> String {
     at.strftime("%F %T UTC").to_string()
 }
 
@@ -202,13 +202,13 @@ fn hidden_areas(drive: &Drive) -> String {
     text
 }
 
-fn media(full: &FullReport) -> Element {
+fn media_facts(full: &FullReport) -> Element {
     let report = &full.report;
     let annex = &full.annex;
     let drive = full.annex.drive.as_ref();
     let medium = &report.medium;
     let module = &report.module;
-    let known = |value: &Option<String>| value.clone().unwrap_or_else(|| "none reported".into());
+    let or_none_reported = |value: &Option<String>| value.clone().unwrap_or_else(|| "none reported".into());
     let opened_as = |kind| format!("{kind}, opened as {}", medium.path);
     let kind = match medium.kind {
         _ if medium.is_undescribed() => "Neither a disk nor an image file".into(),
@@ -230,12 +230,12 @@ fn media(full: &FullReport) -> Element {
     if let Some(drive) = drive {
         facts.push(("Interface", interface(drive)));
     }
-    facts.push(("Make", known(&medium.make)));
-    facts.push(("Model", known(&medium.model)));
+    facts.push(("Make", or_none_reported(&medium.make)));
+    facts.push(("Model", or_none_reported(&medium.model)));
     if let Some(firmware) = &medium.firmware {
         facts.push(("Firmware", firmware.clone()));
     }
-    facts.push(("Serial number", known(&medium.serial)));
+    facts.push(("Serial number", or_none_reported(&medium.serial)));
     if let Some(id) = drive.and_then(|it| it.unique_id.clone()) {
         facts.push(("Unique identifier", id));
     }
@@ -258,7 +258,7 @@ fn media(full: &FullReport) -> Element {
     Element::Facts(facts)
 }
 
-fn method(full: &FullReport) -> Element {
+fn method_facts(full: &FullReport) -> Element {
     let report = &full.report;
     let particulars = full.annex.particulars.clone();
     let cache = if report.medium.direct_io { "with direct I/O" } else { "after asking the kernel to drop its cache" };
@@ -270,7 +270,10 @@ fn method(full: &FullReport) -> Element {
         ("Verification", verification),
         ("Drive's own erase", full.drive_erase()),
         ("Tool", report.tool.clone()),
-        ("Run", format!("Number {}, from {} to {}", report.run, time(report.started), time(report.issued))),
+        (
+            "Run",
+            format!("Number {}, from {} to {}", report.run, format_time(report.started), format_time(report.issued)),
+        ),
     ];
     if let Some(warning) = full.annex.clock_warning() {
         facts.push(("Clock", warning.into()));
@@ -287,7 +290,7 @@ fn method(full: &FullReport) -> Element {
     Element::Facts(facts)
 }
 
-fn steps(full: &FullReport) -> Vec<Element> {
+fn step_table(full: &FullReport) -> Vec<Element> {
     let name = |step: Step| format!("{}{step}", if step == Step::DriveErase { "+ " } else { "" });
     let standard = full.report.passes.iter().map(|it| (name(it.step), it));
     let added = full.annex.added_steps.iter().map(|it| (format!("+ {}", it.check), &it.evidence));
@@ -297,14 +300,14 @@ fn steps(full: &FullReport) -> Vec<Element> {
         let seconds = format!("{:.1}{}", it.seconds, if it.finished.is_some() { "" } else { ", not ended" });
         [
             name,
-            time(it.started),
+            format_time(it.started),
             seconds,
             it.bytes_written.to_string(),
             it.bytes_verified.to_string(),
             it.bytes_failed.to_string(),
         ]
     });
-    let heads = &[
+    let headings = &[
         ("Step", 21),
         ("Started", 23),
         ("Seconds", 9),
@@ -318,16 +321,17 @@ fn steps(full: &FullReport) -> Vec<Element> {
         (Check::Eviction, "erases the good blocks, so that the drive's cache cannot answer for the bad ones"),
         (Check::BadBlocksAgain, "checks that secured blocks are still erased, and accepted ones unchanged"),
     ];
-    let made = purposes.into_iter().filter(|(check, _)| full.annex.added_steps.iter().any(|it| it.check == *check));
-    let notes: Vec<_> = made.map(|(check, purpose)| format!("\"{check}\" {purpose}.")).collect();
-    let mut elements = table(heads, rows);
+    let performed =
+        purposes.into_iter().filter(|(check, _)| full.annex.added_steps.iter().any(|it| it.check == *check));
+    let notes: Vec<_> = performed.map(|(check, purpose)| format!("\"{check}\" {purpose}.")).collect();
+    let mut elements = table(headings, rows);
     if !notes.is_empty() {
         elements.push(paragraph(format!("Steps with + are added to the standard's. {}", notes.join(" "))));
     }
     elements
 }
 
-fn blocks(blocks: &[ReportedBlock]) -> Vec<Element> {
+fn bad_block_table(blocks: &[ReportedBlock]) -> Vec<Element> {
     let rows = blocks.iter().map(|ReportedBlock { id, location, entry }| {
         let how = match entry.circumstance {
             Circumstance::EraseFailure => "Erase failure",
@@ -345,7 +349,7 @@ fn blocks(blocks: &[ReportedBlock]) -> Vec<Element> {
     )
 }
 
-fn accepted(full: &FullReport) -> Vec<Element> {
+fn accepted_block_table(full: &FullReport) -> Vec<Element> {
     let rows = full.report.manually_secured.iter().map(|block| {
         let mut digest = String::new();
         if let Ok(index) = full.accepted_contents.binary_search_by_key(&block.id, |it| it.id) {
@@ -358,19 +362,22 @@ fn accepted(full: &FullReport) -> Vec<Element> {
         [
             block.id.to_string(),
             block.location.to_string(),
-            block.entry.accepted_at.map(time).unwrap_or_default(),
+            block.entry.accepted_at.map(format_time).unwrap_or_default(),
             digest,
         ]
     });
     table(&[("Identifier", 11), ("Place", 24), ("Accepted", 23), ("SHA-256 of what was accepted", 42)], rows)
 }
 
-fn interruptions(full: &FullReport) -> Vec<Element> {
-    let rows = full
-        .report
-        .interruptions
-        .iter()
-        .map(|cut| [time(cut.at), cut.step.to_string(), cut.offset.to_string(), cut.cause.clone()]);
+fn interruption_table(full: &FullReport) -> Vec<Element> {
+    let rows = full.report.interruptions.iter().map(|interruption| {
+        [
+            format_time(interruption.at),
+            interruption.step.to_string(),
+            interruption.offset.to_string(),
+            interruption.cause.clone(),
+        ]
+    });
     let mut elements = table(&[("Noticed", 23), ("Step", 20), ("At byte", 16), ("Cause", 41)], rows);
     let mut add_count = |what: &str, count: u64| {
         if count > 0 {

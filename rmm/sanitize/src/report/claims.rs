@@ -15,29 +15,29 @@ pub(super) struct Claim {
 }
 
 /// The drive's command, if it was shown to have worked.
-fn purged_by(dossier: &RunState) -> Option<EraseCommand> {
-    match dossier.record.run.drive_erase {
-        DriveEraseResult::Done(_) => dossier.annex.purge.as_ref()?.command,
+fn successful_purge_command(run_state: &RunState) -> Option<EraseCommand> {
+    match run_state.record.run.drive_erase {
+        DriveEraseResult::Done(_) => run_state.annex.purge.as_ref()?.command,
         _ => None,
     }
 }
 
-fn accepted(dossier: &RunState) -> usize {
-    dossier.record.table.with_standing(EraseStatus::Accepted).count()
+fn accepted_count(run_state: &RunState) -> usize {
+    run_state.record.table.with_standing(EraseStatus::Accepted).count()
 }
 
 /// Why the run can claim no category at all.
-fn reason_for_no_category(dossier: &RunState) -> Option<&'static str> {
-    let medium = &dossier.record.run.medium;
-    if dossier.verdict() != Verdict::Pass {
+fn reason_for_no_category(run_state: &RunState) -> Option<&'static str> {
+    let medium = &run_state.record.run.medium;
+    if run_state.verdict() != Verdict::Pass {
         Some("the run has not passed")
     } else if medium.simulated_faults {
         Some("the run is a rehearsal")
     } else if medium.kind != MediumKind::Disk {
         Some("the medium is no whole drive")
-    } else if !dossier.annex.drive.as_ref().is_none_or(Drive::is_whole) {
+    } else if !run_state.annex.drive.as_ref().is_none_or(Drive::is_whole) {
         Some("the drive has, or may have, other namespaces")
-    } else if accepted(dossier) > 0 {
+    } else if accepted_count(run_state) > 0 {
         Some("blocks were accepted that could not be erased")
     } else {
         match medium.hidden_area {
@@ -48,17 +48,17 @@ fn reason_for_no_category(dossier: &RunState) -> Option<&'static str> {
     }
 }
 
-pub(super) fn nist(dossier: &RunState) -> Claim {
-    if let Some(reason) = reason_for_no_category(dossier) {
+pub(super) fn nist_claim(run_state: &RunState) -> Claim {
+    if let Some(reason) = reason_for_no_category(run_state) {
         return Claim { category: None, reason: Some(reason) };
     }
     let clear = |reason| Claim { category: Some(("Clear", REVISION_2)), reason };
-    match purged_by(dossier) {
-        None if dossier.record.run.request.drive_erase => {
+    match successful_purge_command(run_state) {
+        None if run_state.record.run.request.drive_erase => {
             clear(Some("the drive's own erase was not made, or has failed"))
         }
         None => clear(None),
-        Some(_) if dossier.annex.purge.as_ref().is_some_and(|it| it.was_followed_by_wait) => {
+        Some(_) if run_state.annex.purge.as_ref().is_some_and(|it| it.was_followed_by_wait) => {
             clear(Some("the run has waited since the drive's own erase"))
         }
         Some(EraseCommand::SecureDiscard) => clear(Some("a secure discard does not count as a Purge")),
@@ -68,17 +68,17 @@ pub(super) fn nist(dossier: &RunState) -> Claim {
     }
 }
 
-pub(super) fn summary(dossier: &RunState) -> String {
-    let record = &dossier.record;
-    let run = &dossier.record.run;
+pub(super) fn summary(run_state: &RunState) -> String {
+    let record = &run_state.record;
+    let run = &run_state.record.run;
     let blocks = record.geometry.blocks(run.medium.size);
     let failed = record.failed().count();
-    let outcome = match (dossier.verdict(), accepted(dossier)) {
+    let outcome = match (run_state.verdict(), accepted_count(run_state)) {
         (Verdict::Pass, 0) => format!("All {blocks} physical blocks were overwritten and read back."),
         (Verdict::Pass, count) => format!(
             "An operator accepted {count} of {blocks} physical blocks that could not be erased, and may still hold data. All others were overwritten and read back."
         ),
-        (Verdict::Fail, _) if dossier.annex.obstacles.is_empty() => {
+        (Verdict::Fail, _) if run_state.annex.obstacles.is_empty() => {
             format!("{failed} of {blocks} physical blocks could not be erased, and may still hold data.")
         }
         (Verdict::Fail, _) => {
@@ -92,7 +92,7 @@ pub(super) fn summary(dossier: &RunState) -> String {
     if run.medium.is_overlay() {
         sentences.push("REHEARSAL on a temporary overlay: the files beneath it still hold all their data.".into());
     }
-    sentences.extend(dossier.annex.obstacles.iter().map(ToString::to_string));
+    sentences.extend(run_state.annex.obstacles.iter().map(ToString::to_string));
     sentences.push(outcome);
     if run.medium.hidden_area == HiddenArea::Present {
         sentences.push("The drive's hidden area was NOT overwritten.".into());
@@ -100,15 +100,15 @@ pub(super) fn summary(dossier: &RunState) -> String {
     sentences.join(" ")
 }
 
-pub(super) fn limits(dossier: &RunState) -> Vec<String> {
-    const SETUPS: &str = "Stored setups were overwritten and deleted from the module's state folder. The disk that holds that folder was not sanitized.";
-    let medium = &dossier.record.run.medium;
-    let annex = &dossier.annex;
+pub(super) fn limits(run_state: &RunState) -> Vec<String> {
+    const SETUPS_LIMIT: &str = "Stored setups were overwritten and deleted from the module's state folder. The disk that holds that folder was not sanitized.";
+    let medium = &run_state.record.run.medium;
+    let annex = &run_state.annex;
     if medium.is_overlay() {
         let rehearsal = "This run is a rehearsal. The medium is a temporary overlay on files that were never written, and no recording was destroyed.";
-        return vec![rehearsal.into(), SETUPS.into()];
+        return vec![rehearsal.into(), SETUPS_LIMIT.into()];
     }
-    let reach = match medium.kind {
+    let scope = match medium.kind {
         _ if medium.is_undescribed() => {
             "The medium is neither a disk nor an image file. This report claims nothing about where it keeps its data, or about its caches."
         }
@@ -120,7 +120,7 @@ pub(super) fn limits(dossier: &RunState) -> Vec<String> {
         }
         MediumKind::Disk => "Only the sectors that the drive shows were overwritten.",
     };
-    let is_purged = purged_by(dossier).is_some();
+    let is_purged = successful_purge_command(run_state).is_some();
     let reallocated = annex.health_after.as_ref().and_then(|health| health.reallocated_sectors).unwrap_or(0);
     let mut limits = Vec::new();
     let mut add = |limit: &str| limits.push(limit.to_owned());
@@ -139,7 +139,7 @@ pub(super) fn limits(dossier: &RunState) -> Vec<String> {
     if !is_purged {
         add("An overwrite is \"Clear\" at most under NIST SP 800-88, never \"Purge\" or \"Destroy\".");
     }
-    add(reach);
+    add(scope);
     if !annex.drive.as_ref().is_none_or(Drive::is_whole) {
         add("The medium is one NVMe namespace. Others were not touched.");
     }
@@ -161,10 +161,10 @@ pub(super) fn limits(dossier: &RunState) -> Vec<String> {
         HiddenArea::Unknown => add("Whether there is a hidden area, such as a host protected area, is unknown."),
         HiddenArea::Absent => {}
     }
-    if !dossier.record.table.label_blocks().is_empty() {
+    if !run_state.record.table.label_blocks().is_empty() {
         add("Bad blocks are mapped out, so other software cannot read this medium raw. Read it through rmm.");
     }
-    add(SETUPS);
+    add(SETUPS_LIMIT);
     if annex.had_transcript {
         add("The module's transcript file was not changed, and may name the recordings.");
     }

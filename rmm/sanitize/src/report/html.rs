@@ -53,8 +53,8 @@ fn element(element: &Element) -> Html {
             "table class=facts",
             rows.iter().map(|(name, value)| tag("tr", [tag("th", [text(name)]), tag("td", [text(value)])])),
         ),
-        Element::Table(heads, rows) => {
-            let head = tag("thead", [tag("tr", heads.iter().map(|(head, _)| tag("th", [text(head)])))]);
+        Element::Table(headings, rows) => {
+            let head = tag("thead", [tag("tr", headings.iter().map(|(head, _)| tag("th", [text(head)])))]);
             let mut table = vec![head];
             for row in rows {
                 table.push(tag("tr", row.iter().map(|cell| tag("td", [text(cell)]))));
@@ -67,11 +67,11 @@ fn element(element: &Element) -> Html {
         Element::Map(cells) => {
             let size = format!("{} {}", MAP_COLUMNS * 12, cells.len().div_ceil(MAP_COLUMNS) * 12);
             let picture = format!("svg role=img aria-label=\"Block map\" viewBox=\"0 0 {size}\"");
-            let key = Cell::ALL.map(|cell| {
+            let legend = Cell::ALL.map(|cell| {
                 tag("span", [tag("svg viewBox=\"0 0 11 11\"", [square(0, cell)]), text(cell.style().meaning)])
             });
             let squares = cells.iter().enumerate().map(|(index, &cell)| square(index, cell));
-            tag("div", [tag(&picture, squares), tag("p class=key", key)])
+            tag("div", [tag(&picture, squares), tag("p class=key", legend)])
         }
     }
 }

@@ -29,11 +29,12 @@ pub struct ReportedBlock {
 }
 
 impl ReportedBlock {
-    /// The bad-block table, or only its entries with the `wanted` standing.
+    /// The bad-block table, or only its entries with the `wanted` erase status.
     pub fn list(record: &Record, wanted: Option<EraseStatus>) -> Vec<Self> {
         Self::list_of(&record.table, record.geometry, wanted)
     }
 
+    /// Like `list`, for a `table` that is not part of a record.
     pub fn list_of(table: &Table, geometry: Geometry, wanted: Option<EraseStatus>) -> Vec<Self> {
         table
             .iter()
@@ -128,19 +129,19 @@ impl From<Report> for FullReport {
 }
 
 impl FullReport {
-    pub fn new(dossier: &RunState, module: Module) -> Self {
-        let record = &dossier.record;
-        let run = &dossier.record.run;
-        let claim = claims::nist(dossier);
+    pub fn new(run_state: &RunState, module: Module) -> Self {
+        let record = &run_state.record;
+        let run = &run_state.record.run;
+        let claim = claims::nist_claim(run_state);
         let blocks = |wanted| ReportedBlock::list(record, wanted);
-        let accepted = |id| Some(AcceptedBlock { id, contents: dossier.contents(id)?.clone() });
+        let accepted = |id| Some(AcceptedBlock { id, contents: run_state.contents(id)?.clone() });
         let issued = Timestamp::now();
-        let mut annex = dossier.annex.clone();
-        annex.clock_jumped |= dossier.is_ahead_of(issued);
+        let mut annex = run_state.annex.clone();
+        annex.clock_jumped |= run_state.has_time_after(issued);
         let report = Report {
             format: FORMAT,
-            verdict: dossier.verdict(),
-            summary: claims::summary(dossier),
+            verdict: run_state.verdict(),
+            summary: claims::summary(run_state),
             tool: concat!("rmm ", env!("CARGO_PKG_VERSION")).into(),
             module,
             run: run.number,
@@ -161,7 +162,7 @@ impl FullReport {
             bad_block_table: blocks(None),
             failed_erase_table: blocks(Some(EraseStatus::Failed)),
             manually_secured: blocks(Some(EraseStatus::Accepted)),
-            limits: claims::limits(dossier),
+            limits: claims::limits(run_state),
         };
         Self {
             report,

@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{FORMAT, FullReport};
 
-const DIGITS: usize = 128;
+const SIGNATURE_DIGITS: usize = 128;
 /// The text that follows the signature's digits.
-const ENDING: &str = "\"\n  }\n}\n";
+const FILE_ENDING: &str = "\"\n  }\n}\n";
 /// The bytes that precede an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410).
-const KEY_INFO: [u8; 12] = [0x30, 0x2A, 0x30, 0x05, 0x06, 0x03, 0x2B, 0x65, 0x70, 0x03, 0x21, 0x00];
+const KEY_INFO_PREFIX: [u8; 12] = [0x30, 0x2A, 0x30, 0x05, 0x06, 0x03, 0x2B, 0x65, 0x70, 0x03, 0x21, 0x00];
 const PEM_BEGIN: &str = "-----BEGIN PUBLIC KEY-----";
 const PEM_END: &str = "-----END PUBLIC KEY-----";
 
@@ -37,7 +37,7 @@ pub struct PublicKey(VerifyingKey);
 
 impl PublicKey {
     pub fn pem(self) -> String {
-        let digits = BASE64_STANDARD.encode([&KEY_INFO[..], self.0.as_bytes()].concat());
+        let digits = BASE64_STANDARD.encode([&KEY_INFO_PREFIX[..], self.0.as_bytes()].concat());
         format!("{PEM_BEGIN}\n{digits}\n{PEM_END}\n")
     }
 
@@ -45,7 +45,7 @@ impl PublicKey {
     pub fn from_pem(text: &str) -> Option<Self> {
         let digits: String = text.split_once(PEM_BEGIN)?.1.split_once(PEM_END)?.0.split_whitespace().collect();
         let info = BASE64_STANDARD.decode(digits).ok()?;
-        VerifyingKey::from_bytes(info.strip_prefix(&KEY_INFO)?.try_into().ok()?).ok().map(Self)
+        VerifyingKey::from_bytes(info.strip_prefix(&KEY_INFO_PREFIX)?.try_into().ok()?).ok().map(Self)
     }
 
     /// Whether `signature` is what [`SigningKey::detached`] gives for `file` with this key's secret half.
@@ -102,20 +102,20 @@ impl From<SigningKey> for String {
 }
 
 #[derive(Deserialize, Serialize)]
-struct Seal {
+struct EmbeddedSignature {
     algorithm: String,
     public_key: PublicKey,
     value: String,
 }
 
-impl Seal {
-    /// Whether this seal, which was read from `file`, ends that file and is its signature.
+impl EmbeddedSignature {
+    /// Whether this signature, which was read from `file`, ends that file and is valid for it.
     fn matches(&self, file: &[u8]) -> bool {
         let Ok(bytes) = hex::FromHex::from_hex(&self.value) else { return false };
         let signature = Signature::from_bytes(&bytes);
-        let Some(front) = file.strip_suffix(ENDING.as_bytes()) else { return false };
+        let Some(front) = file.strip_suffix(FILE_ENDING.as_bytes()) else { return false };
         let Some(front) = front.strip_suffix(self.value.as_bytes()) else { return false };
-        let signed = [front, &[b'0'; DIGITS], ENDING.as_bytes()].concat();
+        let signed = [front, &[b'0'; SIGNATURE_DIGITS], FILE_ENDING.as_bytes()].concat();
         // Digits in upper case would give the same signature, and yet be an edit.
         hex::encode(signature.to_bytes()) == self.value && self.public_key.0.verify_strict(&signed, &signature).is_ok()
     }
@@ -142,13 +142,17 @@ impl SigningKey {
         struct Signed<'a, T> {
             #[serde(flatten)]
             document: &'a T,
-            signature: Seal,
+            signature: EmbeddedSignature,
         }
-        let signature = Seal { algorithm: "Ed25519".into(), public_key: self.public_key(), value: "0".repeat(DIGITS) };
+        let signature = EmbeddedSignature {
+            algorithm: "Ed25519".into(),
+            public_key: self.public_key(),
+            value: "0".repeat(SIGNATURE_DIGITS),
+        };
         let mut text = serde_json::to_string_pretty(&Signed { document, signature })? + "\n";
         let value = hex::encode(self.0.sign(text.as_bytes()).to_bytes());
-        let end = text.len() - ENDING.len();
-        text.replace_range(end - DIGITS..end, &value);
+        let end = text.len() - FILE_ENDING.len();
+        text.replace_range(end - SIGNATURE_DIGITS..end, &value);
         Ok((text, value))
     }
 }
@@ -160,7 +164,7 @@ impl FullReport {
         #[derive(Deserialize)]
         struct Envelope {
             format: u32,
-            signature: Seal,
+            signature: EmbeddedSignature,
         }
         let Envelope { format, signature } = serde_json::from_slice(file)?;
         if !signature.matches(file) {

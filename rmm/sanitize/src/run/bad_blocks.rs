@@ -6,13 +6,13 @@ use std::ops::Range;
 use rmm_media::{AlignedBuffer, BlockId, mark_unreadable, overlap};
 
 use super::content::Content;
-use super::link::{Transfer, pieces};
-use super::sweep::{has_old_data, poison};
+use super::link::{Transfer, aligned_pieces};
+use super::sweep::{has_old_data, mark_not_read};
 use super::{Engine, Halt, SAVE_INTERVAL};
-use crate::addresses::Addresses;
+use crate::addresses::AddressPattern;
 use crate::{Contents, EraseStatus, Obstacle, completion};
 
-const TRIES: u32 = 16;
+const MAX_LOOP_TRIES: u32 = 16;
 
 /// Why the bad blocks are read again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub(super) enum RecheckReason {
 }
 
 /// Merges adjacent `pages` into longer ranges.
-fn joined(pages: &[Range<u64>]) -> Vec<Range<u64>> {
+fn merge_adjacent(pages: &[Range<u64>]) -> Vec<Range<u64>> {
     let runs = pages.chunk_by(|a, b| a.end == b.start);
     runs.map(|run| run[0].start..run[run.len() - 1].end).collect()
 }
@@ -39,23 +39,23 @@ impl Engine<'_> {
     /// Runs step h on each unsecured block.
     pub(super) fn secure_bad_blocks(&mut self) -> Result<(), Halt> {
         // The label may be in a block that has just gone bad.
-        self.put_label()?;
-        self.dossier.suspects.clear();
-        for id in self.dossier.record.table.with_standing(EraseStatus::Unsecured).collect::<Vec<_>>() {
+        self.write_high_label()?;
+        self.run_state.suspects.clear();
+        for id in self.run_state.record.table.with_standing(EraseStatus::Unsecured).collect::<Vec<_>>() {
             let span = self.span(id);
-            let pages = pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
+            let pages = aligned_pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
             let (with_ones, with_zeros) = if self.has_too_many_bad_blocks() {
                 (pages, pages)
             } else {
                 (self.write_loop(&span, Content::Pattern(0))?, self.write_loop(&span, Content::Erased)?)
             };
             let is_secured = with_ones == 0 && with_zeros == 0;
-            if let Some(entry) = self.dossier.record.table.entries.get_mut(&id) {
+            if let Some(entry) = self.run_state.record.table.entries.get_mut(&id) {
                 entry.standing = if is_secured { EraseStatus::Secured } else { EraseStatus::Failed };
                 entry.pages_with_ones = with_ones;
                 entry.pages_with_zeros = with_zeros;
             }
-            self.dossier.contents.remove(&id);
+            self.run_state.contents.remove(&id);
             let size = span.end - span.start;
             self.update_evidence(|it| {
                 if is_secured {
@@ -75,16 +75,16 @@ impl Engine<'_> {
     /// Writes `content` to `block` until it reads back, and returns how many pages are still wrong after the last try.
     /// A page is right only when the chip has reported success and the read-back agrees.
     fn write_loop(&mut self, block: &Range<u64>, content: Content<'_>) -> Result<u32, Halt> {
-        let mut wrong: Vec<_> = pieces(block.clone(), self.link.geometry.page_size()).collect();
+        let mut wrong_pages: Vec<_> = aligned_pieces(block.clone(), self.link.geometry.page_size()).collect();
         let length = (block.end - block.start) as usize;
         let mut wanted = AlignedBuffer::filled(0, length);
         let mut found = AlignedBuffer::filled(0, length);
         content.fill(&mut wanted, 0);
         let part = |range: &Range<u64>| (range.start - block.start) as usize..(range.end - block.start) as usize;
-        for _ in 0..TRIES {
+        for _ in 0..MAX_LOOP_TRIES {
             self.link.report_progress()?;
             let mut failed = Vec::new();
-            for run in joined(&wrong) {
+            for run in merge_adjacent(&wrong_pages) {
                 failed.extend(self.link.transfer(
                     content.transfer(&wanted[part(&run)]),
                     run.start,
@@ -93,10 +93,10 @@ impl Engine<'_> {
                 )?);
             }
             self.flush()?;
-            poison(&mut found);
+            mark_not_read(&mut found);
             let has_failed = |failed: &[Range<u64>], page: &Range<u64>| failed.iter().any(|it| overlap(it, page));
-            let written: Vec<_> = wrong.iter().filter(|page| !has_failed(&failed, page)).cloned().collect();
-            for run in joined(&written) {
+            let written: Vec<_> = wrong_pages.iter().filter(|page| !has_failed(&failed, page)).cloned().collect();
+            for run in merge_adjacent(&written) {
                 failed.extend(self.link.transfer(
                     Transfer::Read(&mut found[part(&run)]),
                     run.start,
@@ -104,20 +104,20 @@ impl Engine<'_> {
                     |_| true,
                 )?);
             }
-            let addresses = Addresses::of(&self.dossier.record.run);
+            let addresses = AddressPattern::of(&self.run_state.record.run);
             if written.iter().any(|page| has_old_data(addresses, &found[part(page)])) {
-                self.note_old_data(self.link.geometry.block_at(block.start));
+                self.count_lost_write(self.link.geometry.block_at(block.start));
             }
-            wrong.retain(|page| has_failed(&failed, page) || found[part(page)] != wanted[part(page)]);
-            if wrong.is_empty() {
+            wrong_pages.retain(|page| has_failed(&failed, page) || found[part(page)] != wanted[part(page)]);
+            if wrong_pages.is_empty() {
                 break;
             }
         }
         // A drive may drop a whole transfer because of one sector, and report that late or never.
         // So the wrong pages are written once more, sector by sector.
         if !self.link.chip_reported_blocks.contains(&self.link.geometry.block_at(block.start)) {
-            for page in &wrong {
-                for sector in pieces(page.clone(), self.link.raw.write_unit()) {
+            for page in &wrong_pages {
+                for sector in aligned_pieces(page.clone(), self.link.raw.write_unit()) {
                     let transfer = content.transfer(&wanted[part(&sector)]);
                     self.link.transfer(transfer, sector.start, Content::Erased, |_| true)?;
                     self.flush()?;
@@ -125,15 +125,15 @@ impl Engine<'_> {
                 }
             }
         }
-        Ok(wrong.len() as u32)
+        Ok(wrong_pages.len() as u32)
     }
 
     /// Returns the block as `.BBREAD` would give it, and the ranges that cannot be read.
     fn read_bad_block(&mut self, id: BlockId) -> Result<(AlignedBuffer, Vec<Range<u64>>), Halt> {
         let span = self.span(id);
         let mut bytes = AlignedBuffer::filled(0, (span.end - span.start) as usize);
-        poison(&mut bytes);
-        let is_failed = self.dossier.record.table.standing(id) != Some(EraseStatus::Secured);
+        mark_not_read(&mut bytes);
+        let is_failed = self.run_state.record.table.standing(id) != Some(EraseStatus::Secured);
         let unreadable = self.link.transfer(Transfer::Read(&mut bytes), span.start, Content::Erased, |_| is_failed)?;
         for range in &unreadable {
             mark_unreadable(&mut bytes[(range.start - span.start) as usize..(range.end - span.start) as usize]);
@@ -143,8 +143,8 @@ impl Engine<'_> {
 
     /// Checks that secured blocks are still erased, and that other bad blocks are unchanged since they were last shown.
     pub(super) fn read_bad_blocks_again(&mut self, reason: RecheckReason) -> Result<(), Halt> {
-        let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(EraseStatus::Unsecured).collect();
-        for id in self.dossier.record.table.ids().filter(|id| !waiting.contains(id)).collect::<Vec<_>>() {
+        let unsecured: BTreeSet<_> = self.run_state.record.table.with_standing(EraseStatus::Unsecured).collect();
+        for id in self.run_state.record.table.ids().filter(|id| !unsecured.contains(id)).collect::<Vec<_>>() {
             self.link.report_progress()?;
             let (bytes, unreadable) = self.read_bad_block(id)?;
             let start = self.span(id).start;
@@ -158,7 +158,7 @@ impl Engine<'_> {
             let contents = Contents::of(&bytes);
             let page = self.link.geometry.page_size() as usize;
             let not_erased = bytes.chunks(page).filter(|page| page.iter().any(|&byte| byte != 0xFF)).count() as u32;
-            let crate::RunState { record, contents: shown, earlier_acceptances, .. } = &mut *self.dossier;
+            let crate::RunState { record, contents: shown, earlier_acceptances, .. } = &mut *self.run_state;
             let Some(entry) = record.table.entries.get_mut(&id) else { continue };
             let is_unchanged = if entry.standing == EraseStatus::Secured {
                 not_erased == 0
@@ -188,7 +188,7 @@ impl Engine<'_> {
                 continue;
             }
             self.update_evidence(|it| it.bytes_failed += size);
-            let has_text = |sector: &[u8]| sector.len() >= 16 && completion::is_text(sector);
+            let has_text = |sector: &[u8]| sector.len() >= 16 && completion::is_completion_text(sector);
             if reason == RecheckReason::Completion
                 && let Some(sector) = bytes.chunks(512).position(has_text)
             {

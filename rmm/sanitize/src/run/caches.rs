@@ -5,9 +5,9 @@ use std::ops::Range;
 use rmm_media::{AlignedBuffer, overlap};
 
 use super::content::Content;
-use super::link::{Transfer, pieces};
-use super::pass::without;
-use super::sweep::{Tally, poison};
+use super::link::{Transfer, aligned_pieces};
+use super::pass::subtract_range;
+use super::sweep::{Tally, mark_not_read};
 use super::{Engine, Halt};
 use crate::label;
 
@@ -24,21 +24,21 @@ impl Engine<'_> {
         read: &mut Tally,
     ) -> Result<Vec<Range<u64>>, Halt> {
         let size = self.link.raw.size();
-        let start = size / 8 / label::UNIT * label::UNIT;
-        let stretch = start..start + start.min(4 << 20);
-        let mut places = vec![stretch];
+        let start = size / 8 / label::SITE_SIZE * label::SITE_SIZE;
+        let region = start..start + start.min(4 << 20);
+        let mut places = vec![region];
         for site in label::sites(size).concat() {
-            places = without(&places, &site);
+            places = subtract_range(&places, &site);
         }
         let before = self.link.raw.condition().map_err(Halt::Medium)?;
-        self.read_back_unwritten(&places, content, read, &before)?;
+        self.read_back_and_check_writers(&places, content, read, &before)?;
         self.displace_most_used(&places)?;
         self.evict_in_pages(&places, content)?;
         Ok(places)
     }
 
     pub(super) fn evict_in_pages(&mut self, places: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
-        let pages = places.iter().flat_map(|place| pieces(place.clone(), label::UNIT));
+        let pages = places.iter().flat_map(|place| aligned_pieces(place.clone(), label::SITE_SIZE));
         self.evict(&pages.collect::<Vec<_>>(), content)
     }
 
@@ -60,11 +60,11 @@ impl Engine<'_> {
     /// ranges twice each, in small and large pieces.
     pub(super) fn displace_twice_used(&mut self) -> Result<(), Halt> {
         let size = self.link.raw.size();
-        let start = (size / 4).next_multiple_of(label::UNIT);
-        let stretch = start..(size / 2 / label::UNIT * label::UNIT).max(start);
-        let small = pieces(stretch.clone(), 4 << 10).take(256);
-        let medium = pieces(stretch.clone(), 64 << 10).take(128);
-        let large = pieces(stretch, 1 << 20).take(32);
+        let start = (size / 4).next_multiple_of(label::SITE_SIZE);
+        let region = start..(size / 2 / label::SITE_SIZE * label::SITE_SIZE).max(start);
+        let small = aligned_pieces(region.clone(), 4 << 10).take(256);
+        let medium = aligned_pieces(region.clone(), 64 << 10).take(128);
+        let large = aligned_pieces(region, 1 << 20).take(32);
         self.read_repeatedly(small.chain(medium).chain(large), 2)
     }
 
@@ -75,13 +75,15 @@ impl Engine<'_> {
         if size < 1 << 20 {
             return Ok(());
         }
-        let Some(stretch) = proven.iter().max_by_key(|it| it.end - it.start) else { return Ok(()) };
+        let Some(region) = proven.iter().max_by_key(|it| it.end - it.start) else { return Ok(()) };
         let unit = self.link.raw.write_unit();
         let sites = label::sites(size).concat().len() as u64;
-        let last = stretch.end.saturating_sub((sites + 4) * label::UNIT).max(stretch.start);
-        let middle = last.saturating_sub(64 << 10).max(stretch.start);
-        let large = pieces(stretch.start..middle, 64 << 10).take((size >> 24).max(4) as usize);
-        let places = large.chain(pieces(middle..last, label::UNIT.max(unit))).chain(pieces(last..stretch.end, unit));
+        let last = region.end.saturating_sub((sites + 4) * label::SITE_SIZE).max(region.start);
+        let middle = last.saturating_sub(64 << 10).max(region.start);
+        let large = aligned_pieces(region.start..middle, 64 << 10).take((size >> 24).max(4) as usize);
+        let places = large
+            .chain(aligned_pieces(middle..last, label::SITE_SIZE.max(unit)))
+            .chain(aligned_pieces(last..region.end, unit));
         self.read_repeatedly(places, DISPLACING_READS)
     }
 
@@ -91,17 +93,17 @@ impl Engine<'_> {
         let mut buffer = AlignedBuffer::filled(0, 1 << 20);
         let label = self.link.label.clone().unwrap_or_default();
         for place in places.filter(|place| !overlap(place, &label)) {
-            let is_good =
-                pieces(place.clone(), geometry.block_size()).all(|it| self.is_good(geometry.block_at(it.start)));
+            let is_good = aligned_pieces(place.clone(), geometry.block_size())
+                .all(|it| self.is_good(geometry.block_at(it.start)));
             let reads = if is_good { times } else { 0 };
             for _ in 0..reads {
                 let found = &mut buffer[..(place.end - place.start) as usize];
-                poison(found);
+                mark_not_read(found);
                 if !self.link.transfer(Transfer::Read(found), place.start, Content::Erased, |_| true)?.is_empty() {
                     break;
                 }
                 // One of several copies may be stale.
-                self.look_for_old_data(found, place.start)?;
+                self.record_old_data_in(found, place.start)?;
             }
             self.link.report_progress()?;
         }

@@ -3,16 +3,16 @@
 use rmm_media::Extent;
 
 use super::link::Transfer;
-use crate::addresses::Addresses;
-use crate::completion::Completion;
+use crate::addresses::AddressPattern;
+use crate::completion::CompletionVolume;
 
 #[derive(Clone, Copy)]
 pub(super) enum Content<'a> {
     Erased,
     Pattern(u8),
-    Addresses(Addresses),
+    Addresses(AddressPattern),
     /// The completion volume, laid out over these extents. All other bytes are 0xFF.
-    Completion(Completion, &'a [Extent]),
+    Completion(CompletionVolume, &'a [Extent]),
 }
 
 impl Content<'_> {

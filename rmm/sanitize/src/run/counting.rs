@@ -16,26 +16,26 @@ const MAX_CLOCK_SLIP: f64 = 10.0;
 
 impl Engine<'_> {
     /// Counts `bytes` that were written or read toward the progress.
-    pub(super) fn count_moved(&mut self, bytes: u64) {
+    pub(super) fn count_transferred(&mut self, bytes: u64) {
         let Activity { work, check, fraction } = &mut self.link.activity;
         if matches!(check, None | Some(Check::Addresses)) {
             work.done = work.total.min(work.done + bytes);
         } else {
-            self.check_bytes_moved += bytes;
+            self.bytes_in_current_check += bytes;
             *fraction =
-                u16::try_from((u128::from(self.check_bytes_moved) << 16) / u128::from(self.link.raw.size())).ok();
+                u16::try_from((u128::from(self.bytes_in_current_check) << 16) / u128::from(self.link.raw.size())).ok();
         }
     }
 
     /// Applies `change` to the current step's evidence, and adds the time and the retries since the last call.
     pub(super) fn update_evidence(&mut self, change: impl FnOnce(&mut Evidence)) {
         let elapsed = std::mem::replace(&mut self.counted_until, Instant::now()).elapsed();
-        let RunState { record, annex, .. } = &mut *self.dossier;
+        let RunState { record, annex, .. } = &mut *self.run_state;
         let Disturbances { retried, outages } = self.link.take_new_disturbances();
         annex.outages += outages;
-        let steady = self.began.elapsed();
-        let dated = Timestamp::now().duration_since(self.began_at);
-        annex.clock_jumped |= (dated.as_secs_f64() - steady.as_secs_f64()).abs() > MAX_CLOCK_SLIP;
+        let monotonic_elapsed = self.started_monotonic.elapsed();
+        let calendar_elapsed = Timestamp::now().duration_since(self.started_calendar);
+        annex.clock_jumped |= (calendar_elapsed.as_secs_f64() - monotonic_elapsed.as_secs_f64()).abs() > MAX_CLOCK_SLIP;
         let evidence = match self.link.activity.check {
             Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
             None => record.run.evidence.last_mut(),
@@ -54,16 +54,16 @@ impl Engine<'_> {
 
     /// Runs a step of the standard, or the rest of it, and records its evidence.
     pub(super) fn run_step(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
-        let run = &mut self.dossier.record.run;
+        let run = &mut self.run_state.record.run;
         let is_first = run.evidence.is_empty();
         if run.evidence.last().is_none_or(|last| last.step != run.step || last.finished.is_some()) {
             run.evidence.push(Evidence::begin(run.step));
         }
         self.counted_until = Instant::now();
-        self.begin_counting();
+        self.restart_pass_if_miscounted();
         if is_first {
-            // From this save on, only its label or its traces show that a medium is the run's.
-            self.put_label()?;
+            // After this save, the run recognizes its medium only by the label or by the data that it has written.
+            self.write_high_label()?;
             self.save()?;
         }
         work(self)?;
@@ -78,8 +78,8 @@ impl Engine<'_> {
         work: impl FnOnce(&mut Self) -> Result<(), Halt>,
     ) -> Result<(), Halt> {
         self.count_time();
-        let steps = &mut self.dossier.annex.added_steps;
-        let step = self.dossier.record.run.step;
+        let steps = &mut self.run_state.annex.added_steps;
+        let step = self.run_state.record.run.step;
         steps
             .retain(|it| it.evidence.finished.is_some() || (it.check == Check::Addresses && check != Check::Addresses));
         if steps.len() >= MAX_ADDED_STEPS
@@ -89,7 +89,7 @@ impl Engine<'_> {
         }
         steps.push(AddedStep { check, evidence: Evidence::begin(step) });
         self.link.activity.check = Some(check);
-        self.check_bytes_moved = 0;
+        self.bytes_in_current_check = 0;
         work(self)?;
         self.update_evidence(|evidence| evidence.finished = Some(Timestamp::now()));
         self.link.activity.check = None;
@@ -98,12 +98,12 @@ impl Engine<'_> {
     }
 
     /// Restarts the pass if its counts do not match its last checkpoint, so that no byte is counted twice.
-    fn begin_counting(&mut self) {
-        let offset = self.dossier.record.run.offset;
-        if self.dossier.record.run.step != Step::BadBlocks {
-            let mut is_beyond = false;
-            self.update_evidence(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
-            if is_beyond {
+    fn restart_pass_if_miscounted(&mut self) {
+        let offset = self.run_state.record.run.offset;
+        if self.run_state.record.run.step != Step::BadBlocks {
+            let mut is_miscounted = false;
+            self.update_evidence(|it| is_miscounted = it.bytes_written + it.bytes_failed != offset);
+            if is_miscounted {
                 self.restart_pass();
             }
         }

@@ -6,13 +6,13 @@ use rmm_media::AlignedBuffer;
 
 use super::content::Content;
 use super::link::Transfer;
-use super::sweep::{Tally, poison, shared_cells};
+use super::sweep::{Tally, find_shared_cells, mark_not_read};
 use super::{Engine, Halt};
-use crate::addresses::Addresses;
+use crate::addresses::AddressPattern;
 use crate::{Circumstance, Label, Obstacle, Table, label};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum End {
+pub(super) enum MediumEnd {
     Low,
     High,
 }
@@ -22,7 +22,7 @@ pub(super) enum End {
 #[derive(Default)]
 pub(super) struct SwapDetector {
     /// The link's disturbance count when the label was last seen. `None` after an error that the link has not counted.
-    pub seen_at: Option<u64>,
+    pub disturbances_at_last_check: Option<u64>,
     /// Whether the medium may be another one, so that the run must restart.
     pub is_suspected: bool,
     /// How many times the run has restarted because of a suspected swap.
@@ -52,10 +52,10 @@ impl SwapDetector {
 
 impl Engine<'_> {
     pub(super) fn has_label_at(&mut self, offset: u64) -> bool {
-        let run_id = self.dossier.record.run.id();
+        let run_id = self.run_state.record.run.id();
         // A read may report success and deliver nothing, so the label is read twice.
         for _ in 0..2 {
-            if let Ok(Some(label)) = Label::at(&mut self.link.probe(), offset)
+            if let Ok(Some(label)) = Label::read_at(&mut self.link.reader(), offset)
                 && label.run_id == run_id
             {
                 return true;
@@ -67,18 +67,18 @@ impl Engine<'_> {
     /// Looks for the label at `site`, if anything has disturbed the link since it was last seen.
     pub(super) fn check_label(&mut self, site: Option<Range<u64>>) -> Result<(), Halt> {
         let disturbances = self.link.disturbances();
-        let is_disturbed = self.swap.seen_at != Some(disturbances);
-        self.swap.seen_at = Some(disturbances);
+        let is_disturbed = self.swap_detector.disturbances_at_last_check != Some(disturbances);
+        self.swap_detector.disturbances_at_last_check = Some(disturbances);
         let Some(site) = site else { return Ok(()) };
         if !is_disturbed || !self.is_good(self.link.geometry.block_at(site.start)) {
             return Ok(());
         }
-        let Some(found) = self.link.probe().read(site.start, label::UNIT) else { return Ok(()) };
-        if Label::parse(&found).is_some_and(|it| it.run_id == self.dossier.record.run.id()) {
+        let Some(found) = self.link.reader().read(site.start, label::SITE_SIZE) else { return Ok(()) };
+        if Label::parse(&found).is_some_and(|it| it.run_id == self.run_state.record.run.id()) {
             return Ok(());
         }
         if !self.has_label_at(site.start) {
-            self.swap.suspect();
+            self.swap_detector.suspect();
         }
         self.record_old_data(self.blocks_with_old_data(&found, site.start))
     }
@@ -90,43 +90,43 @@ impl Engine<'_> {
         site: &Range<u64>,
         content: Content<'_>,
     ) -> Result<Option<Obstacle>, Halt> {
-        let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
+        let mut found = AlignedBuffer::filled(0, label::SITE_SIZE as usize);
         for _ in 0..3 {
             self.link.transfer(Transfer::Read(&mut found), site.start, content, |_| true)?;
-            let shared = shared_cells(content, &self.dossier.record.run.id(), &found, site.start);
+            let shared = find_shared_cells(content, &self.run_state.record.run.id(), &found, site.start);
             if shared.is_some() || Label::parse(&found).is_some() {
                 return Ok(shared);
             }
-            self.look_for_old_data(&found, site.start)?;
+            self.record_old_data_in(&found, site.start)?;
         }
         Ok(None)
     }
 
     /// Puts the label at a high site, where it stays between passes.
-    pub(super) fn put_label(&mut self) -> Result<(), Halt> {
-        self.write_label_at(End::High, Content::Erased, |_, _| Ok(true))?;
+    pub(super) fn write_high_label(&mut self) -> Result<(), Halt> {
+        self.write_label_at(MediumEnd::High, Content::Erased, |_, _| Ok(true))?;
         Ok(())
     }
 
-    /// Puts the label at the first site of one `end` that is in a good block, passes `is_fit`, and reads back
+    /// Puts the label at the first site of one `end` that is in a good block, passes `is_usable`, and reads back
     /// correctly. Returns that site, or `None` if there is none.
     pub(super) fn write_label_at(
         &mut self,
-        end: End,
+        end: MediumEnd,
         test_content: Content<'_>,
-        mut is_fit: impl FnMut(&mut Self, &Range<u64>) -> Result<bool, Halt>,
+        mut is_usable: impl FnMut(&mut Self, &Range<u64>) -> Result<bool, Halt>,
     ) -> Result<Option<Range<u64>>, Halt> {
         self.check_label(self.link.label.clone())?;
         let [low, high] = label::sites(self.link.raw.size());
-        let sites = if end == End::Low { low } else { high };
+        let sites = if end == MediumEnd::Low { low } else { high };
         for site in sites {
-            let blocks = || super::link::pieces(site.clone(), self.link.geometry.block_size());
-            if !blocks().all(|part| self.is_good(self.link.geometry.block_at(part.start))) || !is_fit(self, &site)? {
+            let blocks = || super::link::aligned_pieces(site.clone(), self.link.geometry.block_size());
+            if !blocks().all(|part| self.is_good(self.link.geometry.block_at(part.start))) || !is_usable(self, &site)? {
                 continue;
             }
             let wanted = self.label_bytes(&site, test_content);
-            let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
-            // From here on the site holds something else than the pass has read, even if this fails.
+            let mut found = AlignedBuffer::filled(0, label::SITE_SIZE as usize);
+            // Even a failed write may change the site, so the site counts as labelled before the write.
             if !self.labelled_sites.contains(&site) {
                 self.labelled_sites.push(site.clone());
             }
@@ -143,17 +143,17 @@ impl Engine<'_> {
                 continue;
             }
             self.flush()?;
-            // Where the new label has taken the old one's place, nothing shows that the medium is the same.
+            // The new label has overwritten the old label, so a swap during this write cannot be ruled out.
             if self.link.label.as_ref() == Some(&site) && self.link.disturbances() > disturbances {
-                self.swap.suspect();
+                self.swap_detector.suspect();
             }
-            poison(&mut found);
+            mark_not_read(&mut found);
             // A site that cannot be read may still have taken the label, so it counts as labelled.
             let is_unreadable = self.link.raw.read_direct(&mut found, site.start).is_err();
             if is_unreadable {
-                self.swap.seen_at = None;
+                self.swap_detector.disturbances_at_last_check = None;
             } else if *found != *wanted {
-                self.look_for_old_data(&found, site.start)?;
+                self.record_old_data_in(&found, site.start)?;
             }
             if is_unreadable || *found == *wanted {
                 let old = self.link.label.replace(site.clone());
@@ -167,15 +167,15 @@ impl Engine<'_> {
     /// The label for `site`, padded with the address test's data. In that test each sector must encode its own address,
     /// so the table is left out, which keeps the text within one sector.
     fn label_bytes(&self, site: &Range<u64>, content: Content<'_>) -> AlignedBuffer {
-        let emit = |table: &Table| Label::new(self.dossier, table, site.start, self.directory.clone()).emit();
+        let emit = |table: &Table| Label::new(self.run_state, table, site.start, self.directory_digest.clone()).emit();
         let table =
-            if matches!(content, Content::Addresses(_)) { Table::default() } else { self.dossier.lasting_table() };
+            if matches!(content, Content::Addresses(_)) { Table::default() } else { self.run_state.lasting_table() };
         let mut text = emit(&table);
-        if text.len() as u64 > label::UNIT {
+        if text.len() as u64 > label::SITE_SIZE {
             text = emit(&Table::default());
         }
-        let mut bytes = AlignedBuffer::filled(0, label::UNIT as usize);
-        Addresses::of(&self.dossier.record.run).fill(&mut bytes, site.start);
+        let mut bytes = AlignedBuffer::filled(0, label::SITE_SIZE as usize);
+        AddressPattern::of(&self.run_state.record.run).fill(&mut bytes, site.start);
         bytes[..text.len()].copy_from_slice(&text);
         bytes
     }

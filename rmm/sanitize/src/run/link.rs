@@ -14,41 +14,41 @@ use rmm_os::errors;
 use super::content::Content;
 use super::write_retries::WriteRetries;
 use super::{Activity, Halt, RunOwner};
-use crate::label::Probe;
+use crate::label::RetryingReader;
 
 /// The waits before a block that has not failed before is tried again. One transfer's blocks share them.
-const WAITS: [Duration; 4] =
+const RETRY_WAITS: [Duration; 4] =
     [Duration::from_millis(10), Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 const MIN_TRIES: usize = 3;
 /// How long to wait for an unresponsive medium. A USB reset and the kernel's recovery take seconds.
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
 /// How many places are tried, to see whether the medium answers at all.
-const TEST_PLACES: u64 = 32;
+const OUTAGE_TEST_OFFSETS: u64 = 32;
 /// How many times a sector is tried again after an outage. A dead sector may itself be what resets the drive.
 const MAX_TRIES_AFTER_OUTAGES: usize = 2;
 
 enum Failure {
     /// A simulated chip has reported the block as failed.
-    Certain,
-    Doubtful(io::Error),
+    ChipReported,
+    Unconfirmed(io::Error),
 }
 
 /// Classifies `error` as a certain or a possible block failure. An error that is not about a block, such as a full file
 /// system or a lost device, halts the run.
 fn classify(error: io::Error) -> Result<Failure, Halt> {
     if is_chip_failure(&error) {
-        return Ok(Failure::Certain);
+        return Ok(Failure::ChipReported);
     }
-    // A drive may refuse one sector with the error that it would give for all. Tests at other places tell which it is.
+    // One bad sector and a failed drive can give the same error. Tests at other offsets distinguish the two.
     if errors::is_transient(&error) || errors::is_refusal(&error) {
-        Ok(Failure::Doubtful(error))
+        Ok(Failure::Unconfirmed(error))
     } else {
         Err(Halt::Medium(error))
     }
 }
 
-fn medium_lost(what: &str) -> Halt {
-    Halt::Medium(io::Error::other(format!("it has {what} for {} seconds", MAX_OUTAGE.as_secs())))
+fn medium_lost(symptom: &str) -> Halt {
+    Halt::Medium(io::Error::other(format!("it has {symptom} for {} seconds", MAX_OUTAGE.as_secs())))
 }
 
 /// A transfer, with the bytes of its whole range.
@@ -79,9 +79,9 @@ pub(super) struct Link<'a> {
     /// The bad blocks, which no test write may touch either, since their contents are evidence.
     pub bad_blocks: BTreeSet<BlockId>,
     /// Whether the medium is tested for an outage once per block, instead of after each dead sector.
-    pub tests_once_a_block: bool,
+    pub tests_outage_once_per_block: bool,
     /// Where a transfer last succeeded.
-    last_good: u64,
+    last_good_offset: u64,
     /// The longest write that has succeeded.
     longest_write: u64,
     /// The place of the latest test for an outage, as a fraction of the medium.
@@ -98,7 +98,7 @@ pub(super) struct Link<'a> {
     pub failed_flushes: u64,
     total: Disturbances,
     /// The value of `total` at the last call of [`Self::take_new_disturbances`].
-    taken: Disturbances,
+    total_at_last_take: Disturbances,
 }
 
 /// One transfer that has failed as a whole.
@@ -120,8 +120,8 @@ impl<'a> Link<'a> {
             activity,
             label: None,
             bad_blocks: BTreeSet::new(),
-            tests_once_a_block: false,
-            last_good: 0,
+            tests_outage_once_per_block: false,
+            last_good_offset: 0,
             longest_write: 0,
             test_position: 0,
             is_mostly_dead: false,
@@ -131,7 +131,7 @@ impl<'a> Link<'a> {
             write_retries: WriteRetries::default(),
             failed_flushes: 0,
             total: Disturbances::default(),
-            taken: Disturbances::default(),
+            total_at_last_take: Disturbances::default(),
         }
     }
 
@@ -141,7 +141,7 @@ impl<'a> Link<'a> {
 
     /// The retried transfers and the outages since the last call.
     pub fn take_new_disturbances(&mut self) -> Disturbances {
-        let earlier = std::mem::replace(&mut self.taken, self.total);
+        let earlier = std::mem::replace(&mut self.total_at_last_take, self.total);
         Disturbances { retried: self.total.retried - earlier.retried, outages: self.total.outages - earlier.outages }
     }
 
@@ -150,8 +150,8 @@ impl<'a> Link<'a> {
         self.total.retried + self.total.outages
     }
 
-    pub fn probe(&mut self) -> Probe<'_> {
-        Probe::pausing(self.raw, |time| self.owner.pause(time))
+    pub fn reader(&mut self) -> RetryingReader<'_> {
+        RetryingReader::with_pause(self.raw, |time| self.owner.pause(time))
     }
 
     fn pause(&mut self, time: Duration) -> Result<(), Halt> {
@@ -176,12 +176,12 @@ impl<'a> Link<'a> {
             self.longest_write = self.longest_write.max(part.end - part.start);
         }
         let Err(error) = result else {
-            self.last_good = part.start;
+            self.last_good_offset = part.start;
             return Ok(None);
         };
         let failure = classify(error)?;
         let block = self.geometry.block_at(part.start);
-        if matches!(failure, Failure::Certain) && block == self.geometry.block_at(part.end - 1) {
+        if matches!(failure, Failure::ChipReported) && block == self.geometry.block_at(part.end - 1) {
             self.chip_reported_blocks.insert(block);
         }
         Ok(Some(failure))
@@ -192,16 +192,16 @@ impl<'a> Link<'a> {
     ///
     /// The offsets are new each time: an old offset may be served from the drive's buffer, or be a dead sector that
     /// resets the drive. Only a medium that is dead nearly everywhere is tested where it last responded.
-    fn is_answering(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
+    fn is_responding(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
         let size = self.raw.size();
         let unit = self.raw.write_unit();
         let mut sector = AlignedBuffer::filled(0, unit as usize);
-        for n in 0..TEST_PLACES {
+        for n in 0..OUTAGE_TEST_OFFSETS {
             // Steps of the golden ratio spread evenly, however many are taken.
             self.test_position = self.test_position.wrapping_add(0x9E37_79B9_7F4A_7C15);
-            let anywhere = ((u128::from(size) * u128::from(self.test_position)) >> 64) as u64;
-            let near = if n == 1 && self.is_mostly_dead { self.last_good } else { anywhere };
-            let at = near / unit * unit;
+            let spread_offset = ((u128::from(size) * u128::from(self.test_position)) >> 64) as u64;
+            let target_offset = if n == 1 && self.is_mostly_dead { self.last_good_offset } else { spread_offset };
+            let at = target_offset / unit * unit;
             let place = at..size.min(at + unit);
             let sector = &mut sector[..(place.end - at) as usize];
             let mut transfer = match test_content {
@@ -213,7 +213,7 @@ impl<'a> Link<'a> {
                 }
                 None => Transfer::Read(sector),
             };
-            if !matches!(self.attempt(&mut transfer, at, &place)?, Some(Failure::Doubtful(_))) {
+            if !matches!(self.attempt(&mut transfer, at, &place)?, Some(Failure::Unconfirmed(_))) {
                 return Ok(true);
             }
         }
@@ -221,10 +221,10 @@ impl<'a> Link<'a> {
     }
 
     /// Waits until the medium responds. Returns whether there was an outage.
-    pub fn await_answer(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
+    pub fn wait_for_response(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
         let mut waited = Duration::ZERO;
-        let mut wait = WAITS[0];
-        while !self.is_answering(test_content)? {
+        let mut wait = RETRY_WAITS[0];
+        while !self.is_responding(test_content)? {
             if waited >= MAX_OUTAGE {
                 return Err(medium_lost(if test_content.is_some() { "taken no write" } else { "answered no read" }));
             }
@@ -238,13 +238,13 @@ impl<'a> Link<'a> {
     }
 
     /// Performs `transfer` at `offset` with retries, and returns the ranges that failed, in ascending order. A block
-    /// that `is_known` to be bad is retried without waits.
+    /// that `is_known_bad_block` to be bad is retried without waits.
     pub fn transfer(
         &mut self,
         mut transfer: Transfer<'_>,
         offset: u64,
         test_content: Content<'_>,
-        is_known: impl Fn(BlockId) -> bool,
+        is_known_bad_block: impl Fn(BlockId) -> bool,
     ) -> Result<Vec<Range<u64>>, Halt> {
         let length = match &transfer {
             Transfer::Erase(bytes) | Transfer::Write(bytes) => bytes.len(),
@@ -252,7 +252,7 @@ impl<'a> Link<'a> {
         };
         let range = offset..offset + length as u64;
         let is_read = matches!(transfer, Transfer::Read(_));
-        let result = self.transfer_or_retry(&mut transfer, range.clone(), test_content, is_known);
+        let result = self.transfer_or_retry(&mut transfer, range.clone(), test_content, is_known_bad_block);
         if matches!(result, Err(Halt::Medium(_))) && !is_read {
             self.lost_at = Some(range);
         }
@@ -264,7 +264,7 @@ impl<'a> Link<'a> {
         transfer: &mut Transfer<'_>,
         range: Range<u64>,
         test_content: Content<'_>,
-        is_known: impl Fn(BlockId) -> bool,
+        is_known_bad_block: impl Fn(BlockId) -> bool,
     ) -> Result<Vec<Range<u64>>, Halt> {
         let offset = range.start;
         let geometry = self.geometry;
@@ -275,21 +275,21 @@ impl<'a> Link<'a> {
         if failure.is_none() && !is_watched {
             return Ok(Vec::new());
         }
-        let blocks: Vec<_> = pieces(range.clone(), geometry.block_size()).collect();
-        if matches!((&failure, &blocks[..]), (Some(Failure::Certain), [_])) {
+        let blocks: Vec<_> = aligned_pieces(range.clone(), geometry.block_size()).collect();
+        if matches!((&failure, &blocks[..]), (Some(Failure::ChipReported), [_])) {
             return Ok(blocks);
         }
         let mut retry =
-            FailedTransfer { transfer, start: offset, test_content, waits: WAITS.iter(), failed: Vec::new() };
+            FailedTransfer { transfer, start: offset, test_content, waits: RETRY_WAITS.iter(), failed: Vec::new() };
         let outages = self.total.outages;
         for block in blocks {
             self.report_progress()?;
             let id = geometry.block_at(block.start);
             let before = self.total;
-            self.retry_block(&mut retry, block.clone(), is_known(id))?;
+            self.retry_block(&mut retry, block.clone(), is_known_bad_block(id))?;
             let needed_retry = self.total.retried > before.retried && self.total.outages == before.outages;
             let has_failed = retry.failed.last().is_some_and(|last| last.end > block.start);
-            if is_watched && self.write_retries.is_worn_after(id, needed_retry) && !has_failed {
+            if is_watched && self.write_retries.record_write(id, needed_retry) && !has_failed {
                 retry.failed.push(block);
             }
         }
@@ -303,10 +303,10 @@ impl<'a> Link<'a> {
     }
 
     /// Waits until the medium answers transfers of the kind that has failed, and returns whether there was an outage.
-    fn await_answer_to(&mut self, retry: &FailedTransfer<'_, '_>) -> Result<bool, Halt> {
+    fn wait_before_retry(&mut self, retry: &FailedTransfer<'_, '_>) -> Result<bool, Halt> {
         match retry.transfer {
-            Transfer::Read(_) => self.await_answer(None),
-            Transfer::Erase(_) | Transfer::Write(_) => self.await_answer(Some(retry.test_content)),
+            Transfer::Read(_) => self.wait_for_response(None),
+            Transfer::Erase(_) | Transfer::Write(_) => self.wait_for_response(Some(retry.test_content)),
         }
     }
 
@@ -315,7 +315,7 @@ impl<'a> Link<'a> {
         &mut self,
         retry: &mut FailedTransfer<'_, '_>,
         block: Range<u64>,
-        is_known: bool,
+        is_known_bad_block: bool,
     ) -> Result<(), Halt> {
         for tries in 1.. {
             match self.attempt(retry.transfer, retry.start, &block)? {
@@ -323,13 +323,13 @@ impl<'a> Link<'a> {
                     self.total.retried += u64::from(tries > 1);
                     return Ok(());
                 }
-                Some(Failure::Certain) => {
+                Some(Failure::ChipReported) => {
                     retry.failed.push(block);
                     return Ok(());
                 }
-                Some(Failure::Doubtful(_)) => self.await_answer_to(retry)?,
+                Some(Failure::Unconfirmed(_)) => self.wait_before_retry(retry)?,
             };
-            if is_known {
+            if is_known_bad_block {
                 break;
             }
             match retry.waits.next() {
@@ -342,14 +342,14 @@ impl<'a> Link<'a> {
         let failed_before = retry.failed.last().cloned();
         let page_size = unit.max(4096);
         let is_one_page = block.end - block.start <= page_size;
-        for page in pieces(block.clone(), page_size) {
+        for page in aligned_pieces(block.clone(), page_size) {
             self.report_progress()?;
             if !is_one_page && self.attempt(retry.transfer, retry.start, &page)?.is_none() {
                 continue;
             }
-            for sector in pieces(page, unit) {
+            for sector in aligned_pieces(page, unit) {
                 let follows_dead = retry.failed.last().is_some_and(|last| last.end == sector.start);
-                if self.retry_sector(retry, &sector, !is_known && !follows_dead)? {
+                if self.retry_sector(retry, &sector, !is_known_bad_block && !follows_dead)? {
                     continue;
                 }
                 match retry.failed.last_mut() {
@@ -376,8 +376,8 @@ impl<'a> Link<'a> {
         let mut tries_after_outages = MAX_TRIES_AFTER_OUTAGES;
         let mut other_tries = usize::from(gets_second_try);
         while self.attempt(retry.transfer, retry.start, sector)?.is_some() {
-            let was_out = !self.tests_once_a_block && self.await_answer_to(retry)?;
-            let tries_left = if was_out { &mut tries_after_outages } else { &mut other_tries };
+            let had_outage = !self.tests_outage_once_per_block && self.wait_before_retry(retry)?;
+            let tries_left = if had_outage { &mut tries_after_outages } else { &mut other_tries };
             if *tries_left == 0 {
                 return Ok(false);
             }
@@ -388,7 +388,7 @@ impl<'a> Link<'a> {
 
     /// Flushes the drive's cache. Returns the last error if the medium answers and still fails to flush.
     pub fn flush(&mut self, is_known_to_fail: bool) -> Result<Option<io::Error>, Halt> {
-        let mut waits = WAITS.iter();
+        let mut waits = RETRY_WAITS.iter();
         let mut has_failed = false;
         loop {
             let error = match self.raw.sync() {
@@ -399,8 +399,8 @@ impl<'a> Link<'a> {
                 }
                 Err(error) if errors::is_not_supported(&error) => return Ok(Some(error)),
                 Err(error) => match classify(error)? {
-                    Failure::Doubtful(error) => error,
-                    Failure::Certain => errors::input_output(),
+                    Failure::Unconfirmed(error) => error,
+                    Failure::ChipReported => errors::input_output(),
                 },
             };
             if is_known_to_fail {
@@ -408,15 +408,15 @@ impl<'a> Link<'a> {
             }
             let Some(&wait) = waits.next() else { return Ok(Some(error)) };
             has_failed = true;
-            self.await_answer(None)?;
-            self.await_writes()?;
+            self.wait_for_response(None)?;
+            self.wait_until_writable()?;
             self.pause(wait)?;
         }
     }
 
     /// Waits until the medium accepts writes, by repeating the last write. A medium that refuses writes cannot flush
     /// either.
-    fn await_writes(&mut self) -> Result<(), Halt> {
+    fn wait_until_writable(&mut self) -> Result<(), Halt> {
         let Some((offset, sector)) = self.last_written.take() else { return Ok(()) };
         for _ in 0..MAX_OUTAGE.as_secs() {
             if self.attempt(&mut Transfer::Write(&sector), offset, &(offset..offset + sector.len() as u64))?.is_none() {
@@ -429,7 +429,7 @@ impl<'a> Link<'a> {
 }
 
 /// Splits `range` at every multiple of `size`.
-pub(super) fn pieces(range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
+pub(super) fn aligned_pieces(range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
     chunks(range.start - range.start % size..range.end, size)
         .map(move |piece| piece.start.max(range.start)..piece.end)
         .filter(|piece| !piece.is_empty())

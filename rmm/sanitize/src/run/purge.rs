@@ -6,21 +6,21 @@ use std::ops::Range;
 use rmm_media::{Purge, overlap};
 
 use super::content::Content;
-use super::pass::without;
-use super::sweep::{Read, Tally};
+use super::pass::subtract_range;
+use super::sweep::{ReadResult, Tally};
 use super::{Engine, Halt};
-use crate::addresses::Addresses;
+use crate::addresses::AddressPattern;
 use crate::{DriveEraseResult, PurgeEvidence};
 
-const MARKERS: u64 = 256;
+const MARKER_COUNT: u64 = 256;
 const MARKER_SIZE: u64 = 4096;
 
 impl Engine<'_> {
-    pub(super) fn drive_erase(&mut self) -> Result<(), Halt> {
-        let markers = Addresses::markers_of(&self.dossier.record.run);
+    pub(super) fn run_drive_erase(&mut self) -> Result<(), Halt> {
+        let markers = AddressPattern::markers_of(&self.run_state.record.run);
         let mut evidence = PurgeEvidence { markers_planted: self.plant_markers(markers)?, ..PurgeEvidence::default() };
         self.check_label(self.link.label.clone())?;
-        if self.swap.is_suspected {
+        if self.swap_detector.is_suspected {
             return Ok(());
         }
         let raw = self.link.raw;
@@ -53,24 +53,24 @@ impl Engine<'_> {
         };
         // The drive's erase has removed the label too.
         self.link.label = None;
-        self.put_label()?;
-        self.dossier.record.run.drive_erase = result;
-        self.dossier.annex.purge = Some(evidence);
+        self.write_high_label()?;
+        self.run_state.record.run.drive_erase = result;
+        self.run_state.annex.purge = Some(evidence);
         Ok(())
     }
 
     /// Writes the markers, and returns how many were read back. The address test's data are not enough, since an
     /// earlier try may have erased them already.
-    fn plant_markers(&mut self, markers: Addresses) -> Result<u64, Halt> {
+    fn plant_markers(&mut self, markers: AddressPattern) -> Result<u64, Halt> {
         let size = self.link.raw.size();
         let content = Content::Addresses(markers);
         let last = (size / MARKER_SIZE).saturating_sub(1);
-        let starts =
-            (0..MARKERS).map(|n| (u128::from(last) * u128::from(n) / u128::from(MARKERS - 1)) as u64 * MARKER_SIZE);
+        let starts = (0..MARKER_COUNT)
+            .map(|n| (u128::from(last) * u128::from(n) / u128::from(MARKER_COUNT - 1)) as u64 * MARKER_SIZE);
         let mut places: Vec<Range<u64>> = starts.map(|start| start..size.min(start + MARKER_SIZE)).collect();
         places.dedup();
         let good = self.good_ranges();
-        places = without(&places, &self.link.label.clone().unwrap_or_default());
+        places = subtract_range(&places, &self.link.label.clone().unwrap_or_default());
         places.retain(|place| good.iter().any(|good| good.start <= place.start && place.end <= good.end));
         self.write(&places, content, &mut Tally::default(), |_, _, _| Ok(()))?;
         self.flush()?;
@@ -83,13 +83,13 @@ impl Engine<'_> {
         Ok(planted)
     }
 
-    fn search_for_markers(&mut self, markers: Addresses, evidence: &mut PurgeEvidence) -> Result<(), Halt> {
-        let addresses = Addresses::of(&self.dossier.record.run);
+    fn search_for_markers(&mut self, markers: AddressPattern, evidence: &mut PurgeEvidence) -> Result<(), Halt> {
+        let addresses = AddressPattern::of(&self.run_state.record.run);
         let good = self.good_ranges();
         let size = self.link.raw.size();
-        self.read(std::slice::from_ref(&(0..size)), |Read { data, unreadable, .. }| {
-            let is_left = |sector: &&[u8]| markers.is_at_start_of(sector) || addresses.is_at_start_of(sector);
-            evidence.sectors_left += data.chunks(512).filter(is_left).count() as u64;
+        self.read(std::slice::from_ref(&(0..size)), |ReadResult { data, unreadable, .. }| {
+            let has_marker = |sector: &&[u8]| markers.is_at_start_of(sector) || addresses.is_at_start_of(sector);
+            evidence.sectors_left += data.chunks(512).filter(has_marker).count() as u64;
             let in_good_blocks = unreadable.iter().filter(|range| good.iter().any(|good| overlap(good, range)));
             evidence.bytes_unreadable += in_good_blocks.map(|range| range.end - range.start).sum::<u64>();
             true

@@ -9,9 +9,9 @@ use std::ops::Range;
 use rmm_media::{AlignedBuffer, BlockId, overlap};
 
 use super::content::Content;
-use super::link::{Transfer, pieces};
+use super::link::{Transfer, aligned_pieces};
 use super::{Engine, Halt};
-use crate::addresses::Addresses;
+use crate::addresses::AddressPattern;
 use crate::{Circumstance, Label, MAX_BAD_BLOCKS, Obstacle};
 
 /// The length of the longest transfer, which is a multiple of every block size.
@@ -21,12 +21,14 @@ const MIN_BYTES_FOR_THREAD: usize = 256 << 10;
 /// How many bytes are compared at once: few enough to stay in the processor's cache.
 const COMPARED_AT_ONCE: u64 = 32 << 10;
 /// A marker that is put in each sector of a buffer before a read, so that a read that delivers nothing is detected.
-const POISON: &[u8; 8] = b"NOT READ";
+const NOT_READ_MARK: &[u8; 8] = b"NOT READ";
 
 /// The byte counts and failed blocks of one write or read phase.
 #[derive(Default)]
 pub(super) struct Tally {
+    /// The bytes in blocks that succeeded.
     pub good: u64,
+    /// The bytes in blocks that failed.
     pub failed: u64,
     /// The blocks that have failed, up to one more than the table can hold.
     pub failures: BTreeMap<BlockId, Circumstance>,
@@ -36,10 +38,10 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    fn fail(&mut self, block: BlockId, bytes: &Range<u64>, how: Circumstance) {
+    fn fail(&mut self, block: BlockId, bytes: &Range<u64>, circumstance: Circumstance) {
         self.failed += bytes.end - bytes.start;
         if self.failures.len() <= MAX_BAD_BLOCKS {
-            self.failures.entry(block).or_insert(how);
+            self.failures.entry(block).or_insert(circumstance);
         }
     }
 
@@ -67,7 +69,7 @@ fn length(range: &Range<u64>) -> usize {
 }
 
 fn transfers(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
-    ranges.iter().flat_map(|range| pieces(range.clone(), MAX_TRANSFER))
+    ranges.iter().flat_map(|range| aligned_pieces(range.clone(), MAX_TRANSFER))
 }
 
 /// A buffer that is long enough for any transfer within `ranges`.
@@ -76,16 +78,17 @@ fn buffer_for(ranges: &[Range<u64>]) -> AlignedBuffer {
     AlignedBuffer::filled(0, longest as usize)
 }
 
-pub(super) fn poison(buf: &mut [u8]) {
+/// Marks each sector of `buf` before a read, so that a read that delivers nothing is detected.
+pub(super) fn mark_not_read(buf: &mut [u8]) {
     for sector in buf.chunks_mut(512) {
-        for (byte, poison) in sector.iter_mut().zip(POISON) {
-            *byte = *poison;
+        for (byte, marker_byte) in sector.iter_mut().zip(NOT_READ_MARK) {
+            *byte = *marker_byte;
         }
     }
 }
 
 /// The result of one read transfer.
-pub(super) struct Read<'a> {
+pub(super) struct ReadResult<'a> {
     pub range: Range<u64>,
     pub data: &'a [u8],
     pub unreadable: &'a [Range<u64>],
@@ -101,13 +104,13 @@ impl Engine<'_> {
         move |block| is_full || table.standing(block).is_some() || failures.contains_key(&block)
     }
 
-    /// Writes `content` over `ranges`, and calls `written` after each transfer with its end.
+    /// Writes `content` over `ranges`, and calls `after_transfer` after each transfer with its end.
     pub(super) fn write(
         &mut self,
         ranges: &[Range<u64>],
         content: Content<'_>,
         tally: &mut Tally,
-        mut written: impl FnMut(&mut Self, &mut Tally, u64) -> Result<(), Halt>,
+        mut after_transfer: impl FnMut(&mut Self, &mut Tally, u64) -> Result<(), Halt>,
     ) -> Result<(), Halt> {
         let mut current = buffer_for(ranges);
         let mut next = buffer_for(ranges);
@@ -125,10 +128,10 @@ impl Engine<'_> {
             let data = &current[..length(&range)];
             let following = if content.is_same_everywhere() { None } else { ranges.peek() };
             let transfer = content.transfer(data);
-            let is_known = Self::is_known_bad(&self.dossier.record.table, &tally.failures);
+            let is_known_bad_block = Self::is_known_bad(&self.run_state.record.table, &tally.failures);
             let (failed, ()) = run_in_parallel(
                 following.map_or(0, length),
-                || self.link.transfer(transfer, range.start, content, is_known),
+                || self.link.transfer(transfer, range.start, content, is_known_bad_block),
                 || {
                     if let Some(range) = following {
                         content.fill(&mut next[..length(range)], range.start);
@@ -139,16 +142,16 @@ impl Engine<'_> {
             if following.is_some() {
                 std::mem::swap(&mut current, &mut next);
             }
-            for piece in pieces(range.clone(), geometry.block_size()) {
-                let how = if is_erase { Circumstance::EraseFailure } else { Circumstance::WriteFailure };
+            for piece in aligned_pieces(range.clone(), geometry.block_size()) {
+                let circumstance = if is_erase { Circumstance::EraseFailure } else { Circumstance::WriteFailure };
                 if failed.iter().any(|failed| overlap(failed, &piece)) {
-                    tally.fail(geometry.block_at(piece.start), &piece, how);
+                    tally.fail(geometry.block_at(piece.start), &piece, circumstance);
                 } else {
                     tally.good += piece.end - piece.start;
                 }
             }
-            self.count_moved(range.end - range.start);
-            written(self, tally, range.end)?;
+            self.count_transferred(range.end - range.start);
+            after_transfer(self, tally, range.end)?;
             self.link.report_progress()?;
         }
         Ok(())
@@ -158,35 +161,35 @@ impl Engine<'_> {
     pub(super) fn read(
         &mut self,
         ranges: &[Range<u64>],
-        mut inspect: impl FnMut(Read<'_>) -> bool + Send,
+        mut inspect: impl FnMut(ReadResult<'_>) -> bool + Send,
     ) -> Result<(), Halt> {
         let mut current = buffer_for(ranges);
         let mut last = buffer_for(ranges);
-        poison(&mut current);
+        mark_not_read(&mut current);
         // The range that `last` was read from, and its unreadable places.
         let mut previous = None::<(Range<u64>, Vec<Range<u64>>)>;
         let mut failures = BTreeMap::new();
         let mut ranges = transfers(ranges);
         loop {
             let range = ranges.next();
-            let is_known = Self::is_known_bad(&self.dossier.record.table, &failures);
+            let is_known_bad_block = Self::is_known_bad(&self.run_state.record.table, &failures);
             let read = || {
                 let Some(range) = &range else { return Ok(Vec::new()) };
                 self.link.transfer(
                     Transfer::Read(&mut current[..length(range)]),
                     range.start,
                     Content::Erased,
-                    is_known,
+                    is_known_bad_block,
                 )
             };
             let inspect_last = || {
                 let should_continue = match &previous {
                     Some((range, unreadable)) => {
-                        inspect(Read { range: range.clone(), data: &last[..length(range)], unreadable })
+                        inspect(ReadResult { range: range.clone(), data: &last[..length(range)], unreadable })
                     }
                     None => true,
                 };
-                poison(&mut last);
+                mark_not_read(&mut last);
                 should_continue
             };
             let bytes = previous.as_ref().map_or(0, |(range, _)| length(range));
@@ -196,11 +199,11 @@ impl Engine<'_> {
             if !should_continue {
                 return Ok(());
             }
-            let blocks = unreadable.iter().flat_map(|it| pieces(it.clone(), self.link.geometry.block_size()));
+            let blocks = unreadable.iter().flat_map(|it| aligned_pieces(it.clone(), self.link.geometry.block_size()));
             let room = MAX_BAD_BLOCKS.saturating_sub(failures.len());
             failures.extend(blocks.take(room).map(|it| (self.link.geometry.block_at(it.start), ())));
             std::mem::swap(&mut current, &mut last);
-            self.count_moved(range.end - range.start);
+            self.count_transferred(range.end - range.start);
             self.link.report_progress()?;
             previous = Some((range, unreadable));
         }
@@ -214,29 +217,30 @@ impl Engine<'_> {
         tally: &mut Tally,
     ) -> Result<(), Halt> {
         let geometry = self.link.geometry;
-        let run_id = self.dossier.record.run.id();
-        let addresses = Addresses::of(&self.dossier.record.run);
+        let run_id = self.run_state.record.run.id();
+        let addresses = AddressPattern::of(&self.run_state.record.run);
         let mut wanted = vec![0; COMPARED_AT_ONCE as usize];
-        self.read(ranges, |Read { range, data, unreadable }| {
-            let at = |part: &Range<u64>| &data[(part.start - range.start) as usize..(part.end - range.start) as usize];
-            for piece in pieces(range.clone(), geometry.block_size()) {
+        self.read(ranges, |ReadResult { range, data, unreadable }| {
+            let data_in =
+                |part: &Range<u64>| &data[(part.start - range.start) as usize..(part.end - range.start) as usize];
+            for piece in aligned_pieces(range.clone(), geometry.block_size()) {
                 let is_right = |part: Range<u64>| {
                     let wanted = &mut wanted[..length(&part)];
                     content.fill(wanted, part.start);
-                    at(&part) == wanted
+                    data_in(&part) == wanted
                 };
                 let is_readable = !unreadable.iter().any(|unreadable| overlap(unreadable, &piece));
-                if is_readable && pieces(piece.clone(), COMPARED_AT_ONCE).all(is_right) {
+                if is_readable && aligned_pieces(piece.clone(), COMPARED_AT_ONCE).all(is_right) {
                     tally.good += piece.end - piece.start;
-                } else if let Some(shared) = shared_cells(content, &run_id, at(&piece), piece.start) {
+                } else if let Some(shared) = find_shared_cells(content, &run_id, data_in(&piece), piece.start) {
                     // Neither address is to blame, and step h would find nothing wrong with either.
                     tally.failed += piece.end - piece.start;
                     tally.shared_cells.get_or_insert(shared);
                 } else {
-                    let how = if is_readable { Circumstance::DataError } else { Circumstance::ReadFailure };
+                    let circumstance = if is_readable { Circumstance::DataError } else { Circumstance::ReadFailure };
                     let block = geometry.block_at(piece.start);
-                    tally.fail(block, &piece, how);
-                    if tally.failures.contains_key(&block) && has_old_data(addresses, at(&piece)) {
+                    tally.fail(block, &piece, circumstance);
+                    if tally.failures.contains_key(&block) && has_old_data(addresses, data_in(&piece)) {
                         tally.with_old_data.push(block);
                     }
                 }
@@ -247,7 +251,7 @@ impl Engine<'_> {
 }
 
 /// Whether a sector of `found` differs from all data that a run writes, allowing for a few stuck bits.
-pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
+pub(super) fn has_old_data(addresses: AddressPattern, found: &[u8]) -> bool {
     let is_pattern =
         |sector: &[u8]| [0, 0x55, 0xAA, 0xFF].iter().any(|it| sector.iter().filter(|&byte| byte != it).count() <= 8);
     let is_run_data = |sector: &[u8]| {
@@ -256,15 +260,15 @@ pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
         addresses.is_at_start_of(middle)
             || addresses.is_at_start_of(end)
             || is_pattern(sector)
-            || crate::completion::is_text(middle)
+            || crate::completion::is_completion_text(middle)
     };
     found
         .chunks(512)
-        .any(|sector| !sector.starts_with(POISON) && !sector.starts_with(b"RMM LABEL") && !is_run_data(sector))
+        .any(|sector| !sector.starts_with(NOT_READ_MARK) && !sector.starts_with(b"RMM LABEL") && !is_run_data(sector))
 }
 
 /// Returns an obstacle if `found`, which was read at `offset`, holds data that the run wrote to another address.
-pub(super) fn shared_cells(content: Content<'_>, run_id: &str, found: &[u8], offset: u64) -> Option<Obstacle> {
+pub(super) fn find_shared_cells(content: Content<'_>, run_id: &str, found: &[u8], offset: u64) -> Option<Obstacle> {
     let Content::Addresses(addresses) = content else { return None };
     if let Some((offset, other)) = addresses.find_misplaced(found, offset) {
         return Some(Obstacle::SharedCells { offset, other: Some(other) });

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use rmm_media::BlockId;
 
 /// A block is worn once this many writes have needed another try, including the write that began the watch.
-const WORN: u8 = 3;
+const RETRIES_WHEN_WORN: u8 = 3;
 const MAX_WATCHED: usize = 1 << 16;
 
 #[derive(Default)]
@@ -37,10 +37,10 @@ impl WriteRetries {
     }
 
     /// Records a write to `block` alone, and returns whether the block is worn. A worn block stays worn.
-    pub fn is_worn_after(&mut self, block: BlockId, needed_retry: bool) -> bool {
+    pub fn record_write(&mut self, block: BlockId, needed_retry: bool) -> bool {
         let earlier = self.0.remove(&block).unwrap_or_default();
-        let count = if earlier.count >= WORN {
-            WORN
+        let count = if earlier.count >= RETRIES_WHEN_WORN {
+            RETRIES_WHEN_WORN
         } else if needed_retry {
             earlier.count + 1
         } else if earlier.in_last_write {
@@ -50,6 +50,6 @@ impl WriteRetries {
             return false;
         };
         self.0.insert(block, Retries { count, in_last_write: needed_retry });
-        count == WORN
+        count == RETRIES_WHEN_WORN
     }
 }

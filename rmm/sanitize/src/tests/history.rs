@@ -2,33 +2,33 @@
 
 use super::*;
 
-/// A sanitized medium with these `bad` blocks and a volume behind its map, and the dossier of its run.
-fn mapped(bad: &[u64]) -> (Arc<Memory>, RunState) {
-    let memory = secrets();
+/// A sanitized medium with these `bad` blocks and a volume behind its map, and the state of its run.
+fn medium_with_bad_blocks(bad: &[u64]) -> (Arc<Memory>, RunState) {
+    let memory = medium_with_secrets();
     let faults = bad.iter().map(|&id| fault(id, FaultKind::WriteFails, Some(1))).collect();
-    let dossier = run(&faulty(memory.clone(), faults), new_run());
-    rmm_volume::format(&*dossier.record.mapped(memory.clone()), BlockSize::MIN, Default::default()).unwrap();
-    (memory, dossier)
+    let run_state = run(&faulty(memory.clone(), faults), new_run());
+    rmm_volume::format(&*run_state.record.mapped(memory.clone()), BlockSize::MIN, Default::default()).unwrap();
+    (memory, run_state)
 }
 
-fn map(medium: &Memory, saved: Option<&RunState>) -> Result<Vec<u64>, HistoryError> {
+fn mapped_out_ids(medium: &Memory, saved: Option<&RunState>) -> Result<Vec<u64>, HistoryError> {
     Ok(History::of(medium, &identity(), saved.cloned())?.table.mapped_out().iter().map(|id| id.0).collect())
 }
 
-fn formatted() -> Arc<Memory> {
-    let memory = secrets();
+fn formatted_medium() -> Arc<Memory> {
+    let memory = medium_with_secrets();
     rmm_volume::format(&*memory, BlockSize::MIN, Default::default()).unwrap();
     memory
 }
 
 #[test]
 fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
-    let (first, first_dossier) = mapped(&[5]);
-    let (second, second_dossier) = mapped(&[1, 30]);
-    for saved in [None, Some(&first_dossier), Some(&second_dossier)] {
-        assert_eq!(map(&first, saved).unwrap(), [0, 1, 5]);
-        assert_eq!(map(&second, saved).unwrap(), [0, 1, 4, 5, 30], "the label has moved to the next site");
-        assert!(map(&formatted(), saved).unwrap().is_empty());
+    let (first, first_run) = medium_with_bad_blocks(&[5]);
+    let (second, second_run) = medium_with_bad_blocks(&[1, 30]);
+    for saved in [None, Some(&first_run), Some(&second_run)] {
+        assert_eq!(mapped_out_ids(&first, saved).unwrap(), [0, 1, 5]);
+        assert_eq!(mapped_out_ids(&second, saved).unwrap(), [0, 1, 4, 5, 30], "the label has moved to the next site");
+        assert!(mapped_out_ids(&formatted_medium(), saved).unwrap().is_empty());
     }
     for medium in [&first, &second] {
         assert_eq!(rmm_volume::find_block_size(&**medium, BlockSize::MIN), None, "read raw, it has no directory");
@@ -37,29 +37,32 @@ fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
 
 #[test]
 fn software_that_knows_no_labels_makes_one_void_by_formatting() {
-    let (memory, dossier) = mapped(&[1]);
-    let waiting = secrets();
-    let unfinished = run(&faulty(waiting.clone(), vec![fault(20, FaultKind::KeepsData, None)]), new_run());
-    assert!(History::of(&*waiting, &identity(), None).unwrap().unfinished.is_some());
-    for medium in [&memory, &waiting] {
+    let (memory, run_state) = medium_with_bad_blocks(&[1]);
+    let awaiting_review = medium_with_secrets();
+    let unfinished = run(&faulty(awaiting_review.clone(), vec![fault(20, FaultKind::KeepsData, None)]), new_run());
+    assert!(History::of(&*awaiting_review, &identity(), None).unwrap().unfinished.is_some());
+    for medium in [&memory, &awaiting_review] {
         rmm_volume::format(&**medium, BlockSize::new(8192).unwrap(), Default::default()).unwrap();
-        let history = History::of(&**medium, &identity(), Some(dossier.clone())).unwrap();
+        let history = History::of(&**medium, &identity(), Some(run_state.clone())).unwrap();
         assert_eq!((history.unfinished, history.table.len()), (None, 0));
     }
-    assert_eq!(unfinished.is_at_work_on(&*waiting, &identity()), Some(false));
+    assert_eq!(unfinished.is_at_work_on(&*awaiting_review, &identity()), Some(false));
 }
 
 #[test]
 fn an_old_directory_that_a_block_keeps_makes_no_label_void() {
-    let memory = formatted();
-    let dossier = run_to_the_end(&faulty(memory.clone(), vec![fault(0, FaultKind::KeepsData, None)]), new_run());
+    let memory = formatted_medium();
+    let run_state = run_to_the_end(&faulty(memory.clone(), vec![fault(0, FaultKind::KeepsData, None)]), new_run());
     assert!(rmm_volume::find_block_size(&*memory, BlockSize::MIN).is_some());
-    assert_eq!(History::of(&*memory, &identity(), None).unwrap().table.mapped_out(), dossier.record.table.mapped_out());
+    assert_eq!(
+        History::of(&*memory, &identity(), None).unwrap().table.mapped_out(),
+        run_state.record.table.mapped_out()
+    );
 }
 
 #[test]
 fn an_old_directory_in_a_sector_that_comes_back_to_life_makes_no_label_void() {
-    let memory = formatted();
+    let memory = formatted_medium();
     let dead = vec![fault(0, FaultKind::Unreadable, None), fault(0, FaultKind::KeepsData, None)];
     let drive = HostileDrive::new(
         SIZE,
@@ -76,29 +79,29 @@ fn an_old_directory_in_a_sector_that_comes_back_to_life_makes_no_label_void() {
 
 #[test]
 fn a_damaged_label_closes_the_medium_and_no_state_folder_guesses_at_its_map() {
-    let (memory, dossier) = mapped(&[5]);
-    let whole = memory.to_vec();
-    for at in "RMM LABEL 1".len()..whole.iter().position(|&byte| byte == 0xFF).unwrap() - 1 {
-        memory.write_at(&[whole[at] ^ 1], at as u64).unwrap();
-        for saved in [None, Some(dossier.clone())] {
+    let (memory, run_state) = medium_with_bad_blocks(&[5]);
+    let intact = memory.to_vec();
+    for at in "RMM LABEL 1".len()..intact.iter().position(|&byte| byte == 0xFF).unwrap() - 1 {
+        memory.write_at(&[intact[at] ^ 1], at as u64).unwrap();
+        for saved in [None, Some(run_state.clone())] {
             assert!(History::of(&*memory, &identity(), saved).unwrap().unfinished.is_some(), "byte {at}");
         }
-        memory.write_at(&whole[at..=at], at as u64).unwrap();
+        memory.write_at(&intact[at..=at], at as u64).unwrap();
     }
     memory.write_at(&[0; 512], 0).unwrap();
-    assert_eq!(History::of(&*memory, &identity(), Some(dossier)).unwrap().damaged_label, Some(0));
-    memory.write_at(&whole[..512], 0).unwrap();
+    assert_eq!(History::of(&*memory, &identity(), Some(run_state)).unwrap().damaged_label, Some(0));
+    memory.write_at(&intact[..512], 0).unwrap();
     memory.write_at(b"RMM LABEL 2", 0).unwrap();
-    assert!(map(&memory, None).unwrap_err().to_string().contains("use a newer rmm"));
+    assert!(mapped_out_ids(&memory, None).unwrap_err().to_string().contains("use a newer rmm"));
 }
 
 #[test]
 fn a_label_that_maps_out_what_is_not_there_or_all_there_is_counts_as_damaged() {
-    let (memory, dossier) = mapped(&[5]);
-    let entry = dossier.record.table.iter().next().unwrap().1;
+    let (memory, run_state) = medium_with_bad_blocks(&[5]);
+    let entry = run_state.record.table.iter().next().unwrap().1;
     for ids in [vec![u64::MAX], vec![41], (0..41).collect()] {
         let mut label =
-            Label::new(&dossier, &ids.into_iter().map(|id| (BlockId(id), entry.clone())).collect(), 0, None);
+            Label::new(&run_state, &ids.into_iter().map(|id| (BlockId(id), entry.clone())).collect(), 0, None);
         label.is_finished = true;
         memory.write_at(&label.emit(), 0).unwrap();
         assert_eq!(History::of(&*memory, &identity(), None).unwrap().damaged_label, Some(0));
@@ -118,7 +121,10 @@ fn a_program_of_the_first_release_takes_a_run_through_its_review() {
             true
         }
     }
-    let medium = faulty(secrets(), vec![fault(9, FaultKind::KeepsData, None), fault(20, FaultKind::Unreadable, None)]);
+    let medium = faulty(
+        medium_with_secrets(),
+        vec![fault(9, FaultKind::KeepsData, None), fault(20, FaultKind::Unreadable, None)],
+    );
     let mut record = Record::begin(None, Request::default(), identity().description, geometry(), BlockSize::MIN);
     advance(&medium, &mut record, &mut NoJournal).unwrap();
     assert!(record.verdict() == Verdict::Fail && record.accept(BlockId(9)) && record.accept(BlockId(20)));
@@ -128,22 +134,22 @@ fn a_program_of_the_first_release_takes_a_run_through_its_review() {
 
 #[test]
 fn a_map_of_format_1_fits_only_a_medium_that_shows_its_blocks_erased() {
-    let mut old = run(&faulty(secrets(), vec![fault(5, FaultKind::WriteFails, Some(1))]), new_run());
+    let mut old = run(&faulty(medium_with_secrets(), vec![fault(5, FaultKind::WriteFails, Some(1))]), new_run());
     old.record.table.label_blocks.clear();
     old.record.run.evidence.last_mut().unwrap().bytes_verified = old.record.usable_size();
-    let memory = formatted();
-    assert!(matches!(map(&memory, Some(&old)), Err(HistoryError::OtherMedium)));
+    let memory = formatted_medium();
+    assert!(matches!(mapped_out_ids(&memory, Some(&old)), Err(HistoryError::OtherMedium)));
     memory.write_at(&[0; BLOCK], 5 * BLOCK as u64).unwrap();
-    assert!(matches!(map(&memory, Some(&old)), Err(HistoryError::OtherMedium)));
+    assert!(matches!(mapped_out_ids(&memory, Some(&old)), Err(HistoryError::OtherMedium)));
     memory.write_at(&[0xFF; BLOCK], 5 * BLOCK as u64).unwrap();
-    assert_eq!(map(&memory, Some(&old)).unwrap(), [5]);
+    assert_eq!(mapped_out_ids(&memory, Some(&old)).unwrap(), [5]);
 }
 
 #[test]
 fn a_medium_that_was_sanitized_and_then_used_is_no_runs_any_more() {
     for bad in [&[][..], &[9]] {
-        let (memory, dossier) = mapped(bad);
-        assert_eq!(dossier.is_at_work_on(&*memory, &identity()), Some(false));
+        let (memory, run_state) = medium_with_bad_blocks(bad);
+        assert_eq!(run_state.is_at_work_on(&*memory, &identity()), Some(false));
     }
 }
 

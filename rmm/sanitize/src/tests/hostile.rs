@@ -44,9 +44,9 @@ pub enum Defect {
 
 /// A one-off fault at one transfer or flush.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Accident {
+pub enum TransientFault {
     /// For this many milliseconds everything fails, or only the writes. The cache is lost.
-    Glitch { milliseconds: u64, errno: Errno, spares_reads: bool },
+    Glitch { milliseconds: u64, errno: Errno, reads_still_work: bool },
     /// The write stops in the middle of a sector, and reports an error.
     Torn,
     /// The write's second half is lost, and it reports success.
@@ -93,7 +93,7 @@ pub struct Behaviour {
     pub ignores_flushes: bool,
     /// A write that fails has written the sectors before the bad one.
     pub writes_up_to_error: bool,
-    pub accidents: BTreeMap<usize, Accident>,
+    pub transient_faults: BTreeMap<usize, TransientFault>,
     pub own_erase: OwnErase,
 }
 
@@ -159,12 +159,12 @@ impl DriveState {
             && self.defect(cell).is_none_or(|defect| defect == Defect::Unreadable)
     }
 
-    pub fn pass_time(&mut self, time: Duration) {
+    pub fn advance_time(&mut self, time: Duration) {
         self.now += time;
     }
 
     /// Fills `sectors` with secrets, as another recorder would. That includes cells which are going to go bad.
-    pub fn record(&mut self, sectors: Range<usize>) {
+    pub fn write_secrets(&mut self, sectors: Range<usize>) {
         self.write_back();
         self.cache.clear();
         for cell in sectors.map(|address| self.cell_of(address)).collect::<Vec<_>>() {
@@ -201,7 +201,7 @@ impl DriveState {
     }
 
     /// Notes that `address` was asked for, and holds `data`.
-    fn touch(&mut self, address: usize, data: &[u8]) {
+    fn note_access(&mut self, address: usize, data: &[u8]) {
         let before = self.twice_used.len();
         self.twice_used.retain(|(other, _)| *other != address);
         if self.twice_used.len() < before || self.recent.contains(&address) {
@@ -220,7 +220,7 @@ impl DriveState {
     }
 
     fn write_to_cache(&mut self, address: usize, data: &[u8]) {
-        self.touch(address, data);
+        self.note_access(address, data);
         self.cache.retain(|(other, ..)| *other != address);
         self.cache.push_back((address, data.into(), true));
         while self.cache.len() > self.behaviour.cache {
@@ -230,41 +230,41 @@ impl DriveState {
         }
     }
 
-    fn go_away(&mut self, milliseconds: u64, errno: Errno, spares_reads: bool) {
-        self.outage = Some((self.now + Duration::from_millis(milliseconds), errno, spares_reads));
+    fn start_outage(&mut self, milliseconds: u64, errno: Errno, reads_still_work: bool) {
+        self.outage = Some((self.now + Duration::from_millis(milliseconds), errno, reads_still_work));
         self.cache.clear();
     }
 
-    /// Counts an operation and applies its accident. Returns the accident, for the caller to apply any remaining
-    /// effect.
-    fn begin(&mut self, is_read: bool) -> io::Result<Option<Accident>> {
+    /// Counts an operation and applies its transient fault. Returns the transient fault, for the caller to apply any
+    /// remaining effect.
+    fn begin_operation(&mut self, is_read: bool) -> io::Result<Option<TransientFault>> {
         if !self.has_power {
             return Err(Errno::NODEV.into());
         }
-        let accident = self.behaviour.accidents.get(&self.operations).copied();
+        let transient_fault = self.behaviour.transient_faults.get(&self.operations).copied();
         self.operations += 1;
         self.now += Duration::from_micros(100);
-        match accident {
-            Some(Accident::Glitch { milliseconds, errno, spares_reads }) => {
-                self.go_away(milliseconds, errno, spares_reads)
+        match transient_fault {
+            Some(TransientFault::Glitch { milliseconds, errno, reads_still_work }) => {
+                self.start_outage(milliseconds, errno, reads_still_work)
             }
-            Some(Accident::FlushesFail(count)) => self.failing_flushes = self.failing_flushes.max(count),
-            Some(Accident::QuietReset) => self.cache.clear(),
-            Some(Accident::Swap) => {
-                self.record(0..self.cells.len().div_ceil(SECTOR));
+            Some(TransientFault::FlushesFail(count)) => self.failing_flushes = self.failing_flushes.max(count),
+            Some(TransientFault::QuietReset) => self.cache.clear(),
+            Some(TransientFault::Swap) => {
+                self.write_secrets(0..self.cells.len().div_ceil(SECTOR));
                 self.behaviour.alias = Some((100..101, 103));
                 return Err(Errno::IO.into());
             }
-            Some(Accident::PowerCut) => {
+            Some(TransientFault::PowerCut) => {
                 self.has_power = false;
                 self.cache.clear();
-                return Ok(accident);
+                return Ok(transient_fault);
             }
             _ => {}
         }
-        match self.outage.filter(|&(end, _, spares_reads)| self.now < end && !(is_read && spares_reads)) {
+        match self.outage.filter(|&(end, _, reads_still_work)| self.now < end && !(is_read && reads_still_work)) {
             Some((_, errno, _)) => Err(errno.into()),
-            None => Ok(accident),
+            None => Ok(transient_fault),
         }
     }
 
@@ -275,19 +275,19 @@ impl DriveState {
         })?;
         if self.defect(self.cell_of(bad)) == Some(Defect::Resets) {
             self.write_back();
-            self.go_away(2000, Errno::IO, false);
+            self.start_outage(2000, Errno::IO, false);
         }
         Some(bad)
     }
 }
 
 impl HostileDrive {
-    fn write(&self, what: &'static str, data: &[u8], offset: u64) -> io::Result<()> {
+    fn write(&self, operation: &'static str, data: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.state();
         let first = offset as usize / SECTOR;
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= state.cells.len());
-        state.log.push((what, data[data.len() - 1], offset..offset + data.len() as u64));
-        let accident = state.begin(false)?;
+        state.log.push((operation, data[data.len() - 1], offset..offset + data.len() as u64));
+        let transient_fault = state.begin_operation(false)?;
         let count = data.len().div_ceil(SECTOR);
         let touches = |defect| (first..first + count).any(|at| state.defect(state.cell_of(at)) == Some(defect));
         let loses_neighbours =
@@ -308,12 +308,12 @@ impl HostileDrive {
             }
         }
         let bad = state.first_failing_sector(first..first + count, Defect::Unwritable);
-        let taken = match (bad, accident) {
+        let sectors_written = match (bad, transient_fault) {
             (Some(bad), _) => (bad - first) * usize::from(state.behaviour.writes_up_to_error),
-            (_, Some(Accident::Torn | Accident::Dropped | Accident::PowerCut)) => count / 2,
+            (_, Some(TransientFault::Torn | TransientFault::Dropped | TransientFault::PowerCut)) => count / 2,
             _ => count,
         };
-        for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(taken) {
+        for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(sectors_written) {
             if loses_neighbours.is_none_or(|at| !(at..=at + 8).contains(&address)) {
                 // A bridge cuts a long write up, and its last piece may be a small one.
                 let is_last_piece = address >= first + count / 16 * 16 && count % 16 <= 8;
@@ -324,11 +324,11 @@ impl HostileDrive {
                 }
             }
         }
-        match (bad, accident) {
-            (None, Some(accident @ (Accident::Torn | Accident::PowerCut))) => {
-                let torn = &data[taken * SECTOR..];
-                state.store(first + taken, &torn[..torn.len().min(SECTOR) / 2]);
-                if accident == Accident::PowerCut {
+        match (bad, transient_fault) {
+            (None, Some(transient_fault @ (TransientFault::Torn | TransientFault::PowerCut))) => {
+                let torn = &data[sectors_written * SECTOR..];
+                state.store(first + sectors_written, &torn[..torn.len().min(SECTOR) / 2]);
+                if transient_fault == TransientFault::PowerCut {
                     state.cache.clear();
                 }
                 Err(Errno::IO.into())
@@ -357,10 +357,10 @@ impl Storage for HostileDrive {
         let first = offset as usize / SECTOR;
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + buf.len() <= state.cells.len());
         state.log.push(("read", 0, offset..offset + buf.len() as u64));
-        let accident = state.begin(true)?;
-        match accident {
-            Some(Accident::PowerCut) => return Err(Errno::IO.into()),
-            Some(Accident::EmptyRead) => return Ok(()),
+        let transient_fault = state.begin_operation(true)?;
+        match transient_fault {
+            Some(TransientFault::PowerCut) => return Err(Errno::IO.into()),
+            Some(TransientFault::EmptyRead) => return Ok(()),
             _ => {}
         }
         if state.first_failing_sector(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
@@ -374,9 +374,9 @@ impl Storage for HostileDrive {
             {
                 sector.fill(flag);
             }
-            if let Some((copy, is_its_turn)) = state.second_copies.get_mut(&address) {
-                *is_its_turn ^= true;
-                if *is_its_turn {
+            if let Some((copy, is_copy_read)) = state.second_copies.get_mut(&address) {
+                *is_copy_read ^= true;
+                if *is_copy_read {
                     for (byte, copy) in sector.iter_mut().zip(&*copy) {
                         *byte = *copy;
                     }
@@ -389,14 +389,14 @@ impl Storage for HostileDrive {
             if let Some((_, data)) = twice_used {
                 sector.copy_from_slice(data);
             }
-            state.touch(address, sector);
+            state.note_access(address, sector);
         }
-        if accident == Some(Accident::StaleCopy) {
+        if transient_fault == Some(TransientFault::StaleCopy) {
             for (byte, secret) in buf.iter_mut().take(SECTOR).zip(SECRET.iter().cycle()) {
                 *byte = *secret;
             }
         }
-        buf[0] ^= u8::from(accident == Some(Accident::FlippedBit));
+        buf[0] ^= u8::from(transient_fault == Some(TransientFault::FlippedBit));
         Ok(())
     }
 
@@ -411,7 +411,7 @@ impl Storage for HostileDrive {
     fn sync(&self) -> io::Result<()> {
         let mut state = self.state();
         state.log.push(("sync", 0, 0..0));
-        if state.begin(false)? == Some(Accident::PowerCut) || state.failing_flushes > 0 {
+        if state.begin_operation(false)? == Some(TransientFault::PowerCut) || state.failing_flushes > 0 {
             state.failing_flushes = state.failing_flushes.saturating_sub(1);
             return Err(Errno::IO.into());
         }

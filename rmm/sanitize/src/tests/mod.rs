@@ -25,7 +25,7 @@ fn geometry() -> Geometry {
     Layout { block_size: BLOCK as u32, page_size: 512, blocks_per_chip: 4, chips_per_board: 2 }.try_into().unwrap()
 }
 
-fn secrets() -> Arc<Memory> {
+fn medium_with_secrets() -> Arc<Memory> {
     Arc::new(Memory::new(HostileDrive::new(SIZE, Default::default()).state().cells.clone()))
 }
 
@@ -44,33 +44,33 @@ fn identity() -> MediumIdentity {
 fn begin(previous: Option<&RunState>, request: Request) -> RunState {
     let number = previous.map_or(1, |it| it.record.run.number + 1);
     let table = previous.map(RunState::lasting_table).unwrap_or_default();
-    let mut dossier = RunState::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
+    let mut run_state = RunState::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
     if let Some(previous) = previous {
-        dossier.remember_acceptances(previous);
-        dossier.remember_faults(previous);
+        run_state.remember_acceptances(previous);
+        run_state.remember_faults(previous);
     }
-    dossier
+    run_state
 }
 
 fn new_run() -> RunState {
     begin(None, Request::default())
 }
 
-/// A run owner that keeps the last saved dossier, as a state folder does. Its pauses advance only simulated time.
+/// A run owner that keeps the last saved run state, as a state folder does. Its pauses advance only simulated time.
 struct SavingOwner<'a> {
-    dossier: RunState,
+    run_state: RunState,
     drive: Option<&'a HostileDrive>,
 }
 
 impl<'a> SavingOwner<'a> {
-    fn on(drive: &'a HostileDrive, dossier: &RunState) -> Self {
-        Self { dossier: dossier.clone(), drive: Some(drive) }
+    fn on(drive: &'a HostileDrive, run_state: &RunState) -> Self {
+        Self { run_state: run_state.clone(), drive: Some(drive) }
     }
 }
 
 impl RunOwner for SavingOwner<'_> {
-    fn save(&mut self, dossier: &RunState) -> io::Result<()> {
-        self.dossier = serde_json::from_str(&serde_json::to_string(dossier)?)?;
+    fn save(&mut self, run_state: &RunState) -> io::Result<()> {
+        self.run_state = serde_json::from_str(&serde_json::to_string(run_state)?)?;
         Ok(())
     }
 
@@ -80,30 +80,31 @@ impl RunOwner for SavingOwner<'_> {
 
     fn pause(&mut self, time: Duration) {
         if let Some(drive) = self.drive {
-            drive.state().pass_time(time);
+            drive.state().advance_time(time);
         }
     }
 }
 
-fn run(medium: &dyn Storage, mut dossier: RunState) -> RunState {
-    let mut owner = SavingOwner { dossier: dossier.clone(), drive: None };
-    start_or_resume(medium, &mut dossier, &mut owner).unwrap();
-    dossier
+fn run(medium: &dyn Storage, mut run_state: RunState) -> RunState {
+    let mut owner = SavingOwner { run_state: run_state.clone(), drive: None };
+    start_or_resume(medium, &mut run_state, &mut owner).unwrap();
+    run_state
 }
 
 /// Runs until the verdict is a pass, accepting every failed block as an operator may.
-fn run_to_the_end(medium: &dyn Storage, mut dossier: RunState) -> RunState {
+fn run_to_the_end(medium: &dyn Storage, mut run_state: RunState) -> RunState {
     for _ in 0..3 {
-        for block in dossier.record.failed().collect::<Vec<_>>() {
-            assert!(dossier.record.accept(block));
+        for block in run_state.record.failed().collect::<Vec<_>>() {
+            assert!(run_state.record.accept(block));
         }
-        dossier = run(medium, dossier);
+        run_state = run(medium, run_state);
     }
-    assert_eq!(dossier.verdict(), Verdict::Pass);
-    dossier
+    assert_eq!(run_state.verdict(), Verdict::Pass);
+    run_state
 }
 
-fn check(medium: &dyn Storage, table: &Table) -> Findings {
+/// Verifies that `medium` holds the completion volume, with the blocks of `table` mapped out.
+fn verify_completion(medium: &dyn Storage, table: &Table) -> Findings {
     let plan =
         Plan { expectation: Expectation::Completion(BlockSize::MIN), geometry: geometry(), table, sampling: None };
     verify(medium, &plan, drop)

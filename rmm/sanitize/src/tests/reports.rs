@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn no_byte_of_a_signed_report_can_be_changed() {
-    let medium = faulty(secrets(), vec![fault(9, FaultKind::StuckBit, None)]);
+    let medium = faulty(medium_with_secrets(), vec![fault(9, FaultKind::StuckBit, None)]);
     let full = FullReport::new(
         &run(&medium, begin(None, Request { method: Method::SinglePass, drive_erase: false })),
         Module::default(),
@@ -23,7 +23,7 @@ fn no_byte_of_a_signed_report_can_be_changed() {
 
 #[test]
 fn a_report_claims_no_more_than_it_can() {
-    let mut purged = run(&*secrets(), new_run());
+    let mut purged = run(&*medium_with_secrets(), new_run());
     let medium = &mut purged.record.run.medium;
     let mut evidence = PurgeEvidence::default();
     medium.kind = MediumKind::Disk;
@@ -31,14 +31,14 @@ fn a_report_claims_no_more_than_it_can() {
     evidence.command = Some(EraseCommand::NvmeBlockErase);
     purged.record.run.drive_erase = DriveEraseResult::Done(String::new());
     purged.annex.purge = Some(evidence);
-    fn command(it: &mut RunState, command: EraseCommand) {
+    fn set_purge_command(it: &mut RunState, command: EraseCommand) {
         it.annex.purge.as_mut().unwrap().command = Some(command);
     }
     type Change = fn(&mut RunState);
     let cases: [(Change, &str); 11] = [
         (|_| (), "Purge, by NIST SP 800-88 Rev. 2"),
-        (|it| command(it, EraseCommand::NvmeFormat), "Purge, by NIST SP 800-88 Rev. 1"),
-        (|it| command(it, EraseCommand::SecureDiscard), "Clear, by NIST SP 800-88 Rev. 2"),
+        (|it| set_purge_command(it, EraseCommand::NvmeFormat), "Purge, by NIST SP 800-88 Rev. 1"),
+        (|it| set_purge_command(it, EraseCommand::SecureDiscard), "Clear, by NIST SP 800-88 Rev. 2"),
         (|it| it.record.run.drive_erase = DriveEraseResult::Failed(String::new()), "Clear"),
         (|it| it.record.run.medium.hidden_area = HiddenArea::Unknown, "No category"),
         (|it| it.record.run.medium.hidden_area = HiddenArea::Present, "No category"),
@@ -49,20 +49,20 @@ fn a_report_claims_no_more_than_it_can() {
         (|it| it.record.run.step = Step::Completion, "No category"),
     ];
     for (change, claim) in cases {
-        let mut dossier = purged.clone();
-        change(&mut dossier);
-        let found = FullReport::new(&dossier, Module::default()).claim();
+        let mut run_state = purged.clone();
+        change(&mut run_state);
+        let found = FullReport::new(&run_state, Module::default()).claim();
         assert!(found.starts_with(claim), "{found} for {claim}");
     }
 }
 
 #[test]
 fn the_operators_words_stay_text() {
-    let mut dossier = run(&*secrets(), new_run());
-    dossier.record.run.medium.model = Some("<script>".into());
-    dossier.annex.particulars.notes = Some(") Tj /JavaScript (".into());
+    let mut run_state = run(&*medium_with_secrets(), new_run());
+    run_state.record.run.medium.model = Some("<script>".into());
+    run_state.annex.particulars.notes = Some(") Tj /JavaScript (".into());
     let certificate = Certificate::new(
-        &FullReport::new(&dossier, Module::default()),
+        &FullReport::new(&run_state, Module::default()),
         SigningKey::generate().unwrap().public_key(),
         "",
     );

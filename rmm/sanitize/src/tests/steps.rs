@@ -23,25 +23,28 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
     let drive = HostileDrive::new(SIZE, Behaviour::default());
     assert_eq!(run(&drive, new_run()).verdict(), Verdict::Pass);
     let state = drive.state();
-    let log: Vec<_> = state.log.iter().skip_while(|(what, ..)| *what == "read").collect();
-    let at = |offset: u64| log.iter().enumerate().filter(move |(_, (.., range))| range.contains(&offset));
-    let middle: Vec<_> = at(25 * BLOCK as u64).map(|(_, (what, ..))| *what).collect();
+    let log: Vec<_> = state.log.iter().skip_while(|(operation, ..)| *operation == "read").collect();
+    let operations_at = |offset: u64| log.iter().enumerate().filter(move |(_, (.., range))| range.contains(&offset));
+    let middle: Vec<_> = operations_at(25 * BLOCK as u64).map(|(_, (operation, ..))| *operation).collect();
     assert_eq!(middle, ["erase", "write", "read", "erase", "write", "read", "erase", "write", "read", "write", "read"]);
     for offset in (0..SIZE as u64).step_by(SECTOR) {
         // At the ends, the label's writes come between.
-        let mut written =
-            at(offset).filter(|(_, (what, ..))| *what != "read").map(|(_, (what, byte, _))| (*what, *byte));
+        let mut written = operations_at(offset)
+            .filter(|(_, (operation, ..))| *operation != "read")
+            .map(|(_, (operation, byte, _))| (*operation, *byte));
         let steps = [("erase", 0xFF), ("write", 0x55), ("erase", 0xFF), ("write", 0xAA), ("erase", 0xFF)];
         assert!(steps.iter().all(|step| written.any(|it| it == *step)), "byte {offset}");
         for byte in [0x55, 0xAA] {
-            let mut later = at(offset).skip_while(|(_, (what, last, range))| {
-                (*what, *last) != ("write", byte) || range.start == 0 && range.end == 4096
+            let mut later = operations_at(offset).skip_while(|(_, (operation, last, range))| {
+                (*operation, *last) != ("write", byte) || range.start == 0 && range.end == 4096
             });
             let (from, _) = later.next().unwrap();
             let (to, (next, ..)) = later.next().unwrap();
-            let moved: u64 = log[from..=to].iter().map(|(.., range)| range.end - range.start).sum();
+            let bytes_between: u64 = log[from..=to].iter().map(|(.., range)| range.end - range.start).sum();
             assert!(
-                *next == "read" && moved >= SIZE as u64 * 3 / 4 && log[from..to].iter().any(|it| it.0 == "sync"),
+                *next == "read"
+                    && bytes_between >= SIZE as u64 * 3 / 4
+                    && log[from..to].iter().any(|it| it.0 == "sync"),
                 "byte {offset}"
             );
         }
@@ -54,15 +57,15 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
 #[test]
 fn each_loop_has_sixteen_tries() {
     // The passes and the address test use up some failures before the loops begin.
-    let used = 3;
+    let failures_before_loops = 3;
     for kind in [FaultKind::WriteFails, FaultKind::EraseFails, FaultKind::Unreadable] {
-        let standing_after = |failures| {
-            let medium = faulty(secrets(), vec![fault(29, kind, Some(failures))]);
+        let status_after = |failures| {
+            let medium = faulty(medium_with_secrets(), vec![fault(29, kind, Some(failures))]);
             run(&medium, new_run()).record.table.standing(BlockId(29))
         };
-        assert_eq!(standing_after(1), Some(EraseStatus::Secured), "{kind:?}");
-        assert_eq!(standing_after(used + 15), Some(EraseStatus::Secured), "{kind:?}");
-        assert_eq!(standing_after(used + 16), Some(EraseStatus::Failed), "{kind:?}");
+        assert_eq!(status_after(1), Some(EraseStatus::Secured), "{kind:?}");
+        assert_eq!(status_after(failures_before_loops + 15), Some(EraseStatus::Secured), "{kind:?}");
+        assert_eq!(status_after(failures_before_loops + 16), Some(EraseStatus::Failed), "{kind:?}");
     }
 }
 
@@ -70,11 +73,11 @@ fn each_loop_has_sixteen_tries() {
 fn a_block_that_keeps_its_data_while_claiming_success_is_caught() {
     for old in [None, Some(0x55), Some(0xAA), Some(0xFF), Some(0x00)] {
         for method in [Method::Appendix10B, Method::SinglePass] {
-            let memory = old.map_or_else(secrets, |byte| Arc::new(Memory::new(vec![byte; SIZE])));
+            let memory = old.map_or_else(medium_with_secrets, |byte| Arc::new(Memory::new(vec![byte; SIZE])));
             let medium = faulty(memory, vec![fault(40, FaultKind::KeepsData, None)]);
-            let dossier = run(&medium, begin(None, Request { method, drive_erase: false }));
+            let run_state = run(&medium, begin(None, Request { method, drive_erase: false }));
             assert_eq!(
-                (dossier.verdict(), dossier.record.failed().collect()),
+                (run_state.verdict(), run_state.record.failed().collect()),
                 (Verdict::Fail, vec![BlockId(40)]),
                 "{old:?}"
             );
@@ -86,37 +89,37 @@ fn a_block_that_keeps_its_data_while_claiming_success_is_caught() {
 fn a_dead_sector_keeps_only_its_own_data_and_hides_none_of_its_neighbours() {
     for defect in [Defect::Dead, Defect::Resets] {
         let drive = HostileDrive::new(SIZE, with_defects([(81, defect), (82, Defect::IgnoresWrites)]));
-        let mut dossier = new_run();
-        start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap();
-        assert_eq!((secret_cells(&drive), dossier.record.table.ids().collect()), (vec![81, 82], vec![BlockId(20)]));
+        let mut run_state = new_run();
+        start_or_resume(&drive, &mut run_state, &mut SavingOwner::on(&drive, &new_run())).unwrap();
+        assert_eq!((secret_cells(&drive), run_state.record.table.ids().collect()), (vec![81, 82], vec![BlockId(20)]));
     }
     let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Dead)]));
     let mut block = [0; BLOCK];
     assert_eq!(read_what_can_be(&drive, &mut block, 20 * BLOCK as u64), SECTOR);
     assert_eq!(block.chunks(SECTOR).map(has_secret).collect::<Vec<_>>(), [true, false, true, true]);
-    let findings = check(&drive, &Table::default());
+    let findings = verify_completion(&drive, &Table::default());
     assert_eq!((findings.bytes_read, findings.unreadable), (SIZE as u64 - 512, vec![BlockId(20)]));
 }
 
 #[test]
 fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
-    // With the dead one, the run waits for a review. Without it, step h seems to succeed.
+    // With the dead sector, the run waits for a review. Without that sector, step h seems to succeed.
     for defects in [&[(81, Defect::IgnoresWrites)][..], &[(81, Defect::IgnoresWrites), (120, Defect::Dead)]] {
         let drive = HostileDrive::new(SIZE, Behaviour { cache: 40, ..with_defects(defects.iter().copied()) });
-        let dossier = run(&drive, new_run());
+        let run_state = run(&drive, new_run());
         let mut shown = [0; BLOCK];
         read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
-        assert!(dossier.record.table.standing(BlockId(20)) == Some(EraseStatus::Failed) && has_secret(&shown));
+        assert!(run_state.record.table.standing(BlockId(20)) == Some(EraseStatus::Failed) && has_secret(&shown));
     }
 }
 
 #[test]
 fn a_block_that_takes_only_zeros_and_ones_is_not_secured_and_shows_what_it_holds() {
     let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Flags)]));
-    let dossier = run(&drive, new_run());
+    let run_state = run(&drive, new_run());
     let mut shown = [0; BLOCK];
     read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
-    assert!(dossier.verdict() == Verdict::Fail && has_secret(&shown));
+    assert!(run_state.verdict() == Verdict::Fail && has_secret(&shown));
 }
 
 #[test]
@@ -153,25 +156,25 @@ fn an_error_that_comes_back_in_every_pass_is_no_glitch() {
 
 #[test]
 fn old_data_that_show_once_are_never_passed_over() {
-    let sound = HostileDrive::new(SIZE, Behaviour::default());
-    run(&sound, new_run());
-    let log = sound.state().log.clone();
-    let first = log.iter().position(|(what, byte, _)| (*what, *byte) == ("write", 0x55)).unwrap();
+    let sound_drive = HostileDrive::new(SIZE, Behaviour::default());
+    run(&sound_drive, new_run());
+    let log = sound_drive.state().log.clone();
+    let first = log.iter().position(|(operation, byte, _)| (*operation, *byte) == ("write", 0x55)).unwrap();
     // Single sectors are read only in the search for a directory, and a label is looked for twice.
     let is_read_back = |at: &usize| log[*at].0 == "read" && log[*at].2.end - log[*at].2.start > SECTOR as u64;
     let mut unnoticed = Vec::new();
     for at in (first..log.len()).filter(is_read_back) {
         let drive = HostileDrive::new(
             SIZE,
-            Behaviour { accidents: [(at, Accident::StaleCopy)].into(), ..Behaviour::default() },
+            Behaviour { transient_faults: [(at, TransientFault::StaleCopy)].into(), ..Behaviour::default() },
         );
-        let dossier = run(&drive, new_run());
-        if dossier.verdict() == Verdict::Pass {
+        let run_state = run(&drive, new_run());
+        if run_state.verdict() == Verdict::Pass {
             unnoticed.push((at, log[at].2.clone()));
         }
         let label = History::of(&drive, &MediumIdentity::default(), None).unwrap().label;
         assert!(
-            label.map(|it| it.kept_old_data).unwrap_or_default().iter().eq(&dossier.annex.kept_old_data),
+            label.map(|it| it.kept_old_data).unwrap_or_default().iter().eq(&run_state.annex.kept_old_data),
             "at {at}"
         );
     }
@@ -180,13 +183,15 @@ fn old_data_that_show_once_are_never_passed_over() {
 
 #[test]
 fn a_card_that_is_swapped_in_inherits_no_pass() {
-    let sound = HostileDrive::new(SIZE, Behaviour::default());
-    run(&sound, new_run());
-    let operations = sound.state().operations;
+    let sound_drive = HostileDrive::new(SIZE, Behaviour::default());
+    run(&sound_drive, new_run());
+    let operations = sound_drive.state().operations;
     for at in 0..operations {
         // The second card has two addresses with one cell, which only its own address test shows.
-        let drive =
-            HostileDrive::new(SIZE, Behaviour { accidents: [(at, Accident::Swap)].into(), ..Behaviour::default() });
+        let drive = HostileDrive::new(
+            SIZE,
+            Behaviour { transient_faults: [(at, TransientFault::Swap)].into(), ..Behaviour::default() },
+        );
         let verdict = run(&drive, new_run()).verdict();
         let log = drive.state().log.clone();
         assert_eq!(verdict, Verdict::Fail, "at operation {at}: {:?}", &log[at..]);
@@ -195,32 +200,33 @@ fn a_card_that_is_swapped_in_inherits_no_pass() {
 
 #[test]
 fn a_drives_own_erase_is_made_again_after_a_cut() {
-    let begun = begin(None, Request { drive_erase: true, ..Request::default() });
-    let whole = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, ..Behaviour::default() });
-    run(&whole, begun.clone());
-    let accidents = [(whole.state().operations - 12, Accident::PowerCut)].into();
-    let drive = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, accidents, ..Behaviour::default() });
-    let mut dossier = begun.clone();
-    start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begun)).unwrap_err();
-    assert_eq!(dossier.record.run.step, Step::Completion);
-    // It has been filled and trimmed, and its erase has stopped working.
+    let initial_state = begin(None, Request { drive_erase: true, ..Request::default() });
+    let uninterrupted = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, ..Behaviour::default() });
+    run(&uninterrupted, initial_state.clone());
+    let transient_faults = [(uninterrupted.state().operations - 12, TransientFault::PowerCut)].into();
+    let drive =
+        HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, transient_faults, ..Behaviour::default() });
+    let mut run_state = initial_state.clone();
+    start_or_resume(&drive, &mut run_state, &mut SavingOwner::on(&drive, &initial_state)).unwrap_err();
+    assert_eq!(run_state.record.run.step, Step::Completion);
+    // During the break the drive is filled and trimmed, and its own erase stops working.
     let mut state = drive.state();
     state.cells = vec![0; SIZE];
     state.has_power = true;
     state.behaviour.own_erase = OwnErase::StopsAt(0);
     drop(state);
-    assert!(matches!(run(&drive, dossier).record.run.drive_erase, DriveEraseResult::Failed(_)));
+    assert!(matches!(run(&drive, run_state).record.run.drive_erase, DriveEraseResult::Failed(_)));
 }
 
 #[test]
 fn a_sector_that_takes_the_drive_away_keeps_only_its_own_data() {
     let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Disconnects)]));
-    let mut dossier = new_run();
+    let mut run_state = new_run();
     let mut causes = Vec::new();
     for _ in 0..4 {
         drive.state().has_power = true;
         causes.push(
-            start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap_err().to_string(),
+            start_or_resume(&drive, &mut run_state, &mut SavingOwner::on(&drive, &new_run())).unwrap_err().to_string(),
         );
     }
     assert!(causes[3].contains("whenever byte 41472 is written") && secret_cells(&drive) == [81], "{causes:?}");
@@ -228,9 +234,9 @@ fn a_sector_that_takes_the_drive_away_keeps_only_its_own_data() {
 
 #[test]
 fn any_two_addresses_with_one_cell_fail_the_run_for_good() {
-    let ends = [0, 1, 7, 8, 32, 80, 151, 152, 153, 159, 160];
-    for address in ends {
-        for cell in ends {
+    let edge_sectors = [0, 1, 7, 8, 32, 80, 151, 152, 153, 159, 160];
+    for address in edge_sectors {
+        for cell in edge_sectors {
             if address == cell {
                 continue;
             }
@@ -238,20 +244,22 @@ fn any_two_addresses_with_one_cell_fail_the_run_for_good() {
                 SIZE,
                 Behaviour { alias: Some((address..address + 1, cell)), cache: 30, ..Behaviour::default() },
             );
-            let dossier = run(&drive, new_run());
-            assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![address]));
-            assert!(matches!(dossier.annex.obstacles[..], [Obstacle::SharedCells { .. }]), "{address} at {cell}");
+            let run_state = run(&drive, new_run());
+            assert_eq!((run_state.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![address]));
+            assert!(matches!(run_state.annex.obstacles[..], [Obstacle::SharedCells { .. }]), "{address} at {cell}");
         }
     }
 }
 
 #[test]
 fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
-    let accidents = [(0, Accident::FlushesFail(u32::MAX))].into();
-    let drive = HostileDrive::new(SIZE, Behaviour { accidents, ..Behaviour::default() });
-    let dossier = run(&drive, new_run());
-    assert!(matches!(dossier.annex.obstacles[..], [Obstacle::FlushFails { .. }]) && dossier.record.table.is_empty());
-    assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![]));
+    let transient_faults = [(0, TransientFault::FlushesFail(u32::MAX))].into();
+    let drive = HostileDrive::new(SIZE, Behaviour { transient_faults, ..Behaviour::default() });
+    let run_state = run(&drive, new_run());
+    assert!(
+        matches!(run_state.annex.obstacles[..], [Obstacle::FlushFails { .. }]) && run_state.record.table.is_empty()
+    );
+    assert_eq!((run_state.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![]));
 
     let size = 20_000 * SECTOR;
     let dead = 100..100 + MAX_BAD_BLOCKS + 1;
@@ -259,29 +267,37 @@ fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
     let geometry = Layout { block_size: 512, page_size: 512, ..Layout::default() }.try_into().unwrap();
     let medium =
         MediumIdentity { description: Description { size: size as u64, ..Description::default() }, drive: None };
-    let dossier =
+    let run_state =
         run(&drive, RunState::begin(1, Request::default(), medium, geometry, BlockSize::MIN, &Table::default()));
-    assert_eq!((dossier.verdict(), &dossier.annex.obstacles[..]), (Verdict::Fail, &[Obstacle::TooManyBadBlocks][..]));
+    assert_eq!(
+        (run_state.verdict(), &run_state.annex.obstacles[..]),
+        (Verdict::Fail, &[Obstacle::TooManyBadBlocks][..])
+    );
     assert!(
         drive.state().cells.chunks(SECTOR).enumerate().all(|(cell, bytes)| has_secret(bytes) == dead.contains(&cell))
     );
-    assert!(dossier.lasting_table().is_empty(), "it may have been the cable");
+    assert!(run_state.lasting_table().is_empty(), "it may have been the cable");
 }
 
 #[test]
 fn a_lost_device_and_a_full_disk_retire_nothing() {
-    let gone = |milliseconds, errno| Accident::Glitch { milliseconds, errno, spares_reads: false };
-    for accident in
-        [gone(1, Errno::NOSPC), gone(3_600_000, Errno::IO), gone(3_600_000, Errno::TIMEDOUT), Accident::PowerCut]
-    {
-        for moment in [12, 30, 60] {
-            let drive =
-                HostileDrive::new(SIZE, Behaviour { accidents: [(moment, accident)].into(), ..Behaviour::default() });
-            let mut dossier = new_run();
-            let result = start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run()));
+    let outage = |milliseconds, errno| TransientFault::Glitch { milliseconds, errno, reads_still_work: false };
+    for transient_fault in [
+        outage(1, Errno::NOSPC),
+        outage(3_600_000, Errno::IO),
+        outage(3_600_000, Errno::TIMEDOUT),
+        TransientFault::PowerCut,
+    ] {
+        for operation_number in [12, 30, 60] {
+            let drive = HostileDrive::new(
+                SIZE,
+                Behaviour { transient_faults: [(operation_number, transient_fault)].into(), ..Behaviour::default() },
+            );
+            let mut run_state = new_run();
+            let result = start_or_resume(&drive, &mut run_state, &mut SavingOwner::on(&drive, &new_run()));
             assert!(
-                matches!(result, Err(Halt::Medium(_))) && dossier.record.table.is_empty(),
-                "{accident:?} at {moment}"
+                matches!(result, Err(Halt::Medium(_))) && run_state.record.table.is_empty(),
+                "{transient_fault:?} at {operation_number}"
             );
         }
     }
@@ -289,13 +305,17 @@ fn a_lost_device_and_a_full_disk_retire_nothing() {
 
 #[test]
 fn an_acceptance_holds_in_a_later_run_only_for_the_same_readable_bytes() {
-    let keeping = |memory: &Arc<Memory>| faulty(memory.clone(), vec![fault(9, FaultKind::KeepsData, None)]);
+    let with_block_that_keeps_data =
+        |memory: &Arc<Memory>| faulty(memory.clone(), vec![fault(9, FaultKind::KeepsData, None)]);
     let memory = Arc::new(Memory::zeroed(SIZE));
-    let first = run_to_the_end(&keeping(&memory), new_run());
-    let again = run(&keeping(&memory), begin(Some(&first), Request::default()));
+    let first = run_to_the_end(&with_block_that_keeps_data(&memory), new_run());
+    let again = run(&with_block_that_keeps_data(&memory), begin(Some(&first), Request::default()));
     assert_eq!((again.verdict(), &again.record.table), (Verdict::Pass, &first.record.table));
     memory.write_at(b"x", 9 * BLOCK as u64 + 700).unwrap();
-    assert_eq!(run(&keeping(&memory), begin(Some(&again), Request::default())).verdict(), Verdict::Fail);
+    assert_eq!(
+        run(&with_block_that_keeps_data(&memory), begin(Some(&again), Request::default())).verdict(),
+        Verdict::Fail
+    );
 
     let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Dead)]));
     let first = run_to_the_end(&drive, new_run());
@@ -306,12 +326,12 @@ fn an_acceptance_holds_in_a_later_run_only_for_the_same_readable_bytes() {
 fn what_was_written_during_a_wait_gets_every_step_and_no_acceptance() {
     for (block, restarts, verdict) in [(30, 1, Verdict::Pass), (7, 0, Verdict::Pass), (9, 0, Verdict::Fail)] {
         let memory = Arc::new(Memory::zeroed(SIZE));
-        let keeps = fault(9, FaultKind::KeepsData, None);
+        let keeps_data = fault(9, FaultKind::KeepsData, None);
         let mut waiting =
-            run(&faulty(memory.clone(), vec![fault(7, FaultKind::WriteFails, Some(2)), keeps]), new_run());
+            run(&faulty(memory.clone(), vec![fault(7, FaultKind::WriteFails, Some(2)), keeps_data]), new_run());
         assert!(!waiting.record.accept(BlockId(7)) && waiting.record.accept(BlockId(9)));
         memory.write_at(b"TOP-", block * BLOCK as u64 + 1000).unwrap();
-        let ended = run(&faulty(memory.clone(), vec![keeps]), waiting);
+        let ended = run(&faulty(memory.clone(), vec![keeps_data]), waiting);
         assert_eq!((ended.annex.restarts, ended.verdict()), (restarts, verdict), "block {block}");
         assert_eq!(has_secret(&memory.to_vec()), verdict == Verdict::Fail);
     }
@@ -319,51 +339,51 @@ fn what_was_written_during_a_wait_gets_every_step_and_no_acceptance() {
 
 #[test]
 fn the_verdict_follows_from_the_counts() {
-    let passed = run(&*secrets(), new_run()).record;
+    let passed = run(&*medium_with_secrets(), new_run()).record;
     for index in (0..passed.run.evidence.len()).filter(|&index| passed.run.evidence[index].step != Step::BadBlocks) {
-        let mut short = passed.clone();
-        let mut excused = passed.clone();
-        let mut missing = passed.clone();
-        for evidence in [&mut short.run.evidence[index], &mut excused.run.evidence[index]] {
+        let mut one_byte_short = passed.clone();
+        let mut counted_as_failed = passed.clone();
+        let mut step_missing = passed.clone();
+        for evidence in [&mut one_byte_short.run.evidence[index], &mut counted_as_failed.run.evidence[index]] {
             evidence.bytes_written -= 1;
             evidence.bytes_verified = evidence.bytes_verified.saturating_sub(1);
         }
-        excused.run.evidence[index].bytes_failed = 1;
-        missing.run.evidence.remove(index);
-        assert_eq!(short.verdict(), Verdict::Incomplete);
-        assert_eq!(excused.verdict(), Verdict::Incomplete);
-        assert_eq!(missing.verdict(), Verdict::Incomplete);
+        counted_as_failed.run.evidence[index].bytes_failed = 1;
+        step_missing.run.evidence.remove(index);
+        assert_eq!(one_byte_short.verdict(), Verdict::Incomplete);
+        assert_eq!(counted_as_failed.verdict(), Verdict::Incomplete);
+        assert_eq!(step_missing.verdict(), Verdict::Incomplete);
     }
 }
 
 #[test]
 fn power_fails_at_every_operation() {
     let plan = || vec![fault(0, FaultKind::EraseFails, None), fault(7, FaultKind::StuckBit, None)];
-    let whole = Arc::new(HostileDrive::new(SIZE, Behaviour::default()));
-    let begun = new_run();
-    let expected = run_to_the_end(&faulty(whole.clone(), plan()), begun.clone());
-    let operations = whole.state().operations;
-    let mut doubts = 0;
+    let uninterrupted = Arc::new(HostileDrive::new(SIZE, Behaviour::default()));
+    let initial_state = new_run();
+    let expected = run_to_the_end(&faulty(uninterrupted.clone(), plan()), initial_state.clone());
+    let operations = uninterrupted.state().operations;
+    let mut unrecognized_cuts = 0;
     for cut in 0..operations {
         let drive = Arc::new(HostileDrive::new(
             SIZE,
-            Behaviour { cache: 30, accidents: [(cut, Accident::PowerCut)].into(), ..Behaviour::default() },
+            Behaviour { cache: 30, transient_faults: [(cut, TransientFault::PowerCut)].into(), ..Behaviour::default() },
         ));
         let medium = faulty(drive.clone(), plan());
-        let mut dossier = begun.clone();
-        let mut saved = SavingOwner::on(&drive, &dossier);
-        while start_or_resume(&medium, &mut dossier, &mut saved).is_ok() && dossier.verdict() != Verdict::Pass {
-            for block in dossier.record.failed().collect::<Vec<_>>() {
-                assert!(dossier.record.accept(block));
+        let mut run_state = initial_state.clone();
+        let mut saved = SavingOwner::on(&drive, &run_state);
+        while start_or_resume(&medium, &mut run_state, &mut saved).is_ok() && run_state.verdict() != Verdict::Pass {
+            for block in run_state.record.failed().collect::<Vec<_>>() {
+                assert!(run_state.record.accept(block));
             }
         }
-        assert_ne!(dossier.verdict(), Verdict::Pass, "cut at {cut}");
+        assert_ne!(run_state.verdict(), Verdict::Pass, "cut at {cut}");
         drive.state().has_power = true;
-        let is_at_work = |medium: &dyn Storage| saved.dossier.is_at_work_on(medium, &identity());
-        let has_begun = !saved.dossier.record.run.evidence.is_empty();
-        assert_eq!(is_at_work(&*secrets()), Some(false), "cut at {cut}");
-        doubts += usize::from(is_at_work(&*drive) != Some(true));
-        // Another station finds it closed, or else all done.
+        let is_recognized = |medium: &dyn Storage| saved.run_state.is_at_work_on(medium, &identity());
+        let has_begun = !saved.run_state.record.run.evidence.is_empty();
+        assert_eq!(is_recognized(&*medium_with_secrets()), Some(false), "cut at {cut}");
+        unrecognized_cuts += usize::from(is_recognized(&*drive) != Some(true));
+        // Another station finds the medium closed, or else completely sanitized.
         let at_other_station = History::of(&*drive, &identity(), None).unwrap();
         assert!(
             at_other_station.unfinished.is_some()
@@ -371,25 +391,25 @@ fn power_fails_at_every_operation() {
                 || at_other_station.table.mapped_out() == expected.record.table.mapped_out(),
             "cut at {cut}"
         );
-        let resumed = run_to_the_end(&medium, saved.dossier.clone());
+        let resumed = run_to_the_end(&medium, saved.run_state.clone());
         assert!(resumed.record.table.mapped_out() == expected.record.table.mapped_out(), "cut at {cut}");
-        assert!(check(&*drive, &resumed.record.table).is_clean(), "cut at {cut}");
+        assert!(verify_completion(&*drive, &resumed.record.table).is_clean(), "cut at {cut}");
     }
-    // A torn sector, or a start that is not erased yet, is a reason not to go on unasked.
-    assert!(doubts < operations / 5, "{doubts} of {operations}");
+    // After a few cuts the run cannot recognize its medium: a sector is torn, or the start is not erased yet.
+    assert!(unrecognized_cuts < operations / 5, "{unrecognized_cuts} of {operations}");
 }
 
 #[test]
 fn a_block_that_goes_bad_under_the_completion_file_is_dealt_with() {
-    let memory = secrets();
-    let mut dossier = run(&faulty(memory.clone(), vec![fault(3, FaultKind::StuckBit, None)]), new_run());
-    assert!(!dossier.record.accept(BlockId(4)) && dossier.record.accept(BlockId(3)));
-    let dossier = run(&faulty(memory.clone(), vec![fault(0, FaultKind::WriteFails, Some(1))]), dossier);
+    let memory = medium_with_secrets();
+    let mut run_state = run(&faulty(memory.clone(), vec![fault(3, FaultKind::StuckBit, None)]), new_run());
+    assert!(!run_state.record.accept(BlockId(4)) && run_state.record.accept(BlockId(3)));
+    let run_state = run(&faulty(memory.clone(), vec![fault(0, FaultKind::WriteFails, Some(1))]), run_state);
     assert_eq!(
-        (dossier.verdict(), dossier.record.table.standing(BlockId(0))),
+        (run_state.verdict(), run_state.record.table.standing(BlockId(0))),
         (Verdict::Pass, Some(EraseStatus::Secured))
     );
-    assert!(check(&*memory, &dossier.record.table).is_clean());
+    assert!(verify_completion(&*memory, &run_state.record.table).is_clean());
 }
 
 #[test]
@@ -403,22 +423,24 @@ fn a_drives_own_erase_counts_only_if_the_markers_are_gone() {
     ];
     for (own_erase, result) in cases {
         let drive = HostileDrive::new(SIZE, Behaviour { own_erase, ..Behaviour::default() });
-        let dossier = run(&drive, begin(None, Request { drive_erase: true, ..Request::default() }));
-        assert_eq!(serde_json::json!(dossier.record.run.drive_erase)["result"], result, "{own_erase:?}");
-        assert!(dossier.verdict() == Verdict::Pass && dossier.annex.purge.unwrap().markers_planted >= 19);
+        let run_state = run(&drive, begin(None, Request { drive_erase: true, ..Request::default() }));
+        assert_eq!(serde_json::json!(run_state.record.run.drive_erase)["result"], result, "{own_erase:?}");
+        assert!(run_state.verdict() == Verdict::Pass && run_state.annex.purge.unwrap().markers_planted >= 19);
     }
 }
 
 #[test]
 fn verify_finds_any_single_flipped_bit() {
-    let memory = secrets();
+    let memory = medium_with_secrets();
     let table = run(&faulty(memory.clone(), vec![fault(5, FaultKind::WriteFails, Some(3))]), new_run()).record.table;
     let clean = memory.to_vec();
-    assert!(check(&*memory, &table).is_clean() && !check(&*memory, &Table::default()).is_clean());
+    assert!(
+        verify_completion(&*memory, &table).is_clean() && !verify_completion(&*memory, &Table::default()).is_clean()
+    );
     // One bit of every byte of the label, the directory and the bad block, and of some bytes beyond.
     for at in (0..6 * BLOCK).chain((6 * BLOCK..SIZE).step_by(61)).chain(SIZE - 200..SIZE) {
         memory.write_at(&[clean[at] ^ 1 << (at % 8)], at as u64).unwrap();
-        let findings = check(&*memory, &table);
+        let findings = verify_completion(&*memory, &table);
         assert!(!findings.is_clean(), "byte {at}");
         assert!(
             at < BLOCK

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::Expectation;
 
-pub(super) struct Expected {
+pub(super) struct ExpectedContents {
     /// The bytes before the repeating part.
     head: Vec<u8>,
     /// The pattern, repeated for long enough that a block can start anywhere in it.
@@ -14,7 +14,7 @@ pub(super) struct Expected {
     end: u64,
 }
 
-impl Expected {
+impl ExpectedContents {
     /// Prepares the expected contents of a medium of which hosts see `size` bytes. No more than `longest` bytes may be
     /// requested at once.
     pub fn new(expectation: &Expectation, size: u64, longest: usize) -> Self {

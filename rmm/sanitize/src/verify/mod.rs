@@ -12,7 +12,7 @@ use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Location, Storage, 
 use serde::Serialize;
 
 use crate::{EraseStatus, Label, Table};
-use expected::Expected;
+use expected::ExpectedContents;
 pub use residue::{Residue, ResidueKind};
 
 /// Only this many findings of each kind are listed. All are counted.
@@ -79,14 +79,14 @@ impl Findings {
     /// Whether nothing wrong was found. A mapped-out block must have its secure flag. It need be neither blank nor
     /// readable if an operator accepted it, but no recorded data may be recognizable in it.
     pub fn is_clean(&self) -> bool {
-        let is_fine = |block: &MappedOut| match block.standing {
+        let is_acceptable = |block: &MappedOut| match block.standing {
             EraseStatus::Accepted => true,
             EraseStatus::Secured => block.is_blank != Some(false),
             EraseStatus::Unsecured | EraseStatus::Failed => false,
         };
         self.bytes_read > 0
             && self.differing_bytes + self.unreadable_count + self.residue_count == 0
-            && self.mapped_out.iter().all(is_fine)
+            && self.mapped_out.iter().all(is_acceptable)
     }
 }
 
@@ -96,11 +96,13 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
     let block_size = plan.geometry.block_size();
     let blocks = size.div_ceil(block_size);
     let span = |blocks: Range<u64>| blocks.start * block_size..size.min(blocks.end * block_size);
-    let bad: Vec<u64> = plan.table.mapped_out().into_iter().map(|id| id.0).filter(|&id| id < blocks).collect();
-    let bad_bytes: u64 = bad.iter().map(|&id| span(id..id + 1)).map(|span| span.end - span.start).sum();
+    let mapped_out_ids: Vec<u64> =
+        plan.table.mapped_out().into_iter().map(|id| id.0).filter(|&id| id < blocks).collect();
+    let mapped_out_bytes: u64 =
+        mapped_out_ids.iter().map(|&id| span(id..id + 1)).map(|span| span.end - span.start).sum();
     let mut checker = BlockChecker {
         plan,
-        expected: Expected::new(&plan.expectation, size - bad_bytes, block_size as usize),
+        expected: ExpectedContents::new(&plan.expectation, size - mapped_out_bytes, block_size as usize),
         label: Label::find(raw).label.filter(|label| label.is_finished).map(|label| {
             let end = plan.geometry.span(plan.table.label_blocks().last().copied().unwrap_or(BlockId(0)), size).end;
             (label.first, label.emit_with_copies(end))
@@ -112,15 +114,15 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
         plan.sampling.is_none_or(|Sampling { one_in, seed }| {
             id == 0
                 || id == blocks - 1
-                || id % one_in == mix(seed, id / one_in) % one_in
-                || bad.binary_search(&id).is_ok()
+                || id % one_in == split_mix(seed, id / one_in) % one_in
+                || mapped_out_ids.binary_search(&id).is_ok()
         })
     };
     let mut buffer = AlignedBuffer::filled(0, READ_SIZE.max(block_size) as usize);
     let mut next = 0;
     while let Some(first) = (next..blocks).find(|&id| is_wanted(id)) {
-        let most = blocks.min(first + buffer.len() as u64 / block_size);
-        next = (first..most).find(|&id| !is_wanted(id)).unwrap_or(most);
+        let buffer_limit = blocks.min(first + buffer.len() as u64 / block_size);
+        next = (first..buffer_limit).find(|&id| !is_wanted(id)).unwrap_or(buffer_limit);
         let bytes = span(first..next);
         let buffer = &mut buffer[..(bytes.end - bytes.start) as usize];
         // A driver that reports a read and delivers nothing must not leave the good data of the last read here.
@@ -129,11 +131,11 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
                 *byte = *mark;
             }
         }
-        let is_whole = raw.read_direct(buffer, bytes.start).is_ok();
+        let is_fully_read = raw.read_direct(buffer, bytes.start).is_ok();
         for (id, data) in (first..).zip(buffer.chunks_mut(block_size as usize)) {
-            let unreadable = if is_whole { 0 } else { read_what_can_be(raw, data, id * block_size) };
-            let earlier_bad = bad.partition_point(|&other| other < id) as u64;
-            checker.check_block(BlockId(id), data, unreadable, earlier_bad * block_size);
+            let unreadable = if is_fully_read { 0 } else { read_what_can_be(raw, data, id * block_size) };
+            let mapped_out_before = mapped_out_ids.partition_point(|&other| other < id) as u64;
+            checker.check_block(BlockId(id), data, unreadable, mapped_out_before * block_size);
         }
         progress(bytes.end);
     }
@@ -141,7 +143,7 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
 }
 
 /// SplitMix64.
-fn mix(seed: u64, n: u64) -> u64 {
+fn split_mix(seed: u64, n: u64) -> u64 {
     let z = seed.wrapping_add(n.wrapping_mul(0x9E37_79B9_7F4A_7C15));
     let z = (z ^ z >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
     let z = (z ^ z >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
@@ -150,7 +152,7 @@ fn mix(seed: u64, n: u64) -> u64 {
 
 struct BlockChecker<'a> {
     plan: &'a Plan<'a>,
-    expected: Expected,
+    expected: ExpectedContents,
     /// The offset of the medium's label, and the bytes that a label with its contents should have.
     label: Option<(u64, Vec<u8>)>,
     scanner: residue::Scanner,

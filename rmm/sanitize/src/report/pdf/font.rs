@@ -14,24 +14,24 @@ const NAME: Name<'static> = Name(b"RMMSUB+DejaVuSans");
 
 pub(super) struct Font {
     face: Face<'static>,
-    numbers: GlyphRemapper,
+    glyph_numbers: GlyphRemapper,
     /// The characters that have been used, by the numbers of their glyphs in the file.
-    used: BTreeMap<u16, char>,
+    used_characters: BTreeMap<u16, char>,
 }
 
 impl Font {
     pub fn new() -> io::Result<Self> {
         let face = Face::parse(dejavu::sans::regular(), 0).map_err(io::Error::other)?;
-        Ok(Self { face, numbers: GlyphRemapper::new(), used: BTreeMap::new() })
+        Ok(Self { face, glyph_numbers: GlyphRemapper::new(), used_characters: BTreeMap::new() })
     }
 
     /// Returns `text` with each character that cannot be shown replaced by its code point. That applies if the typeface
     /// lacks the character, or if its script needs more than left-to-right glyphs.
-    pub fn showable(&self, text: &str) -> String {
-        let is_plain = |c: char| matches!(c, ' '..='~' | '\u{A0}'..='\u{58F}' | '\u{1E00}'..='\u{1FFF}' | '\u{2010}'..='\u{2027}' | '\u{2030}'..='\u{205E}' | '\u{20A0}'..='\u{27BF}');
+    pub fn escape_unsupported(&self, text: &str) -> String {
+        let is_simple_script = |c: char| matches!(c, ' '..='~' | '\u{A0}'..='\u{58F}' | '\u{1E00}'..='\u{1FFF}' | '\u{2010}'..='\u{2027}' | '\u{2030}'..='\u{205E}' | '\u{20A0}'..='\u{27BF}');
         let show = |c: char| match c {
             '\n' => c.into(),
-            _ if is_plain(c) && self.face.glyph_index(c).is_some() => c.to_string(),
+            _ if is_simple_script(c) && self.face.glyph_index(c).is_some() => c.to_string(),
             _ => format!("<U+{:04X}>", u32::from(c)),
         };
         text.chars().map(show).collect()
@@ -53,19 +53,19 @@ impl Font {
     pub fn encode(&mut self, text: &str) -> Vec<u8> {
         let mut bytes = Vec::new();
         for c in text.chars() {
-            let number = self.numbers.remap(self.glyph(c).0);
-            self.used.insert(number, c);
+            let number = self.glyph_numbers.remap(self.glyph(c).0);
+            self.used_characters.insert(number, c);
             bytes.extend(number.to_be_bytes());
         }
         bytes
     }
 
-    /// Writes the font as `id`, and its parts under the numbers that `next` gives.
-    pub fn embed(&self, pdf: &mut Pdf, id: Ref, mut next: impl FnMut() -> Ref) -> io::Result<()> {
-        let glyphs = next();
-        let descriptor = next();
-        let to_unicode_map = next();
-        let file = next();
+    /// Writes the font as `id`, and its parts under the numbers that `next_ref` gives.
+    pub fn embed(&self, pdf: &mut Pdf, id: Ref, mut next_ref: impl FnMut() -> Ref) -> io::Result<()> {
+        let glyphs = next_ref();
+        let descriptor = next_ref();
+        let to_unicode_map = next_ref();
+        let file = next_ref();
         pdf.type0_font(id)
             .base_font(NAME)
             .encoding_predefined(Name(b"Identity-H"))
@@ -76,7 +76,7 @@ impl Font {
         font.cid_to_gid_map_predefined(Name(b"Identity"));
         let mut widths = font.widths();
         let mut characters = UnicodeCmap::new(Name(b"Custom"), IDENTITY);
-        for (&number, &c) in &self.used {
+        for (&number, &c) in &self.used_characters {
             widths.same(number, number, 1000.0 * self.width(c));
             characters.pair(number, c);
         }
@@ -95,7 +95,7 @@ impl Font {
             .stem_v(80.0)
             .font_file2(file);
         pdf.cmap(to_unicode_map, &characters.finish());
-        let subset = subsetter::subset(dejavu::sans::regular(), 0, &self.numbers).map_err(io::Error::other)?;
+        let subset = subsetter::subset(dejavu::sans::regular(), 0, &self.glyph_numbers).map_err(io::Error::other)?;
         pdf.stream(file, &subset).pair(Name(b"Length1"), subset.len() as i32);
         Ok(())
     }

@@ -17,9 +17,9 @@ const LEFT: f32 = 48.0;
 const WIDTH: f32 = PAGE_WIDTH - 2.0 * LEFT;
 const TOP: f32 = 82.0;
 const BOTTOM: f32 = 785.0;
-const LEADING: f32 = 1.35;
+const LINE_SPACING: f32 = 1.35;
 const FONT: Name<'static> = Name(b"F");
-const RULE: u32 = 0xBB_BBBB;
+const RULE_COLOUR: u32 = 0xBB_BBBB;
 
 #[derive(Clone, Copy)]
 struct Style {
@@ -35,7 +35,7 @@ const HEADING: Style = Style { size: 11.0, is_bold: true, ..BODY };
 
 impl Style {
     fn line_height(self) -> f32 {
-        self.size * LEADING
+        self.size * LINE_SPACING
     }
 }
 
@@ -47,14 +47,14 @@ fn rgb(colour: u32) -> [f32; 3] {
 /// One column of a row: its text, its style, its left edge and its width.
 type Column<'a> = (&'a str, Style, f32, f32);
 
-struct Pages {
+struct PageWriter {
     font: Font,
     finished: Vec<Content>,
     page: Content,
     y: f32,
 }
 
-impl Pages {
+impl PageWriter {
     fn new_page(&mut self) {
         self.finished.push(std::mem::replace(&mut self.page, Content::new()));
         self.y = TOP;
@@ -62,20 +62,20 @@ impl Pages {
 
     /// Begins a new page unless this one has room for `height`. Returns whether it began one.
     fn make_room(&mut self, height: f32) -> bool {
-        let is_short = self.y + height > BOTTOM && self.y > TOP;
-        if is_short {
+        let lacks_room = self.y + height > BOTTOM && self.y > TOP;
+        if lacks_room {
             self.new_page();
         }
-        is_short
+        lacks_room
     }
 
-    fn rectangle(&mut self, [x, y, width, height]: [f32; 4], colour: u32) {
+    fn draw_rectangle(&mut self, [x, y, width, height]: [f32; 4], colour: u32) {
         let [red, green, blue] = rgb(colour);
         self.page.set_fill_rgb(red, green, blue).rect(x, PAGE_HEIGHT - y - height, width, height).fill_nonzero();
     }
 
-    fn rule(&mut self, colour: u32) {
-        self.rectangle([LEFT, self.y, WIDTH, 0.4], colour);
+    fn draw_rule(&mut self, colour: u32) {
+        self.draw_rectangle([LEFT, self.y, WIDTH, 0.4], colour);
     }
 
     fn width(&self, text: &str, style: Style) -> f32 {
@@ -83,7 +83,7 @@ impl Pages {
     }
 
     /// Draws one line of text, whose top is at `y`.
-    fn text(&mut self, text: &str, style: Style, x: f32, y: f32) {
+    fn draw_text(&mut self, text: &str, style: Style, x: f32, y: f32) {
         let [red, green, blue] = rgb(style.colour);
         let glyphs = self.font.encode(text);
         let mode = if style.is_bold { TextRenderingMode::FillStroke } else { TextRenderingMode::Fill };
@@ -93,9 +93,9 @@ impl Pages {
     }
 
     /// Breaks `text` into lines at spaces, and within a word that is wider than a line.
-    fn lines(&self, text: &str, style: Style, width: f32) -> Vec<String> {
+    fn wrap_lines(&self, text: &str, style: Style, width: f32) -> Vec<String> {
         let mut lines = Vec::new();
-        for paragraph in self.font.showable(text).split('\n') {
+        for paragraph in self.font.escape_unsupported(text).split('\n') {
             let mut line = String::new();
             let mut used = 0.0;
             for c in paragraph.chars() {
@@ -115,78 +115,78 @@ impl Pages {
     fn height(&self, row: &[Column<'_>]) -> f32 {
         let heights = row
             .iter()
-            .map(|&(text, style, _, width)| self.lines(text, style, width).len() as f32 * style.line_height());
+            .map(|&(text, style, _, width)| self.wrap_lines(text, style, width).len() as f32 * style.line_height());
         heights.fold(0.0, f32::max)
     }
 
     /// Draws a row. It stays on one page, unless it is longer than a page.
-    fn row(&mut self, row: &[Column<'_>]) {
+    fn draw_row(&mut self, row: &[Column<'_>]) {
         self.make_room(self.height(row).min(BOTTOM - TOP));
         let columns: Vec<_> =
-            row.iter().map(|&(text, style, x, width)| (self.lines(text, style, width), style, x)).collect();
+            row.iter().map(|&(text, style, x, width)| (self.wrap_lines(text, style, width), style, x)).collect();
         let line = row.iter().map(|(_, style, ..)| style.line_height()).fold(0.0, f32::max);
         for index in 0..columns.iter().map(|(lines, ..)| lines.len()).max().unwrap_or(0) {
             self.make_room(line);
             for (lines, style, x) in &columns {
                 if let Some(text) = lines.get(index) {
-                    self.text(text, *style, *x, self.y);
+                    self.draw_text(text, *style, *x, self.y);
                 }
             }
             self.y += line;
         }
     }
 
-    fn table(&mut self, heads: &[(&'static str, u8)], rows: &[Vec<String>]) {
-        fn cells<'a>(heads: &[(&str, u8)], texts: impl Iterator<Item = &'a str>, style: Style) -> Vec<Column<'a>> {
+    fn draw_table(&mut self, headings: &[(&'static str, u8)], rows: &[Vec<String>]) {
+        fn cells<'a>(headings: &[(&str, u8)], texts: impl Iterator<Item = &'a str>, style: Style) -> Vec<Column<'a>> {
             let mut x = LEFT;
             let mut columns = Vec::new();
-            for (text, (_, share)) in texts.zip(heads) {
-                let width = WIDTH * f32::from(*share) / 100.0;
+            for (text, (_, percent)) in texts.zip(headings) {
+                let width = WIDTH * f32::from(*percent) / 100.0;
                 x += width;
                 columns.push((text, style, x - width, width - 5.0));
             }
             columns
         }
-        let head = cells(heads, heads.iter().map(|(name, _)| *name), Style { is_bold: true, ..SMALL });
+        let head = cells(headings, headings.iter().map(|(name, _)| *name), Style { is_bold: true, ..SMALL });
         for (index, row) in rows.iter().enumerate() {
-            let row = cells(heads, row.iter().map(String::as_str), SMALL);
+            let row = cells(headings, row.iter().map(String::as_str), SMALL);
             let is_new_page =
                 self.make_room(self.height(&row) + if index == 0 { self.height(&head) + 8.0 } else { 4.0 });
             if index == 0 || is_new_page {
-                self.table_row(&head);
+                self.draw_table_row(&head);
             }
-            self.table_row(&row);
+            self.draw_table_row(&row);
         }
     }
 
-    fn table_row(&mut self, row: &[Column<'_>]) {
-        self.row(row);
+    fn draw_table_row(&mut self, row: &[Column<'_>]) {
+        self.draw_row(row);
         self.y += 1.5;
-        self.rule(RULE);
+        self.draw_rule(RULE_COLOUR);
         self.y += 1.5;
     }
 
-    fn square(&mut self, cell: Cell, x: f32, y: f32) {
+    fn draw_square(&mut self, cell: Cell, x: f32, y: f32) {
         let CellStyle { colour, letter, .. } = cell.style();
         let side = WIDTH / MAP_COLUMNS as f32 - 0.7;
         let style = Style { size: 5.5, ..BODY };
-        self.rectangle([x, y, side, side], colour);
-        self.text(letter, style, x + (side - self.width(letter, style)) / 2.0, y);
+        self.draw_rectangle([x, y, side, side], colour);
+        self.draw_text(letter, style, x + (side - self.width(letter, style)) / 2.0, y);
     }
 
-    fn element(&mut self, element: &Element) {
+    fn draw_element(&mut self, element: &Element) {
         match element {
-            Element::Paragraph(text) => self.row(&[(text, BODY, LEFT, WIDTH)]),
+            Element::Paragraph(text) => self.draw_row(&[(text, BODY, LEFT, WIDTH)]),
             Element::Facts(rows) => {
                 for (name, value) in rows {
-                    self.fact(name, value, BODY);
+                    self.draw_fact(name, value, BODY);
                 }
             }
-            Element::Code(name, code) => self.fact(name, code, SMALL),
-            Element::Table(heads, rows) => self.table(heads, rows),
+            Element::Code(name, code) => self.draw_fact(name, code, SMALL),
+            Element::Table(headings, rows) => self.draw_table(headings, rows),
             Element::List(items) => {
                 for item in items {
-                    self.row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]);
+                    self.draw_row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]);
                 }
             }
             Element::Blanks(labels) => {
@@ -194,8 +194,8 @@ impl Pages {
                     self.make_room(34.0);
                     self.y += 22.0;
                     for (label, x) in pair.iter().zip([LEFT, LEFT + WIDTH / 2.0 + 10.0]) {
-                        self.rectangle([x, self.y, WIDTH / 2.0 - 10.0, 0.5], 0);
-                        self.text(label, Style { size: 7.0, ..GREY }, x, self.y + 1.0);
+                        self.draw_rectangle([x, self.y, WIDTH / 2.0 - 10.0, 0.5], 0);
+                        self.draw_text(label, Style { size: 7.0, ..GREY }, x, self.y + 1.0);
                     }
                     self.y += 12.0;
                 }
@@ -204,14 +204,14 @@ impl Pages {
                 let pitch = WIDTH / MAP_COLUMNS as f32;
                 for row in cells.chunks(MAP_COLUMNS) {
                     for (&cell, n) in row.iter().zip(0u8..) {
-                        self.square(cell, LEFT + f32::from(n) * pitch, self.y);
+                        self.draw_square(cell, LEFT + f32::from(n) * pitch, self.y);
                     }
                     self.y += pitch;
                 }
                 let mut x = LEFT;
                 for cell in Cell::ALL {
-                    self.square(cell, x, self.y + 5.0);
-                    self.text(cell.style().meaning, SMALL, x + 10.0, self.y + 3.5);
+                    self.draw_square(cell, x, self.y + 5.0);
+                    self.draw_text(cell.style().meaning, SMALL, x + 10.0, self.y + 3.5);
                     x += 24.0 + self.width(cell.style().meaning, SMALL);
                 }
                 self.y += 15.0;
@@ -220,13 +220,13 @@ impl Pages {
         self.y += 3.0;
     }
 
-    fn fact(&mut self, name: &str, value: &str, style: Style) {
-        self.row(&[(name, GREY, LEFT, 100.0), (value, style, LEFT + 105.0, WIDTH - 105.0)]);
+    fn draw_fact(&mut self, name: &str, value: &str, style: Style) {
+        self.draw_row(&[(name, GREY, LEFT, 100.0), (value, style, LEFT + 105.0, WIDTH - 105.0)]);
         self.y += 1.0;
     }
 
     /// Draws a section. A heading never ends a page, and neither the map nor a place to sign is split.
-    fn section(&mut self, title: &str, elements: &[Element]) {
+    fn draw_section(&mut self, title: &str, elements: &[Element]) {
         let kept_together = match elements {
             [Element::Map(cells), ..] => cells.len().div_ceil(MAP_COLUMNS) as f32 * WIDTH / MAP_COLUMNS as f32 + 32.0,
             [Element::Paragraph(_), Element::Blanks(_) | Element::Code(..), ..] => 100.0,
@@ -234,54 +234,54 @@ impl Pages {
         };
         self.y += 8.0;
         self.make_room(20.0 + kept_together);
-        self.row(&[(title, HEADING, LEFT, WIDTH)]);
-        self.rule(0);
+        self.draw_row(&[(title, HEADING, LEFT, WIDTH)]);
+        self.draw_rule(0);
         self.y += 4.0;
         for element in elements {
-            self.element(element);
+            self.draw_element(element);
         }
     }
 }
 
 impl Certificate {
     pub fn pdf(&self) -> io::Result<Vec<u8>> {
-        let mut pages = Pages { font: Font::new()?, finished: Vec::new(), page: Content::new(), y: TOP };
+        let mut pages = PageWriter { font: Font::new()?, finished: Vec::new(), page: Content::new(), y: TOP };
         let (strong, pale) = match self.verdict_kind {
             VerdictKind::Pass => (0x1A_7F37, 0xE6_F6EA),
             VerdictKind::Qualified => (0x9A_6700, 0xFF_F4D6),
             VerdictKind::Fail => (0xC1_121F, 0xFD_E8E8),
             VerdictKind::Incomplete => (0x55_5555, 0xEE_EEEE),
         };
-        pages.row(&[(self.title, Style { size: 19.0, ..HEADING }, LEFT, WIDTH)]);
+        pages.draw_row(&[(self.title, Style { size: 19.0, ..HEADING }, LEFT, WIDTH)]);
         let headline = [(&*self.headline, Style { size: 14.0, colour: strong, ..HEADING }, LEFT + 12.0, WIDTH - 20.0)];
         let summary = [(&*self.summary, BODY, LEFT + 12.0, WIDTH - 20.0)];
         let top = pages.y + 6.0;
         let height = pages.height(&headline) + pages.height(&summary) + 14.0;
-        pages.rectangle([LEFT, top, WIDTH, height], pale);
-        pages.rectangle([LEFT, top, 4.0, height], strong);
+        pages.draw_rectangle([LEFT, top, WIDTH, height], pale);
+        pages.draw_rectangle([LEFT, top, 4.0, height], strong);
         pages.y = top + 6.0;
-        pages.row(&headline);
-        pages.row(&summary);
+        pages.draw_row(&headline);
+        pages.draw_row(&summary);
         pages.y = top + height;
         for (title, elements) in &self.sections {
-            pages.section(title, elements);
+            pages.draw_section(title, elements);
         }
         pages.new_page();
 
         let mut pdf = Pdf::new();
-        let mut last = Ref::new(1);
-        let catalog = last.bump();
-        let tree = last.bump();
-        let font = last.bump();
-        let information = last.bump();
+        let mut next_ref = Ref::new(1);
+        let catalog = next_ref.bump();
+        let tree = next_ref.bump();
+        let font = next_ref.bump();
+        let information = next_ref.bump();
         let contents = std::mem::take(&mut pages.finished);
         let mut kids = Vec::new();
         let count = contents.len();
         for (content, number) in contents.into_iter().zip(1..) {
             pages.page = content;
             self.draw_header(&mut pages, &format!("Run {}, page {number} of {count}", self.run), strong);
-            let id = last.bump();
-            let stream = last.bump();
+            let id = next_ref.bump();
+            let stream = next_ref.bump();
             let mut page = pdf.page(id);
             page.parent(tree).media_box(Rect::new(0.0, 0.0, PAGE_WIDTH, PAGE_HEIGHT)).contents(stream);
             page.resources().fonts().pair(FONT, font);
@@ -294,18 +294,18 @@ impl Certificate {
         pdf.document_info(information)
             .title(TextStr(&format!("{}. {}", self.title, self.serial)))
             .producer(TextStr("rmm"));
-        pages.font.embed(&mut pdf, font, || last.bump())?;
+        pages.font.embed(&mut pdf, font, || next_ref.bump())?;
         Ok(pdf.finish())
     }
 
     /// Draws a page's header, which names the medium and the verdict. A long serial number gets smaller type.
-    fn draw_header(&self, pages: &mut Pages, page_label: &str, colour: u32) {
-        let serial = pages.font.showable(&self.serial).replace('\n', " ");
+    fn draw_header(&self, pages: &mut PageWriter, page_label: &str, colour: u32) {
+        let serial = pages.font.escape_unsupported(&self.serial).replace('\n', " ");
         let label_width = pages.width(page_label, BODY);
         let size = BODY.size * ((WIDTH - label_width - 12.0) / pages.width(&serial, BODY)).min(1.0);
-        pages.text(&serial, Style { size, ..BODY }, LEFT, 44.0);
-        pages.text(page_label, BODY, LEFT + WIDTH - label_width, 44.0);
-        pages.text(&self.headline, Style { is_bold: true, colour, ..BODY }, LEFT, 56.0);
-        pages.rectangle([LEFT, 71.0, WIDTH, 0.4], RULE);
+        pages.draw_text(&serial, Style { size, ..BODY }, LEFT, 44.0);
+        pages.draw_text(page_label, BODY, LEFT + WIDTH - label_width, 44.0);
+        pages.draw_text(&self.headline, Style { is_bold: true, colour, ..BODY }, LEFT, 56.0);
+        pages.draw_rectangle([LEFT, 71.0, WIDTH, 0.4], RULE_COLOUR);
     }
 }
