@@ -60,7 +60,7 @@ impl RunDataMatcher {
         let text = in_label.map_or(&[][..], |text| &text[..text.len().min(sector.len())]);
         let skipped = if sector.starts_with(text) { text.len() } else { 0 };
         let rest = &sector[skipped..];
-        let has_addresses = |addresses: &Addresses| {
+        let has_addresses = |addresses: &AddressPattern| {
             let expected = &mut [0; SECTOR as usize][..sector.len()];
             addresses.fill(expected, offset);
             expected[skipped..] == *rest
