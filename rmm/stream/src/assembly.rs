@@ -2,7 +2,7 @@
 
 use rmm_packet::{HEADER_LEN, Header, Packet};
 
-use crate::wire::{Content, Start};
+use crate::wire::{PacketStart, PayloadKind};
 use crate::{Framer, MAX_PACKET, Sink};
 
 /// The most channels whose segments may be interleaved.
@@ -17,7 +17,7 @@ struct PartialPacket {
 }
 
 #[derive(Default)]
-pub(crate) struct Assembly {
+pub(crate) struct PacketAssembler {
     partial_packets: Vec<PartialPacket>,
     framer: Framer,
     /// Whether the Format 3 byte stream is in sync: its next byte starts a packet or continues the buffered one.
@@ -35,7 +35,7 @@ impl PartialPacket {
     }
 }
 
-impl Assembly {
+impl PacketAssembler {
     /// The bytes buffered in incomplete packets.
     pub fn held(&self) -> usize {
         self.framer.held() + self.partial_packets.iter().flat_map(|part| &part.bytes).map(Vec::len).sum::<usize>()
@@ -54,16 +54,16 @@ impl Assembly {
     }
 
     /// Adds a piece's `bytes`, and delivers the packets that they complete.
-    pub fn take(&mut self, content: Content, bytes: &[u8], sink: &mut Sink<'_>) {
+    pub fn take(&mut self, content: PayloadKind, bytes: &[u8], sink: &mut Sink<'_>) {
         let is_between_packets = self.gives_offsets.is_none() && self.framer.held() == 0;
         let begins_with_header = || bytes.first_chunk().is_some_and(|it| Header::parse(it).is_ok());
         self.gives_offsets = match content {
-            Content::Run(Start::At(_)) => Some(true),
-            Content::Run(Start::Nowhere) if is_between_packets && begins_with_header() => Some(false),
+            PayloadKind::ByteStream(PacketStart::At(_)) => Some(true),
+            PayloadKind::ByteStream(PacketStart::Nowhere) if is_between_packets && begins_with_header() => Some(false),
             _ => self.gives_offsets,
         };
         match content {
-            Content::Whole => {
+            PayloadKind::WholePackets => {
                 let mut length = 0;
                 for packet in Packet::all(bytes) {
                     length += packet.bytes().len();
@@ -71,13 +71,15 @@ impl Assembly {
                 }
                 sink.counts.dropped += u64::from(length < bytes.len());
             }
-            Content::Segment { channel, tag, offset } => self.add_segment(channel, tag, offset as usize, bytes, sink),
-            Content::Run(Start::Nowhere) if !self.is_in_sync && self.gives_offsets != Some(false) => {}
-            Content::Run(Start::Nowhere | Start::Unknown) => {
+            PayloadKind::Segment { channel, tag, offset } => {
+                self.add_segment(channel, tag, offset as usize, bytes, sink)
+            }
+            PayloadKind::ByteStream(PacketStart::Nowhere) if !self.is_in_sync && self.gives_offsets != Some(false) => {}
+            PayloadKind::ByteStream(PacketStart::Nowhere | PacketStart::Unknown) => {
                 self.is_in_sync = true;
                 self.framer.feed(bytes, sink);
             }
-            Content::Run(Start::At(start)) => {
+            PayloadKind::ByteStream(PacketStart::At(start)) => {
                 let (tail, rest) = bytes.split_at(start);
                 if self.is_in_sync && self.framer.is_finished_by(tail) {
                     self.framer.feed(tail, sink);

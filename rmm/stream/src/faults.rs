@@ -71,9 +71,9 @@ pub struct PacketFaultInjector {
     choices: RandomChoices,
     retimer: Retimer,
     /// The time step, in ticks, that has been put into the retimer so far.
-    step: i64,
-    time_events: u64,
-    copy: Vec<u8>,
+    applied_step: i64,
+    applied_time_events: u64,
+    edited_packet: Vec<u8>,
 }
 
 impl PacketFaultInjector {
@@ -88,8 +88,8 @@ impl PacketFaultInjector {
         if !bad_data && !bad_header && self.retimer.changes_nothing() {
             return Some(packet);
         }
-        self.copy.clear();
-        let mut draft = Draft::of(packet, &mut self.copy);
+        self.edited_packet.clear();
+        let mut draft = Draft::of(packet, &mut self.edited_packet);
         if !self.retimer.changes_nothing() {
             self.retimer.apply(&mut draft);
         }
@@ -103,8 +103,8 @@ impl PacketFaultInjector {
     /// other packets agree with it.
     fn update_retimer(&mut self, packet: Packet<'_>, faults: &StreamFaults) {
         let Some(time) = packet.time() else { return };
-        if std::mem::replace(&mut self.time_events, faults.time_events) != faults.time_events {
-            self.retimer.time = self.step;
+        if std::mem::replace(&mut self.applied_time_events, faults.time_events) != faults.time_events {
+            self.retimer.time = self.applied_step;
             self.retimer.leap_second = None;
             let today = self.retimer.record_and_shift(time).date();
             let last_of_june = today.with().month(6).day(30).build().ok().filter(|june| today <= *june);
@@ -122,8 +122,8 @@ impl PacketFaultInjector {
             }
         }
         let step = ticks_in(SignedDuration::from_millis((faults.time_step * 1000.0).round() as i64));
-        self.retimer.time = self.retimer.time.saturating_add(step.saturating_sub(self.step));
-        self.step = step;
+        self.retimer.time = self.retimer.time.saturating_add(step.saturating_sub(self.applied_step));
+        self.applied_step = step;
     }
 }
 
@@ -136,6 +136,7 @@ pub struct Scrambler {
 }
 
 impl Scrambler {
+    /// Passes `bytes` to `send`, unless `faults` drop or delay them. A repeat is passed twice.
     pub fn pass(&mut self, bytes: &[u8], faults: &StreamFaults, send: &mut impl FnMut(&[u8])) {
         let percents = [faults.loss_percent, faults.repeat_percent, faults.reorder_percent];
         match self.choices.choose(faults, u64::MAX, percents) {
@@ -166,7 +167,7 @@ mod tests {
     use super::*;
 
     /// The day and time digits of IRIG time packets that count seconds from 100-10:00:00, as they go out.
-    fn times(faults: impl Fn(u8) -> StreamFaults) -> Vec<String> {
+    fn sent_times(faults: impl Fn(u8) -> StreamFaults) -> Vec<String> {
         let mut fault_injector = PacketFaultInjector::default();
         let mut time = |second: u8| {
             let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 };
@@ -182,10 +183,11 @@ mod tests {
 
     #[test]
     fn each_time_event_turns_the_clock_over_in_its_way() {
-        let with = |time_event| times(|_| StreamFaults { time_event, time_events: 1, ..StreamFaults::default() });
-        assert_eq!(with(TimeEvent::Midnight), ["100-23:59:59", "101-00:00:00", "101-00:00:01", "101-00:00:02"]);
-        assert_eq!(with(TimeEvent::NewYear), ["365-23:59:59", "001-00:00:00", "001-00:00:01", "001-00:00:02"]);
-        assert_eq!(with(TimeEvent::LeapSecond), ["181-23:59:59", "181-23:59:60", "182-00:00:00", "182-00:00:01"]);
+        let with_event =
+            |time_event| sent_times(|_| StreamFaults { time_event, time_events: 1, ..StreamFaults::default() });
+        assert_eq!(with_event(TimeEvent::Midnight), ["100-23:59:59", "101-00:00:00", "101-00:00:01", "101-00:00:02"]);
+        assert_eq!(with_event(TimeEvent::NewYear), ["365-23:59:59", "001-00:00:00", "001-00:00:01", "001-00:00:02"]);
+        assert_eq!(with_event(TimeEvent::LeapSecond), ["181-23:59:59", "181-23:59:60", "182-00:00:00", "182-00:00:01"]);
     }
 
     #[test]
@@ -194,24 +196,26 @@ mod tests {
             time_step: if (3..5).contains(&second) { -10.0 } else { 0.0 },
             ..Default::default()
         };
-        assert_eq!(times(step), ["100-10:00:02", "100-09:59:53", "100-09:59:54", "100-10:00:05"]);
+        assert_eq!(sent_times(step), ["100-10:00:02", "100-09:59:53", "100-09:59:54", "100-10:00:05"]);
     }
 
     #[test]
     fn a_seed_repeats_its_choices_and_reordering_loses_nothing() {
-        let run = |seed, [loss_percent, repeat_percent, reorder_percent]: [f64; 3]| {
+        let scramble = |seed, [loss_percent, repeat_percent, reorder_percent]: [f64; 3]| {
             let faults =
                 StreamFaults { loss_percent, repeat_percent, reorder_percent, seed: (seed, 1), ..Default::default() };
             let mut scrambler = Scrambler::default();
-            let mut got = Vec::new();
+            let mut received = Vec::new();
             for n in 0..200 {
-                scrambler.pass(&[n], &faults, &mut |it| got.push(it[0]));
+                scrambler.pass(&[n], &faults, &mut |it| received.push(it[0]));
             }
-            scrambler.release(&mut |it| got.push(it[0]));
-            got
+            scrambler.release(&mut |it| received.push(it[0]));
+            received
         };
-        assert!(run(1, [10.0; 3]) == run(1, [10.0; 3]) && run(1, [10.0; 3]) != run(2, [10.0; 3]));
-        assert!((80..120).contains(&run(1, [50.0, 0.0, 0.0]).len()) && run(1, [0.0, 100.0, 0.0]).len() == 400);
-        assert!(run(1, [0.0, 0.0, 100.0]).into_iter().eq((0..200).map(|n| n ^ 1)));
+        assert!(scramble(1, [10.0; 3]) == scramble(1, [10.0; 3]) && scramble(1, [10.0; 3]) != scramble(2, [10.0; 3]));
+        assert!(
+            (80..120).contains(&scramble(1, [50.0, 0.0, 0.0]).len()) && scramble(1, [0.0, 100.0, 0.0]).len() == 400
+        );
+        assert!(scramble(1, [0.0, 0.0, 100.0]).into_iter().eq((0..200).map(|n| n ^ 1)));
     }
 }

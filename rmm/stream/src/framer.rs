@@ -5,14 +5,16 @@ use rmm_packet::{HEADER_LEN, Header, Packet};
 use crate::wire::SYNC;
 use crate::{MAX_PACKET, Sink};
 
+/// The most memory that the buffer keeps once it is empty.
 const KEPT_CAPACITY: usize = 1 << 20;
 
 /// Buffers a byte stream and yields its complete packets. Other bytes are skipped, up to the next valid header.
 #[derive(Default)]
 pub struct Framer {
     bytes: Vec<u8>,
-    /// Where the bytes that have not been handed out begin.
+    /// The offset in `bytes` of the first byte that has not been consumed.
     start: usize,
+    /// Whether bytes are being skipped in search of a valid header.
     is_searching: bool,
     dropped: u64,
     /// The length of a setup packet that was skipped as too large.

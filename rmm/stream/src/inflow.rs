@@ -34,7 +34,7 @@ impl Balance {
 pub struct Inflow {
     pub counts: Counts,
     receiver: Receiver,
-    /// The balance of TCP connections, and of receivers that have been replaced.
+    /// The byte counts that `receiver` does not keep: whole packets, TCP bytes, and bytes from before a purge.
     base_balance: Balance,
 }
 
@@ -82,17 +82,17 @@ impl Inflow {
         self.base_balance.waiting = self.base_balance.waiting + framer.held() as u64 - before as u64;
     }
 
-    /// See [`Receiver::tick`].
+    /// Times out missing datagrams and silent sources. See [`Receiver::tick`].
     pub fn tick(&mut self, now: Instant, on_packet: PacketHandler<'_>) {
         self.with_sink(on_packet, |receiver, sink| receiver.tick(now, sink));
     }
 
-    /// See [`Receiver::give_up`].
+    /// Stops waiting for datagrams that were missing at `moment`. See [`Receiver::give_up`].
     pub fn give_up(&mut self, moment: Instant, on_packet: PacketHandler<'_>) {
         self.with_sink(on_packet, |receiver, sink| receiver.give_up(moment, sink));
     }
 
-    /// See [`Receiver::forget`].
+    /// Clears the history that detects repeated datagrams. See [`Receiver::forget`].
     pub fn forget(&mut self) {
         self.receiver.forget();
     }

@@ -58,6 +58,7 @@ pub struct Counts {
 }
 
 impl Counts {
+    /// Each count with its name.
     pub fn named(self) -> [(&'static str, u64); 7] {
         let Self { datagrams, lost, repeated, late, malformed, packets, dropped } = self;
         [

@@ -6,11 +6,12 @@
 use std::time::Duration;
 
 /// How many datagrams may follow each other with no gap.
-const BURST: f64 = 32.0;
+const MAX_BURST: f64 = 32.0;
 /// The lowest rate, in datagrams a second. The usual buffer lasts 36 ms at this rate.
 const MIN_RATE: f64 = 2500.0;
 /// The time constant of the stream's average rate, in seconds.
 const AVERAGE_WINDOW: f64 = 0.25;
+/// The time constant of the stream's recent rate, in seconds.
 const RECENT_WINDOW: f64 = 0.005;
 const GIGABIT_SECONDS_PER_BYTE: f64 = 8e-9;
 
@@ -30,38 +31,38 @@ pub enum Urgency {
 /// the further the stream is behind.
 #[derive(Default)]
 pub struct Pacer {
-    /// How much of [`BURST`] is used up.
+    /// How much of [`MAX_BURST`] is used up.
     burst_used: f64,
-    average: f64,
-    recent: f64,
-    last: Duration,
+    average_rate: f64,
+    recent_rate: f64,
+    last_datagram_time: Duration,
 }
 
 impl Pacer {
     /// The rate in datagrams a second, over the last few milliseconds.
     pub fn recent_rate(&self) -> f64 {
-        self.recent
+        self.recent_rate
     }
 
     /// Starts a new packet, which resets the burst allowance for live data. Call this before each packet's datagrams.
     pub fn begin_packet(&mut self, urgency: Urgency) {
         if urgency == Urgency::Live {
-            self.burst_used = -BURST;
+            self.burst_used = -MAX_BURST;
         }
     }
 
     /// How long a datagram of `length` bytes should wait, if it is `late` already.
     pub fn wait(&mut self, length: usize, now: Duration, late: Duration, urgency: Urgency) -> Duration {
-        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).as_secs_f64();
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_datagram_time, now)).as_secs_f64();
         let updated_rate = |rate: f64, window: f64| rate * (-elapsed / window).exp() + 1.0 / window;
-        self.average = updated_rate(self.average, AVERAGE_WINDOW);
-        self.recent = updated_rate(self.recent, RECENT_WINDOW);
+        self.average_rate = updated_rate(self.average_rate, AVERAGE_WINDOW);
+        self.recent_rate = updated_rate(self.recent_rate, RECENT_WINDOW);
         let doubling_time = if urgency == Urgency::Live { 0.001 } else { 0.1 };
-        let rate = MIN_RATE.max(2.0 * self.average) * (late.as_secs_f64() / doubling_time).min(20.0).exp2();
+        let rate = MIN_RATE.max(2.0 * self.average_rate) * (late.as_secs_f64() / doubling_time).min(20.0).exp2();
         let min_gap = if urgency == Urgency::Replay { length as f64 * GIGABIT_SECONDS_PER_BYTE } else { 0.0 };
         let gap = min_gap.max(1.0 / rate);
-        self.burst_used = (self.burst_used - elapsed / gap).clamp(self.burst_used.min(0.0), BURST + 1.0) + 1.0;
-        Duration::from_secs_f64((self.burst_used - BURST).max(0.0) * gap)
+        self.burst_used = (self.burst_used - elapsed / gap).clamp(self.burst_used.min(0.0), MAX_BURST + 1.0) + 1.0;
+        Duration::from_secs_f64((self.burst_used - MAX_BURST).max(0.0) * gap)
     }
 }
 
@@ -69,8 +70,8 @@ impl Pacer {
 mod tests {
     use super::*;
 
-    /// When each of the datagrams leaves that are due at these times, in milliseconds.
-    fn sent(due: impl Iterator<Item = f64>, urgency: Urgency) -> Vec<(f64, f64)> {
+    /// Paces a datagram for each `due` time. Returns the due and send time of each, in milliseconds.
+    fn send_times(due: impl Iterator<Item = f64>, urgency: Urgency) -> Vec<(f64, f64)> {
         let mut pacer = Pacer::default();
         let mut now = Duration::ZERO;
         let send = |due: f64| {
@@ -85,7 +86,7 @@ mod tests {
 
     #[test]
     fn a_mebibyte_at_once_never_fills_the_usual_buffer_within_five_milliseconds() {
-        let times = sent(std::iter::repeat_n(0.0, 720), Urgency::Replay);
+        let times = send_times(std::iter::repeat_n(0.0, 720), Urgency::Replay);
         assert!(times.windows(90).all(|run| run[89].1 - run[0].1 > 5.0));
         assert!(times[719].1 < 200.0);
     }
@@ -93,10 +94,10 @@ mod tests {
     #[test]
     fn a_fast_stream_catches_up_and_a_replay_stays_within_a_gigabit() {
         let every = |micros: f64, count| (0..count).map(move |n| f64::from(n) * micros / 1000.0);
-        let late = |times: &[(f64, f64)]| times.iter().filter(|(due, sent)| sent - due > 1.0).count();
-        assert_eq!(late(&sent(every(30.0, 100_000), Urgency::Replay)[50_000..]), 0);
-        assert_eq!(late(&sent(every(11.0, 100_000), Urgency::Live)), 0);
-        let full = sent(every(0.0, 200_000), Urgency::Replay);
+        let count_late = |times: &[(f64, f64)]| times.iter().filter(|(due, sent)| sent - due > 1.0).count();
+        assert_eq!(count_late(&send_times(every(30.0, 100_000), Urgency::Replay)[50_000..]), 0);
+        assert_eq!(count_late(&send_times(every(11.0, 100_000), Urgency::Live)), 0);
+        let full = send_times(every(0.0, 200_000), Urgency::Replay);
         assert!((1170.0..1190.0).contains(&(full[199_999].1 - full[100_000].1)));
     }
 }

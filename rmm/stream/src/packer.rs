@@ -8,6 +8,7 @@ const MAX_DATAGRAM: usize = 1472;
 const MAX_SEGMENT: usize = MAX_DATAGRAM - 12;
 const MAX_FORMAT_3_PAYLOAD: usize = MAX_DATAGRAM - 8;
 
+/// Packs packets into the datagrams of one UDP transfer format, and numbers the datagrams.
 pub struct Packer {
     format: Format,
     sequence: u32,
@@ -15,15 +16,15 @@ pub struct Packer {
     /// In Format 3, the bytes of the datagram that is being filled.
     pending: Vec<u8>,
     /// The offset in `pending` at which the first packet begins.
-    start: Option<usize>,
+    first_packet_offset: Option<usize>,
 }
 
 /// Splits `packet` into segments, each with its offset. Their lengths differ by at most four bytes, since irig106lib
 /// drops a last segment of under 36 bytes.
 fn segments(packet: &[u8]) -> impl Iterator<Item = (&[u8], u32)> {
-    let longs = packet.len() as u64 / 4;
+    let words = packet.len() as u64 / 4;
     let count = packet.len().div_ceil(MAX_SEGMENT) as u64;
-    let offset = move |n: u64| 4 * (n * (longs / count) + n.min(longs % count)) as usize;
+    let offset = move |n: u64| 4 * (n * (words / count) + n.min(words % count)) as usize;
     (0..count).map(move |n| (&packet[offset(n)..offset(n + 1)], offset(n) as u32))
 }
 
@@ -33,7 +34,7 @@ impl Packer {
     }
 
     pub fn starting_at(format: Format, sequence: u32) -> Self {
-        Self { format, sequence, datagram: Vec::new(), pending: Vec::new(), start: None }
+        Self { format, sequence, datagram: Vec::new(), pending: Vec::new(), first_packet_offset: None }
     }
 
     /// Packs `packet` into datagrams, and passes them to `send`. In Format 3 the packet's end may be held until the
@@ -64,12 +65,13 @@ impl Packer {
                 }
             }
             Format::Three => {
-                self.start.get_or_insert(self.pending.len());
+                self.first_packet_offset.get_or_insert(self.pending.len());
                 let mut rest = bytes;
-                while let Some((fitting, over)) = rest.split_at_checked(MAX_FORMAT_3_PAYLOAD - self.pending.len()) {
+                while let Some((fitting, remainder)) = rest.split_at_checked(MAX_FORMAT_3_PAYLOAD - self.pending.len())
+                {
                     self.pending.extend_from_slice(fitting);
                     self.flush(send);
-                    rest = over;
+                    rest = remainder;
                 }
                 self.pending.extend_from_slice(rest);
             }
@@ -81,7 +83,7 @@ impl Packer {
             return;
         }
         let mut pending = std::mem::take(&mut self.pending);
-        let start = self.start.take().map_or(0, |start| start as u32 + 8);
+        let start = self.first_packet_offset.take().map_or(0, |start| start as u32 + 8);
         let header = [start << 16 | 0x03, self.next_sequence()];
         self.emit(header.map(u32::to_le_bytes), &pending, send);
         pending.clear();

@@ -7,11 +7,11 @@ use rmm_packet::Packet;
 
 use crate::{Framer, MAX_PACKET};
 
-const CHUNK: usize = 64 << 10;
+const READ_LEN: usize = 64 << 10;
 const NANOSECONDS_PER_TICK: u64 = 1_000_000_000 / rmm_packet::TICKS_PER_SECOND;
 /// The largest counter step within one source: ten seconds. Time packets come every second, so a larger step means
 /// another source, or a break in the recording.
-const MAX_LEAP: u64 = 100_000_000;
+const MAX_COUNTER_STEP: u64 = 100_000_000;
 const MAX_COUNTERS: usize = 64;
 
 /// The error for a setup packet of `length` bytes, which is more than a stream takes.
@@ -22,7 +22,7 @@ pub fn too_large(length: u64) -> io::Error {
 /// Computes when each packet is due. Packets may be out of order; a packet with an earlier counter is due at once.
 #[derive(Default)]
 pub struct Schedule {
-    ticks: u64,
+    elapsed_ticks: u64,
     /// For each counter in use, its highest value and the ticks at which that was due.
     counters: Vec<(u64, u64)>,
 }
@@ -34,24 +34,24 @@ impl Schedule {
         if !packet.is_setup() {
             self.add_counter(packet.header.stamp.counter);
         }
-        Duration::from_nanos(self.ticks.saturating_mul(NANOSECONDS_PER_TICK))
+        Duration::from_nanos(self.elapsed_ticks.saturating_mul(NANOSECONDS_PER_TICK))
     }
 
     fn add_counter(&mut self, counter: u64) {
         // The difference of two 48-bit counters, with its sign.
         let step = |from: u64| (counter.wrapping_sub(from) << 16) as i64 >> 16;
-        self.counters.retain(|(_, due)| self.ticks - due <= MAX_LEAP);
+        self.counters.retain(|(_, due)| self.elapsed_ticks - due <= MAX_COUNTER_STEP);
         let nearest = self.counters.iter_mut().min_by_key(|(highest, _)| step(*highest).abs());
-        match nearest.filter(|(highest, _)| step(*highest).unsigned_abs() <= MAX_LEAP) {
+        match nearest.filter(|(highest, _)| step(*highest).unsigned_abs() <= MAX_COUNTER_STEP) {
             Some((highest, due)) if step(*highest) > 0 => {
                 *due += step(*highest).unsigned_abs();
                 *highest = counter;
-                self.ticks = self.ticks.max(*due);
+                self.elapsed_ticks = self.elapsed_ticks.max(*due);
             }
             Some(_) => {}
             None => {
                 self.counters.truncate(MAX_COUNTERS - 1);
-                self.counters.insert(0, (counter, self.ticks));
+                self.counters.insert(0, (counter, self.elapsed_ticks));
             }
         }
     }
@@ -63,6 +63,7 @@ pub struct Playback<R> {
     file: R,
     framer: Framer,
     schedule: Schedule,
+    /// The bytes that were read from the file and have not been consumed as packets.
     passed_over: u64,
 }
 
@@ -87,7 +88,7 @@ impl<R: Read> Playback<R> {
     /// Reads until the framer has a whole packet, or the file ends.
     fn read_packet(&mut self) -> io::Result<()> {
         while self.framer.peek().is_none() && self.framer.too_large.is_none() {
-            let mut chunk = [0; CHUNK];
+            let mut chunk = [0; READ_LEN];
             let count = self.file.read(&mut chunk)?;
             if count == 0 {
                 break;

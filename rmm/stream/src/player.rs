@@ -61,7 +61,7 @@ pub struct Player<O> {
     /// When the current packet is due, counted from `start`.
     due: Duration,
     /// The time that decides which faults are in force.
-    elapsed: Duration,
+    fault_time: Duration,
     fault_injector: PacketFaultInjector,
     sent: Sent,
 }
@@ -75,7 +75,7 @@ impl<O: ReplayOutput> Player<O> {
             schedule: Schedule::default(),
             start: None,
             due: Duration::ZERO,
-            elapsed: Duration::ZERO,
+            fault_time: Duration::ZERO,
             fault_injector: PacketFaultInjector::default(),
             sent: Sent::default(),
         }
@@ -92,7 +92,7 @@ impl<O: ReplayOutput> Player<O> {
         let start = *self.start.get_or_insert_with(|| self.output.now().saturating_add(self.lead_in));
         self.due = self.speed.scale(self.schedule.due(packet));
         let is_running = self.wait_until(start.saturating_add(self.due))?;
-        self.elapsed = match self.speed {
+        self.fault_time = match self.speed {
             Speed::Full => self.running_time().unwrap_or_default(),
             // Use the schedule and not the clock, so that a seed gives the same faults in every run.
             Speed::Paced(_) => self.due,
@@ -131,7 +131,7 @@ impl<O: ReplayOutput> Player<O> {
 
     /// Sends `packet` with the faults that are in force. Its due time is that of the last packet waited for.
     pub fn send(&mut self, packet: Packet<'_>) -> Result<(), O::Error> {
-        let faults = self.output.faults(self.elapsed);
+        let faults = self.output.faults(self.fault_time);
         let late = self.running_time().unwrap_or_default().saturating_sub(self.due);
         let Some(packet) = self.fault_injector.take(packet, &faults) else { return Ok(()) };
         self.output.send(Load::Packet(packet), SendConditions { faults: &faults, late, urgency: Urgency::Replay })?;
@@ -146,7 +146,7 @@ impl<O: ReplayOutput> Player<O> {
     }
 
     fn flush(&mut self, load: Load<'_>) -> Result<(), O::Error> {
-        let faults = self.output.faults(self.elapsed);
+        let faults = self.output.faults(self.fault_time);
         self.output.send(load, SendConditions { faults: &faults, late: Duration::ZERO, urgency: Urgency::Replay })
     }
 

@@ -36,6 +36,7 @@ pub struct SendConditions<'a> {
     pub urgency: Urgency,
 }
 
+/// Sends a stream to one UDP destination: packs it, applies datagram faults, and paces it.
 pub struct Sender {
     packer: Packer,
     scrambler: Scrambler,

@@ -67,9 +67,9 @@ fn headers_are_as_the_figures_show() {
     assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xF8, 3, 0, 0]);
     assert_eq!(pack(Format::Two, 0x010203, &small)[0][..12], [1, 2, 3, 0x02, 0, 0, 0, 8, 0, 0, 0, 0]);
     assert_eq!(pack(Format::Two, 9, &large)[1][..12], [0, 0, 9, 0x12, 0, 0, 1, 0xFB, 0, 0xFE, 0, 2]);
-    let three = pack(Format::Three, 0x04030201, &[large[0].clone(), small[0].clone()]);
-    assert_eq!(three[0][..8], [0x03, 0, 8, 0, 1, 2, 3, 4]);
-    assert_eq!(three[1][..8], [0x03, 0, 0x3C, 2, 2, 2, 3, 4]);
+    let format_3 = pack(Format::Three, 0x04030201, &[large[0].clone(), small[0].clone()]);
+    assert_eq!(format_3[0][..8], [0x03, 0, 8, 0, 1, 2, 3, 4]);
+    assert_eq!(format_3[1][..8], [0x03, 0, 0x3C, 2, 2, 2, 3, 4]);
 }
 
 #[test]
@@ -97,8 +97,8 @@ fn a_number_used_again_for_other_bytes_is_no_repeat() {
     let sent = packets(&[8, 8, 8, 8]);
     let datagrams =
         [7, 7, 8, 0].into_iter().zip(&sent).flat_map(|(n, it)| pack(Format::One, n, std::slice::from_ref(it)));
-    let (got, counts) = receive(&datagrams.collect::<Vec<_>>());
-    assert_eq!((got, counts.repeated, counts.lost), (sent, 0, 0));
+    let (received, counts) = receive(&datagrams.collect::<Vec<_>>());
+    assert_eq!((received, counts.repeated, counts.lost), (sent, 0, 0));
 }
 
 #[test]
@@ -106,8 +106,8 @@ fn one_old_datagram_is_late_and_two_in_a_row_are_a_sender_that_has_started_again
     let sent = packets(&[8; 400]);
     let datagrams = pack(Format::One, 0, &sent);
     let run = |order: &[usize]| {
-        let (got, it) = receive(order.iter().map(|&n| &datagrams[n]));
-        (got.len(), [it.lost, it.late])
+        let (received, it) = receive(order.iter().map(|&n| &datagrams[n]));
+        (received.len(), [it.lost, it.late])
     };
     assert_eq!(run(&(0..390).chain([10]).chain(390..400).collect::<Vec<_>>()), (400, [0, 1]));
     assert_eq!(run(&(0..400).chain(0..5).collect::<Vec<_>>()), (405, [0, 0]));
@@ -120,18 +120,18 @@ fn the_first_datagrams_may_be_out_of_order_too() {
     let small = packets(&[8; 5]);
     for format in FORMATS {
         let datagrams = pack(format, 7, &large);
-        let (got, counts) = receive([2, 1, 1, 0].into_iter().chain(3..datagrams.len()).map(|n| &datagrams[n]));
-        assert_eq!((got, counts.lost, counts.repeated), (large.clone(), 0, 1), "{format:?}");
+        let (received, counts) = receive([2, 1, 1, 0].into_iter().chain(3..datagrams.len()).map(|n| &datagrams[n]));
+        assert_eq!((received, counts.lost, counts.repeated), (large.clone(), 0, 1), "{format:?}");
     }
     let datagrams = pack(Format::One, 0, &small);
-    let (got, counts) = receive([2, 0, 1, 3, 4].map(|n| &datagrams[n]));
-    assert_eq!((got.len(), counts.lost, counts.late), (5, 0, 2));
+    let (received, counts) = receive([2, 0, 1, 3, 4].map(|n| &datagrams[n]));
+    assert_eq!((received.len(), counts.lost, counts.late), (5, 0, 2));
 }
 
 #[test]
 fn sources_are_kept_apart_by_port_and_by_source_id() {
     let sent = packets(&[5000]);
-    let plain = pack(Format::Three, 0, &sent);
+    let without_id = pack(Format::Three, 0, &sent);
     // A 16-bit source leaves 16 bits for a number, which wraps here.
     let with_id = |id: u8| {
         let mut datagrams = pack(Format::Three, 0xFFFE, &sent);
@@ -144,45 +144,45 @@ fn sources_are_kept_apart_by_port_and_by_source_id() {
     };
     let first = with_id(1);
     let second = with_id(2);
-    let mixed =
-        (0..plain.len()).flat_map(|n| [(&first[n], 1, 0), (&second[n], 1, 0), (&plain[n], 2, 0), (&plain[n], 3, 0)]);
-    let (got, counts) = receive_from(mixed);
-    assert_eq!((got, counts.lost, counts.repeated), (vec![sent[0].clone(); 4], 0, 0));
+    let mixed = (0..without_id.len())
+        .flat_map(|n| [(&first[n], 1, 0), (&second[n], 1, 0), (&without_id[n], 2, 0), (&without_id[n], 3, 0)]);
+    let (received, counts) = receive_from(mixed);
+    assert_eq!((received, counts.lost, counts.repeated), (vec![sent[0].clone(); 4], 0, 0));
 }
 
 #[test]
 fn format_2_may_have_several_pieces_in_a_datagram_and_format_3_may_not_know_its_starts() {
     let sent = packets(&[2000, 8, 8, 2000]);
-    let two = pack(Format::Two, 0, &sent);
-    assert_eq!(receive(&[two[0].clone(), two[1..5].concat(), two[5].clone()]).0, sent);
-    let mut three = pack(Format::Three, 0, &sent);
-    for it in &mut three {
+    let format_2 = pack(Format::Two, 0, &sent);
+    assert_eq!(receive(&[format_2[0].clone(), format_2[1..5].concat(), format_2[5].clone()]).0, sent);
+    let mut format_3 = pack(Format::Three, 0, &sent);
+    for it in &mut format_3 {
         it[2..4].copy_from_slice(&[1, 0]);
     }
-    assert_eq!(receive(&three).0, sent);
-    assert_eq!(receive(&three[1..]).0, sent[1..]);
+    assert_eq!(receive(&format_3).0, sent);
+    assert_eq!(receive(&format_3[1..]).0, sent[1..]);
 }
 
 #[test]
 fn a_sender_that_leaves_the_offset_zero_is_taken_and_told_of_once() {
     let sent = packets(&[8, 3000, 8, 3000, 8]);
     let run = |all: &[Vec<u8>]| feed_inflow(all.iter().map(|it| (it, 1, 0)));
-    let mut three = pack(Format::Three, 0, &sent);
-    assert_eq!(run(&three).2, 0);
-    for it in &mut three {
+    let mut format_3 = pack(Format::Three, 0, &sent);
+    assert_eq!(run(&format_3).2, 0);
+    for it in &mut format_3 {
         it[2..4].fill(0);
     }
-    assert!(matches!(run(&three), (got, _, 1) if got == sent));
-    three.remove(1);
-    let (got, inflow, _) = run(&three);
-    assert_eq!((got, inflow.balance().discarded()), ([&sent[..1], &sent[2..]].concat(), 3028 - 1464));
+    assert!(matches!(run(&format_3), (received, _, 1) if received == sent));
+    format_3.remove(1);
+    let (received, inflow, _) = run(&format_3);
+    assert_eq!((received, inflow.balance().discarded()), ([&sent[..1], &sent[2..]].concat(), 3028 - 1464));
 }
 
 #[test]
 fn bytes_that_no_count_of_packets_shows_are_in_the_balance() {
-    let three = pack(Format::Three, 0, &packets(&[5000, 8]));
-    let (got, inflow, _) = feed_inflow([1, 2, 2, 1, 3].map(|n| (&three[n], 1, 0)));
-    assert_eq!((got.len(), inflow.counts.dropped, inflow.counts.lost), (1, 0, 0));
+    let format_3 = pack(Format::Three, 0, &packets(&[5000, 8]));
+    let (received, inflow, _) = feed_inflow([1, 2, 2, 1, 3].map(|n| (&format_3[n], 1, 0)));
+    assert_eq!((received.len(), inflow.counts.dropped, inflow.counts.lost), (1, 0, 0));
     assert_eq!(inflow.balance(), Balance { received: 3600 + 2928, whole: 36, repeated: 2928, waiting: 0 });
     assert_eq!(inflow.balance().discarded(), 5028 - 1464);
 }
@@ -247,8 +247,8 @@ proptest! {
         for format in FORMATS {
             let datagrams = pack(format, first, &sent);
             prop_assert!(datagrams.iter().all(|datagram| datagram.len() <= 1472));
-            let (got, counts) = receive(&datagrams);
-            prop_assert_eq!(&got, &sent);
+            let (received, counts) = receive(&datagrams);
+            prop_assert_eq!(&received, &sent);
             prop_assert_eq!(counts, Counts { datagrams: datagrams.len() as u64, packets: sent.len() as u64, ..Counts::default() });
         }
     }
@@ -261,8 +261,8 @@ proptest! {
         let sent = packets(&lengths);
         for format in FORMATS {
             let datagrams = pack(format, 0, &sent);
-            let (got, _) = receive(picks.iter().map(|pick| pick.get(&datagrams)));
-            prop_assert!(got.iter().all(|packet| sent.contains(packet)));
+            let (received, _) = receive(picks.iter().map(|pick| pick.get(&datagrams)));
+            prop_assert!(received.iter().all(|packet| sent.contains(packet)));
         }
     }
 }

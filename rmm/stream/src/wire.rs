@@ -4,9 +4,9 @@ use rmm_packet::HEADER_LEN;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const SYNC: [u8; 2] = rmm_packet::SYNC.to_le_bytes();
-/// The offset which says that no packet begins in a datagram (table 10-4).
+/// The Format 3 offset which says that no packet begins in a datagram (table 10-4).
 const NO_START: usize = 0;
-const FORMAT_3_HEADER: usize = 8;
+const FORMAT_3_HEADER_LEN: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
 #[serde(try_from = "u8", into = "u8")]
@@ -45,20 +45,21 @@ pub(crate) struct Position {
 
 /// The kind of payload that follows a transfer header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Content {
-    Whole,
+pub(crate) enum PayloadKind {
+    WholePackets,
     /// A segment of one packet. `tag` distinguishes the packets of a channel.
     Segment {
         channel: u16,
         tag: u32,
         offset: u32,
     },
-    Run(Start),
+    /// A Format 3 payload: the next bytes of the stream, cut regardless of packet boundaries.
+    ByteStream(PacketStart),
 }
 
-/// Where the first packet begins in a run of Format 3.
+/// Where the first packet begins in a Format 3 payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Start {
+pub(crate) enum PacketStart {
     Nowhere,
     Unknown,
     At(usize),
@@ -66,51 +67,52 @@ pub(crate) enum Start {
 
 /// A parsed transfer header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Label {
-    pub source: u16,
+pub(crate) struct TransferHeader {
+    pub source_id: u16,
     pub sequence_mask: u32,
     pub position: Position,
     /// The position of the piece that follows.
     pub next: Position,
-    pub content: Content,
+    pub content: PayloadKind,
 }
 
 /// One transfer header and its payload.
 pub(crate) struct Piece<'a> {
-    pub label: Label,
+    pub header: TransferHeader,
     pub bytes: &'a [u8],
 }
 
-impl Label {
-    fn numbered(source: u16, bits: u32, word: u32, content: Content) -> Self {
+impl TransferHeader {
+    /// Makes a header whose sequence number is the low `bits` bits of `word`.
+    fn with_sequence(source_id: u16, bits: u32, word: u32, content: PayloadKind) -> Self {
         let sequence_mask = u32::MAX >> (32 - bits);
         let at = |sequence: u32| Position { sequence: sequence & sequence_mask, offset: 0 };
-        Self { source, sequence_mask, position: at(word), next: at(word.wrapping_add(1)), content }
+        Self { source_id, sequence_mask, position: at(word), next: at(word.wrapping_add(1)), content }
     }
 }
 
 impl Piece<'_> {
     pub fn begins_within_a_packet(&self) -> bool {
-        match self.label.content {
-            Content::Whole => false,
-            Content::Segment { offset, .. } => offset > 0,
-            Content::Run(_) => !self.bytes.starts_with(&SYNC),
+        match self.header.content {
+            PayloadKind::WholePackets => false,
+            PayloadKind::Segment { offset, .. } => offset > 0,
+            PayloadKind::ByteStream(_) => !self.bytes.starts_with(&SYNC),
         }
     }
 
     /// Whether there is a sync pattern where the header says that a packet begins. `None` if the header gives no such
     /// offset, or the payload is too short to tell.
     fn has_expected_sync(&self) -> Option<bool> {
-        let start = match self.label.content {
-            Content::Whole | Content::Segment { offset: 0, .. } => 0,
-            Content::Run(Start::At(start)) => start,
+        let start = match self.header.content {
+            PayloadKind::WholePackets | PayloadKind::Segment { offset: 0, .. } => 0,
+            PayloadKind::ByteStream(PacketStart::At(start)) => start,
             _ => return None,
         };
         Some(self.bytes.get(start..start + SYNC.len())? == SYNC)
     }
 }
 
-fn long(bytes: &[u8], at: usize) -> Option<[u8; 4]> {
+fn four_bytes_at(bytes: &[u8], at: usize) -> Option<[u8; 4]> {
     bytes.get(at..)?.first_chunk().copied()
 }
 
@@ -139,66 +141,67 @@ impl Format {
     /// Splits a datagram into its first piece and the remaining bytes.
     pub(crate) fn split(self, datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
         match self {
-            Self::One => Some((split_1(datagram)?, &[])),
-            Self::Two => split_2(datagram),
-            Self::Three => Some((split_3(datagram)?, &[])),
+            Self::One => Some((parse_format_1(datagram)?, &[])),
+            Self::Two => parse_format_2(datagram),
+            Self::Three => Some((parse_format_3(datagram)?, &[])),
         }
     }
 }
 
 /// Whether a header of Format 2 gives the size of the packet that begins after it.
 fn stated_sizes_agree(datagram: &[u8]) -> bool {
-    long(datagram, 4).map(|words| u32::from_be_bytes(words) << 2) == long(datagram, 16).map(u32::from_le_bytes)
+    four_bytes_at(datagram, 4).map(|words| u32::from_be_bytes(words) << 2)
+        == four_bytes_at(datagram, 16).map(u32::from_le_bytes)
 }
 
-fn split_1(datagram: &[u8]) -> Option<Piece<'_>> {
-    let word = u32::from_le_bytes(long(datagram, 0)?);
+fn parse_format_1(datagram: &[u8]) -> Option<Piece<'_>> {
+    let word = u32::from_le_bytes(four_bytes_at(datagram, 0)?);
     let (content, length) = match word as u8 {
-        0x01 => (Content::Whole, 4),
+        0x01 => (PayloadKind::WholePackets, 4),
         0x11 => {
-            let [low, high, tag, _] = long(datagram, 4)?;
-            let offset = u32::from_le_bytes(long(datagram, 8)?);
-            (Content::Segment { channel: u16::from_le_bytes([low, high]), tag: tag.into(), offset }, 12)
+            let [low, high, tag, _] = four_bytes_at(datagram, 4)?;
+            let offset = u32::from_le_bytes(four_bytes_at(datagram, 8)?);
+            (PayloadKind::Segment { channel: u16::from_le_bytes([low, high]), tag: tag.into(), offset }, 12)
         }
         _ => return None,
     };
-    Some(Piece { label: Label::numbered(0, 24, word >> 8, content), bytes: &datagram[length..] })
+    Some(Piece { header: TransferHeader::with_sequence(0, 24, word >> 8, content), bytes: &datagram[length..] })
 }
 
-fn split_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
-    let first = u32::from_be_bytes(long(datagram, 0)?);
-    let second = u32::from_be_bytes(long(datagram, 4)?);
-    let third = u32::from_be_bytes(long(datagram, 8)?);
+fn parse_format_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
+    let first = u32::from_be_bytes(four_bytes_at(datagram, 0)?);
+    let second = u32::from_be_bytes(four_bytes_at(datagram, 4)?);
+    let third = u32::from_be_bytes(four_bytes_at(datagram, 8)?);
     let size = (second & 0xFF_FFFF) * 4;
     let offset = (second >> 24 << 16 | third >> 16) * 4;
-    let is_sound = matches!((first as u8, offset), (0x02, 0) | (0x12, _)) && offset < size;
-    if !is_sound || (size as usize) < HEADER_LEN {
+    let is_valid = matches!((first as u8, offset), (0x02, 0) | (0x12, _)) && offset < size;
+    if !is_valid || (size as usize) < HEADER_LEN {
         return None;
     }
     let (bytes, rest) = datagram[12..].split_at((datagram.len() - 12).min((size - offset) as usize));
-    let content = Content::Segment { channel: third as u16, tag: first >> 8, offset };
-    let mut label = Label::numbered(0, 24, first >> 8, content);
-    label.position.offset = offset;
+    let content = PayloadKind::Segment { channel: third as u16, tag: first >> 8, offset };
+    let mut header = TransferHeader::with_sequence(0, 24, first >> 8, content);
+    header.position.offset = offset;
     if offset + (bytes.len() as u32) < size {
-        label.next = Position { offset: offset + bytes.len() as u32, ..label.position };
+        header.next = Position { offset: offset + bytes.len() as u32, ..header.position };
     }
-    Some((Piece { label, bytes }, rest))
+    Some((Piece { header, bytes }, rest))
 }
 
-fn split_3(datagram: &[u8]) -> Option<Piece<'_>> {
-    let [kind, _, low, high] = long(datagram, 0)?;
-    let word = u32::from_le_bytes(long(datagram, 4)?);
+fn parse_format_3(datagram: &[u8]) -> Option<Piece<'_>> {
+    let [kind, _, low, high] = four_bytes_at(datagram, 0)?;
+    let word = u32::from_le_bytes(four_bytes_at(datagram, 4)?);
     let source_bits = u32::from(kind >> 4) * 4;
     if kind & 0x0F != 3 || source_bits > 16 {
         return None;
     }
     let start = match usize::from(u16::from_le_bytes([low, high])) {
-        NO_START => Start::Nowhere,
-        1 | 2 => Start::Unknown,
-        at if (FORMAT_3_HEADER..datagram.len()).contains(&at) => Start::At(at - FORMAT_3_HEADER),
+        NO_START => PacketStart::Nowhere,
+        1 | 2 => PacketStart::Unknown,
+        at if (FORMAT_3_HEADER_LEN..datagram.len()).contains(&at) => PacketStart::At(at - FORMAT_3_HEADER_LEN),
         _ => return None,
     };
-    let source = word.unbounded_shr(32 - source_bits) as u16;
-    let label = Label::numbered(source, 32 - source_bits, word, Content::Run(start));
-    Some(Piece { label, bytes: &datagram[FORMAT_3_HEADER..] })
+    let source_id = word.unbounded_shr(32 - source_bits) as u16;
+    let header = TransferHeader::with_sequence(source_id, 32 - source_bits, word, PayloadKind::ByteStream(start));
+    Some(Piece { header, bytes: &datagram[FORMAT_3_HEADER_LEN..] })
 }
