@@ -11,6 +11,7 @@ use rmm_packet::{Attributes, Channels, REMOVED_CHANNEL, XmlName, parse_bool};
 /// A byte range of the text, and its replacement.
 type Edit = (Range<usize>, String);
 
+/// The changes that a modified setup record must state.
 struct Annotation {
     date: String,
     /// The enabled channels that are removed.
@@ -33,7 +34,7 @@ pub(crate) fn annotated(text: &[u8], kept: &Channels, now: DateTime) -> Vec<u8> 
     let annotation = Annotation { date: now.strftime("%m-%d-%Y-%H-%M-%S").to_string(), removed };
     let lacks_semicolon = !tmats::is_xml(text) && text.trim_ascii_end().last().is_some_and(|&last| last != b';');
     let text = &if lacks_semicolon { [text.trim_ascii_end(), b";"].concat() } else { text.to_vec() };
-    let mut edits = if tmats::is_xml(text) { annotation.xml_edits(text) } else { annotation.code_edits(text) };
+    let mut edits = if tmats::is_xml(text) { annotation.xml_edits(text) } else { annotation.code_name_edits(text) };
     edits.sort_by_key(|(place, _)| place.start);
     let mut result = Vec::new();
     let mut copied_to = 0;
@@ -56,13 +57,14 @@ fn end_of(text: &[u8], it: &Statement<'_>) -> usize {
 }
 
 impl Annotation {
-    fn comment(recorder: u16, channel: u16) -> String {
+    fn removal_comment(recorder: u16, channel: u16) -> String {
         format!("R-{recorder}\\COM:{REMOVED_CHANNEL}{channel};")
     }
 
-    fn code_edits(&self, text: &[u8]) -> Vec<Edit> {
+    /// The edits for a setup in the code name format.
+    fn code_name_edits(&self, text: &[u8]) -> Vec<Edit> {
         let mut edits = self.history_edits(text);
-        // The key is the recorder's number and the track's.
+        // The removed tracks, by recorder number and track number.
         let mut tracks = BTreeMap::new();
         for it in tmats::statements(text) {
             let key = (it.number, it.index);
@@ -84,12 +86,16 @@ impl Annotation {
         }
         for ((recorder, index), RemovedTrack { channel, id_statement, enabled }) in tracks {
             let Some(index) = index else { continue };
-            let comment = Self::comment(recorder, channel);
+            let removal_comment = Self::removal_comment(recorder, channel);
             if let Some(enabled) = enabled {
                 edits.push((enabled.value_place(), "F".into()));
-                edits.push(insert_after(text, &enabled, &comment));
+                edits.push(insert_after(text, &enabled, &removal_comment));
             } else {
-                edits.push(insert_after(text, &id_statement, &format!("R-{recorder}\\CHE-{index}:F;\r\n{comment}")));
+                edits.push(insert_after(
+                    text,
+                    &id_statement,
+                    &format!("R-{recorder}\\CHE-{index}:F;\r\n{removal_comment}"),
+                ));
             }
         }
         edits
@@ -103,24 +109,26 @@ impl Annotation {
         // For each recorder: the statement after which missing attributes are inserted, and which attributes exist.
         let mut recorders = BTreeMap::new();
         for it in tmats::statements(text).filter(|it| it.group.eq_ignore_ascii_case("R")) {
-            let (anchor, found) = recorders.entry(it.number).or_insert((it.clone(), [false; 3]));
-            let Some(which) = values.iter().position(|(name, _)| it.name.eq_ignore_ascii_case(name)) else { continue };
-            let is_flag = which == 1 && it.value.trim_ascii().len() == 1;
-            edits.push((it.value_place(), if is_flag { "Y" } else { values[which].1 }.into()));
-            *anchor = it;
-            found[which] = true;
+            let (insertion_point, found) = recorders.entry(it.number).or_insert((it.clone(), [false; 3]));
+            let Some(value_index) = values.iter().position(|(name, _)| it.name.eq_ignore_ascii_case(name)) else {
+                continue;
+            };
+            let is_flag = value_index == 1 && it.value.trim_ascii().len() == 1;
+            edits.push((it.value_place(), if is_flag { "Y" } else { values[value_index].1 }.into()));
+            *insertion_point = it;
+            found[value_index] = true;
         }
-        let missing = |recorder: u16, found: [bool; 3]| {
+        let missing_lines = |recorder: u16, found: [bool; 3]| {
             let lines = values.iter().zip(found).filter(|(_, is_there)| !is_there);
             lines.map(|((name, value), _)| format!("R-{recorder}\\{name}:{value};")).collect::<Vec<_>>().join("\r\n")
         };
         if recorders.is_empty() {
-            edits.push((text.len()..text.len(), format!("\r\n{}\r\n", missing(1, [false; 3]))));
+            edits.push((text.len()..text.len(), format!("\r\n{}\r\n", missing_lines(1, [false; 3]))));
         }
         let incomplete = recorders.into_iter().filter(|(_, (_, found))| *found != [true; 3]);
-        edits.extend(
-            incomplete.map(|(recorder, (anchor, found))| insert_after(text, &anchor, &missing(recorder, found))),
-        );
+        edits.extend(incomplete.map(|(recorder, (insertion_point, found))| {
+            insert_after(text, &insertion_point, &missing_lines(recorder, found))
+        }));
         edits
     }
 
@@ -147,10 +155,10 @@ impl Annotation {
                 }
                 Ok(Event::Text(value)) => {
                     let is_true = parse_bool(&value) == Some(true);
-                    let negation = || (end - value.len()..end, false_spelling(&value).into());
+                    let edit_to_false = || (end - value.len()..end, false_spelling(&value).into());
                     match element.take() {
-                        Some(XmlName::Original) if is_true => edits.push(negation()),
-                        Some(XmlName::Enabled) => enabled = is_true.then(negation),
+                        Some(XmlName::Original) if is_true => edits.push(edit_to_false()),
+                        Some(XmlName::Enabled) => enabled = is_true.then(edit_to_false),
                         Some(XmlName::ChannelId) => channel = String::from_utf8_lossy(&value).trim().parse().ok(),
                         _ => {}
                     }
@@ -167,7 +175,7 @@ impl Annotation {
                 Ok(_) => element = None,
             }
         }
-        let comments: String = self.removed.iter().map(|&channel| Self::comment(1, channel) + "\r\n").collect();
+        let comments: String = self.removed.iter().map(|&channel| Self::removal_comment(1, channel) + "\r\n").collect();
         let history = format!("R-1\\RI3:N;\r\nR-1\\RI6:{0};\r\nR-1\\RI8:{0};", self.date);
         edits.push((text.len()..text.len(), format!("\r\n<!--\r\n{history}\r\n{comments}-->\r\n")));
         edits
@@ -189,7 +197,7 @@ fn false_spelling(value: &[u8]) -> &'static str {
 mod tests {
     use super::*;
 
-    fn without_7(text: &str) -> String {
+    fn annotated_without_7_and_8(text: &str) -> String {
         let kept = Channels::AllBut([7, 8].into());
         let now = jiff::civil::datetime(2024, 5, 14, 9, 30, 0, 0);
         let result = annotated(text.as_bytes(), &kept, now);
@@ -200,7 +208,7 @@ mod tests {
     #[test]
     fn code_names_are_changed_as_the_clause_shows() {
         assert_eq!(
-            without_7(
+            annotated_without_7_and_8(
                 "G\\SHA:2-00;R-1\\RI3:Y;R-1\\RI6:N;R-1\\CHE-2:T;R-1\\TK1-2:7;R-1\\TK1-3:8;R-1\\CHE-3:F;R-1\\CHE-7:T;"
             ),
             "R-1\\RI3:N;R-1\\RI6:Y; R-1\\RI8:NOW;R-1\\CHE-2:F; R-1\\COM:original recording change-removed channel-7;\
@@ -210,9 +218,9 @@ mod tests {
 
     #[test]
     fn what_is_missing_is_added() {
-        assert_eq!(without_7("G\\PN:x"), "G\\PN:x; R-1\\RI3:N; R-1\\RI6:NOW; R-1\\RI8:NOW; ");
+        assert_eq!(annotated_without_7_and_8("G\\PN:x"), "G\\PN:x; R-1\\RI3:N; R-1\\RI6:NOW; R-1\\RI8:NOW; ");
         assert_eq!(
-            without_7("R-2\\TK1-1:7"),
+            annotated_without_7_and_8("R-2\\TK1-1:7"),
             "R-2\\TK1-1:7; R-2\\RI3:N; R-2\\RI6:NOW; R-2\\RI8:NOW; R-2\\CHE-1:F; \
              R-2\\COM:original recording change-removed channel-7;"
         );
@@ -230,8 +238,8 @@ mod tests {
                 track(7, on)
             )
         };
-        let comment =
+        let removal_comment =
             " <!-- R-1\\RI3:N; R-1\\RI6:NOW; R-1\\RI8:NOW; R-1\\COM:original recording change-removed channel-7; --> ";
-        assert_eq!(without_7(&text("Yes", true)), text("No", false) + comment);
+        assert_eq!(annotated_without_7_and_8(&text("Yes", true)), text("No", false) + removal_comment);
     }
 }

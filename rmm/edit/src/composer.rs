@@ -8,11 +8,12 @@ use crate::{SetupRecord, Splicer, StreamPreamble};
 
 /// How long the first packets wait for a time packet, which should come every second.
 const MAX_WAIT_FOR_TIME: Duration = Duration::from_millis(1500);
-const MAX_HELD: usize = 32 << 20;
+const MAX_HELD_BYTES: usize = 32 << 20;
 /// A time packet older than this, relative to the data, is assumed to belong to another stream.
 const MAX_TIME_AGE: i64 = 10 * Clock::SECOND;
+/// The flag in an event entry which says that the event occurred during the recording.
 const DURING_RECORDING: u32 = 1 << 28;
-const EVENT_NUMBERS: usize = 1 << 12;
+const MAX_EVENT_KINDS: usize = 1 << 12;
 
 /// An event that the operator marks in a recording.
 pub struct Event {
@@ -23,8 +24,8 @@ pub struct Event {
 
 /// The file's first packets, held until the setup record and time packet that must precede them are known.
 #[derive(Default)]
-struct Opening {
-    before: StreamPreamble,
+struct PendingStart {
+    preamble: StreamPreamble,
     held: Vec<u8>,
     held_since: Option<Duration>,
     holds_time: bool,
@@ -36,7 +37,7 @@ struct Opening {
 
 /// Builds a valid recording from a stream's packets.
 pub struct Composer {
-    opening: Option<Opening>,
+    pending_start: Option<PendingStart>,
     splicer: Splicer,
     skips_disabled: bool,
     /// The last setup record that was written. `attributes` is parsed from it.
@@ -44,7 +45,7 @@ pub struct Composer {
     attributes: Attributes,
     /// How often each kind of event has occurred.
     event_counts: Vec<u16>,
-    counter: u64,
+    latest_counter: u64,
     /// Whether the file starts without a setup record.
     lacks_setup: bool,
     lacks_time: bool,
@@ -53,16 +54,16 @@ pub struct Composer {
 }
 
 impl Composer {
-    /// Creates a composer. `before` holds the stream's setup record and time packet from before the file starts.
-    pub fn new(before: StreamPreamble, skips_disabled: bool) -> Self {
+    /// Creates a composer. `preamble` holds the stream's setup record and time packet from before the file starts.
+    pub fn new(preamble: StreamPreamble, skips_disabled: bool) -> Self {
         Self {
-            opening: Some(Opening { before, ..Opening::default() }),
+            pending_start: Some(PendingStart { preamble, ..PendingStart::default() }),
             splicer: Splicer::for_file(),
             skips_disabled,
             setup: SetupRecord::default(),
             attributes: Attributes::default(),
-            event_counts: vec![0; EVENT_NUMBERS],
-            counter: 0,
+            event_counts: vec![0; MAX_EVENT_KINDS],
+            latest_counter: 0,
             lacks_setup: true,
             lacks_time: true,
             left_out: 0,
@@ -71,15 +72,15 @@ impl Composer {
 
     /// Uses `setup` instead of the stream's earlier setup record. Call this before the first packet.
     pub fn prefer_setup(&mut self, setup: SetupRecord) {
-        if let Some(opening) = &mut self.opening {
-            opening.awaits_channel_0 = !setup.packets().is_empty();
-            opening.before.setup = setup;
+        if let Some(pending_start) = &mut self.pending_start {
+            pending_start.awaits_channel_0 = !setup.packets().is_empty();
+            pending_start.preamble.setup = setup;
         }
     }
 
-    /// Bytes of the stream that wait for a setup record or a time packet.
+    /// The bytes of the stream that are held back until a setup record or a time packet comes.
     pub fn held(&self) -> usize {
-        self.opening.as_ref().map_or(0, |opening| opening.held.len())
+        self.pending_start.as_ref().map_or(0, |pending_start| pending_start.held.len())
     }
 
     /// Notes that some of the stream is missing, so that the offsets in its index packets are wrong.
@@ -87,10 +88,11 @@ impl Composer {
         self.splicer.alter();
     }
 
+    /// Processes the stream's next packet, and appends the packets that are ready to `out`.
     pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) {
-        let Some(opening) = &mut self.opening else { return self.write(packet, out) };
-        if packet.is_setup() && opening.held.is_empty() {
-            let earlier = std::mem::take(&mut opening.before.setup);
+        let Some(pending_start) = &mut self.pending_start else { return self.write(packet, out) };
+        if packet.is_setup() && pending_start.held.is_empty() {
+            let earlier = std::mem::take(&mut pending_start.preamble.setup);
             if earlier.is_continued_by(packet) {
                 for part in Packet::all(earlier.packets()) {
                     self.write(part, out);
@@ -98,55 +100,56 @@ impl Composer {
             }
             return self.write(packet, out);
         }
-        opening.held.extend_from_slice(packet.bytes());
-        opening.holds_time |= packet.header.stamp.data_type.is_time();
-        opening.holds_setup |= packet.is_setup();
-        opening.awaits_channel_0 &= packet.header.stamp.channel != 0;
-        let can_make_setup = opening.holds_setup || !opening.before.setup.packets().is_empty();
+        pending_start.held.extend_from_slice(packet.bytes());
+        pending_start.holds_time |= packet.header.stamp.data_type.is_time();
+        pending_start.holds_setup |= packet.is_setup();
+        pending_start.awaits_channel_0 &= packet.header.stamp.channel != 0;
+        let can_make_setup = pending_start.holds_setup || !pending_start.preamble.setup.packets().is_empty();
         // A sender may put its time packet before its setup record.
-        let is_settled = !opening.awaits_channel_0 && !packet.header.stamp.data_type.is_time();
-        let has_setup = !self.lacks_setup || (can_make_setup && is_settled);
-        if (opening.holds_time && has_setup && !packet.is_setup()) || opening.held.len() > MAX_HELD {
-            self.write_opening(out);
+        let can_place_setup = !pending_start.awaits_channel_0 && !packet.header.stamp.data_type.is_time();
+        let has_setup = !self.lacks_setup || (can_make_setup && can_place_setup);
+        if (pending_start.holds_time && has_setup && !packet.is_setup()) || pending_start.held.len() > MAX_HELD_BYTES {
+            self.write_start(out);
         }
     }
 
     /// Writes the held packets if they have waited too long. Call this a few times a second; `now` may be on any clock.
     pub fn tick(&mut self, now: Duration, out: &mut Vec<u8>) {
-        if let Some(opening) = &mut self.opening
-            && !opening.held.is_empty()
+        if let Some(pending_start) = &mut self.pending_start
+            && !pending_start.held.is_empty()
         {
-            let held_since = *opening.held_since.get_or_insert(now);
+            let held_since = *pending_start.held_since.get_or_insert(now);
             if now.saturating_sub(held_since) > MAX_WAIT_FOR_TIME {
-                self.write_opening(out);
+                self.write_start(out);
             }
         }
     }
 
     /// Stops waiting for a setup record or a time packet, and writes the start of the file.
-    fn write_opening(&mut self, out: &mut Vec<u8>) {
-        let Some(Opening { before, held, events, .. }) = self.opening.take() else { return };
+    fn write_start(&mut self, out: &mut Vec<u8>) {
+        let Some(PendingStart { preamble, held, events, .. }) = self.pending_start.take() else { return };
         let packets = || Packet::all(&held);
         if self.lacks_setup {
             let is_newer = packets().find(|it| !it.header.stamp.data_type.is_time()).is_some_and(|it| it.is_setup());
-            let setup = if is_newer || before.setup.packets().is_empty() { first_setup(&held) } else { before.setup };
+            let setup =
+                if is_newer || preamble.setup.packets().is_empty() { first_setup(&held) } else { preamble.setup };
             let next = packets().map(|it| it.header.stamp).find(|it| it.channel == 0).map(|it| it.sequence);
-            self.splicer.begin_with(setup.packets(), next.or(before.next_on_channel_0), out);
+            self.splicer.begin_with(setup.packets(), next.or(preamble.next_on_channel_0), out);
             // The file does not begin where the stream did.
             self.splicer.alter();
             self.lacks_setup = setup.packets().is_empty();
             self.set_attributes(setup.attributes());
         }
         let next_time = packets().enumerate().find(|(_, it)| it.header.stamp.data_type.is_time());
-        let earlier_time = before.time.as_deref().and_then(Packet::first).filter(|time| fits_in_front(*time, &held));
+        let earlier_time = preamble.time.as_deref().and_then(Packet::first).filter(|time| belongs_before(*time, &held));
         self.lacks_time = next_time.is_none() && earlier_time.is_none();
-        let moved = next_time.filter(|(index, _)| *index > 0 && earlier_time.is_none());
-        if let Some(time) = earlier_time.or(moved.map(|(_, time)| time)) {
+        let moved_time = next_time.filter(|(index, _)| *index > 0 && earlier_time.is_none());
+        if let Some(time) = earlier_time.or(moved_time.map(|(_, time)| time)) {
             self.splicer.alter();
             self.write(time, out);
         }
         let rest =
-            packets().enumerate().filter(|(index, _)| moved.is_none_or(|(moved_index, _)| moved_index != *index));
+            packets().enumerate().filter(|(index, _)| moved_time.is_none_or(|(moved_index, _)| moved_index != *index));
         for (_, packet) in rest {
             self.write(packet, out);
         }
@@ -167,9 +170,9 @@ impl Composer {
         if self.setup.take(packet) {
             self.set_attributes(self.setup.attributes());
         }
-        self.lacks_setup &= !packet.is_setup() || self.opening.is_none();
+        self.lacks_setup &= !packet.is_setup() || self.pending_start.is_none();
         if !packet.is_setup() {
-            self.counter = stamp.counter;
+            self.latest_counter = stamp.counter;
         }
         let is_needed = stamp.channel == 0 || stamp.data_type.is_time();
         let is_disabled =
@@ -185,13 +188,13 @@ impl Composer {
     /// Writes an event packet (10.6.7.3). That has no room for the text, so a user-defined packet with the text
     /// follows. An event that the setup record does not name gets the first unused event number.
     pub fn mark(&mut self, event: Event, out: &mut Vec<u8>) {
-        if let Some(opening) = &mut self.opening {
-            return opening.events.push(event);
+        if let Some(pending_start) = &mut self.pending_start {
+            return pending_start.events.push(event);
         }
         let names = &self.attributes.events;
-        let number = names.iter().position(|it| *it == event.text).unwrap_or(names.len()).min(EVENT_NUMBERS - 1);
+        let number = names.iter().position(|it| *it == event.text).unwrap_or(names.len()).min(MAX_EVENT_KINDS - 1);
         let count = self.event_counts[number];
-        let counter = event.counter.unwrap_or(self.counter);
+        let counter = event.counter.unwrap_or(self.latest_counter);
         self.event_counts[number] = count.wrapping_add(1);
         let entry = DURING_RECORDING | u32::from(count) << 12 | number as u32;
         let stamp = |data_type| Stamp { channel: 0, data_type, sequence: 0, counter };
@@ -203,7 +206,7 @@ impl Composer {
     }
 
     pub fn finish(&mut self, out: &mut Vec<u8>) {
-        self.write_opening(out);
+        self.write_start(out);
         self.splicer.finish(out);
     }
 
@@ -236,7 +239,7 @@ fn first_setup(packets: &[u8]) -> SetupRecord {
 
 /// Whether the earlier `time` packet belongs in front of the `held` packets: it is from the same stream, and is the
 /// last on its channel before them.
-fn fits_in_front(time: Packet<'_>, held: &[u8]) -> bool {
+fn belongs_before(time: Packet<'_>, held: &[u8]) -> bool {
     let earlier = time.header.stamp;
     let stamps = || Packet::all(held).map(|it| it.header.stamp);
     let is_near = |it: Stamp| (-Clock::SECOND..=MAX_TIME_AGE).contains(&it.ticks_since(earlier.counter));

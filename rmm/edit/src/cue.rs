@@ -23,7 +23,7 @@ pub struct Cue {
 }
 
 /// Calls `visit` with the offset of each packet that begins in `bytes`, and the packet, until it returns `Break`.
-fn find<T>(
+fn scan_packets<T>(
     file: &(impl WalkInput + Clone),
     size: u64,
     bytes: Range<u64>,
@@ -55,7 +55,7 @@ impl Cue {
         while time.is_empty() && start > 0 && search_len <= MAX_TIME_SEARCH {
             let from = offset.saturating_sub(search_len);
             let mut last = None;
-            find::<()>(file, size, from..start, |at, packet| {
+            scan_packets::<()>(file, size, from..start, |at, packet| {
                 if packet.time().is_some() {
                     last = Some((at, packet.bytes().to_vec()));
                 }
@@ -64,12 +64,12 @@ impl Cue {
             (start, time) = last.unwrap_or((from, Vec::new()));
             search_len *= 4;
         }
-        let is_wanted = |at, packet: Packet<'_>| stop_if(at >= offset, (at, packet.header.stamp.data_type));
-        let Some((offset, data_type)) = find(file, size, start..size, is_wanted)? else { return Ok(None) };
+        let stop_if_wanted = |at, packet: Packet<'_>| stop_if(at >= offset, (at, packet.header.stamp.data_type));
+        let Some((offset, data_type)) = scan_packets(file, size, start..size, stop_if_wanted)? else { return Ok(None) };
         let mut setup = SetupRecord::default();
-        let mut is_dynamic = |packet: Packet<'_>| setup.take(packet) || !packet.is_setup();
-        let first_dynamic = find(file, size, 0..size, |at, packet| stop_if(is_dynamic(packet), at))?;
-        if first_dynamic.is_none_or(|first| offset <= first) {
+        let mut ends_setup = |packet: Packet<'_>| setup.take(packet) || !packet.is_setup();
+        let end_of_setup = scan_packets(file, size, 0..size, |at, packet| stop_if(ends_setup(packet), at))?;
+        if end_of_setup.is_none_or(|first| offset <= first) {
             return Ok(Some(Self::default()));
         }
         if setup.too_large().is_some() {
@@ -83,8 +83,11 @@ impl Cue {
 
     /// Finds the first packet at or after `moment`, if the recording covers it. Assumes that time only increases.
     pub fn at_time(file: &(impl WalkInput + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
-        let first = |at, packet: Packet<'_>| stop_if_some(Clock::starting_with(packet).map(|clock| (at, clock)));
-        let Some((mut low, mut clock)) = find(file, size, 0..MAX_TIME_SEARCH, first)? else { return Ok(None) };
+        let stop_at_clock =
+            |at, packet: Packet<'_>| stop_if_some(Clock::starting_with(packet).map(|clock| (at, clock)));
+        let Some((mut low, mut clock)) = scan_packets(file, size, 0..MAX_TIME_SEARCH, stop_at_clock)? else {
+            return Ok(None);
+        };
         let wanted = moment.since(&clock.first);
         let mut high = size;
         if wanted < -Clock::SECOND {
@@ -92,19 +95,19 @@ impl Cue {
         }
         while high.saturating_sub(low) > LINEAR_SCAN_LEN {
             let middle = low.midpoint(high);
-            let time =
+            let stop_at_time =
                 |at, it: Packet<'_>| stop_if_some(clock.update(it).then(|| (at, clock.time_of(&it.header.stamp))));
-            match find(file, size, middle..high, time)? {
+            match scan_packets(file, size, middle..high, stop_at_time)? {
                 Some((at, time)) if time <= wanted => low = at,
                 _ => high = middle,
             }
         }
-        let is_wanted = |at, packet: Packet<'_>| {
+        let stop_if_wanted = |at, packet: Packet<'_>| {
             let stamp = packet.header.stamp;
             clock.update(packet);
             stop_if(!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted, at)
         };
-        match find(file, size, low..size, is_wanted)? {
+        match scan_packets(file, size, low..size, stop_if_wanted)? {
             Some(offset) => Self::at_offset(file, size, offset),
             None => Ok(None),
         }

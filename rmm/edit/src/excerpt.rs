@@ -13,6 +13,7 @@ use crate::{MAX_SETUP, SetupRecord, Splicer};
 const ORDER_MARGIN: i64 = 2 * Clock::SECOND;
 /// How many consecutive time packets must be past the range before it counts as ended, to rule out a glitch.
 const TIME_PACKETS_TO_END: u32 = 3;
+/// How far the counter of a nested packet may be from that of the packet around it, for both to be of one stream.
 const MAX_NESTED_TIME_DIFFERENCE: i64 = 60 * Clock::SECOND;
 
 /// The time range and channels to keep.
@@ -53,6 +54,7 @@ pub enum Refusal {
     Nothing,
 }
 
+/// Which channels and times a finished excerpt contains, and which were removed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     /// The channels that have packets in the excerpt, and those that had some and were removed.
@@ -74,7 +76,7 @@ pub struct Excerpt {
     /// The time of the last packet that is not computer-generated.
     time: i64,
     /// The latest time of any time packet.
-    latest: i64,
+    latest_time: i64,
     /// How many consecutive time packets have been past the range.
     time_packets_past: u32,
     sync_finder: Finder<'static>,
@@ -85,8 +87,8 @@ pub struct Excerpt {
     /// The last time packet, if it has not been written yet.
     pending_time: Option<Vec<u8>>,
     /// The stamp of the source's first time packet, which may be written ahead of its place in the source.
-    early_time: Option<Stamp>,
-    has_begun: bool,
+    first_time_stamp: Option<Stamp>,
+    has_written: bool,
     has_data: bool,
     known_channels: BTreeSet<u16>,
     summary: Summary,
@@ -120,15 +122,15 @@ impl Excerpt {
             now,
             clock,
             time: 0,
-            latest: 0,
+            latest_time: 0,
             time_packets_past: 0,
             sync_finder: Finder::new(&SYNC.to_le_bytes()).into_owned(),
             splicer,
             setup: SetupRecord::default(),
             is_setup_pending: false,
             pending_time: Some(first_time.bytes().to_vec()),
-            early_time: Some(first_time.header.stamp),
-            has_begun: false,
+            first_time_stamp: Some(first_time.header.stamp),
+            has_written: false,
             has_data: false,
             known_channels: BTreeSet::new(),
             summary: Summary::default(),
@@ -161,10 +163,10 @@ impl Excerpt {
         let is_removed = |it: Header| {
             !channels.has(it.stamp.channel) && it.stamp.ticks_since(stamp.counter).abs() < MAX_NESTED_TIME_DIFFERENCE
         };
-        let inner = |at: usize| Header::parse(packet.bytes()[at..].first_chunk()?).ok();
+        let nested_header_at = |at: usize| Header::parse(packet.bytes()[at..].first_chunk()?).ok();
         is_kept
             && *channels != Channels::ALL
-            && self.sync_finder.find_iter(packet.bytes()).skip(1).filter_map(inner).any(is_removed)
+            && self.sync_finder.find_iter(packet.bytes()).skip(1).filter_map(nested_header_at).any(is_removed)
     }
 
     /// The channels that the excerpt keeps.
@@ -190,10 +192,10 @@ impl Excerpt {
             self.time = time;
         }
         if sets_clock {
-            self.latest = self.latest.max(time);
+            self.latest_time = self.latest_time.max(time);
             self.time_packets_past = if time >= self.range.end { self.time_packets_past.saturating_add(1) } else { 0 };
         }
-        let is_written = self.early_time.take_if(|early| *early == stamp).is_some() && self.has_begun;
+        let is_written = self.first_time_stamp.take_if(|early| *early == stamp).is_some() && self.has_written;
         if is_written || !self.is_wanted(packet) || !self.range.contains(&time) {
             if sets_clock && !is_written && time < self.range.end {
                 self.pending_time = Some(packet.bytes().to_vec());
@@ -248,7 +250,7 @@ impl Excerpt {
             self.summary.kept.insert(self.clock.channel);
             without_stale_filler(time, |time| self.splicer.insert(time.bytes(), out));
         }
-        self.has_begun = true;
+        self.has_written = true;
     }
 
     pub fn finish(mut self, out: &mut Vec<u8>) -> Result<Summary, Refusal> {
@@ -257,14 +259,14 @@ impl Excerpt {
         if let Some(unknown) = named.difference(&self.known_channels).next() {
             return Err(Refusal::NoSuchChannel(*unknown));
         }
-        // A slip such as 1:00 for 13:00 would otherwise keep everything.
+        // A typing error such as 1:00 for 13:00 would otherwise keep everything.
         let is_next_day = matches!(self.selection.to, Some(Moment::At(None, time)) if time < self.clock.first.time);
-        if is_next_day && self.range.end.saturating_sub(self.latest) > Moment::LEEWAY {
+        if is_next_day && self.range.end.saturating_sub(self.latest_time) > Moment::LEEWAY {
             return Err(Refusal::WhichDay);
         }
-        // A recording of time alone is what its user has asked for, if they named no other channel.
+        // An excerpt with only time packets is valid if the user selected no other channel.
         let is_only_time = matches!(&self.selection.channels, Channels::Only(kept) if kept.len() <= 2);
-        if !(self.has_data || (self.has_begun && is_only_time)) {
+        if !(self.has_data || (self.has_written && is_only_time)) {
             return Err(Refusal::Nothing);
         }
         self.splicer.finish(out);

@@ -7,6 +7,7 @@ use rmm_packet::{Cause, Checksum, Item, Packet, Sequel, Walk, WalkInput};
 
 use crate::{MAX_SETUP, Refusal};
 
+/// A complete packet of a file, or a gap between packets.
 pub enum Piece<'a> {
     Packet(Packet<'a>, Trust),
     /// A gap of this many bytes that are not packets. A long gap comes in parts.
@@ -29,7 +30,7 @@ pub fn each_piece<T>(
     mut visit: impl FnMut(u64, Piece<'_>) -> ControlFlow<T>,
 ) -> io::Result<Option<T>> {
     let mut walk = Walk::new(file, bytes);
-    // This gathers a setup packet that the walk gives in parts.
+    // The buffer for a setup packet that the walk gives in parts.
     let mut long_packet = Vec::new();
     let mut offset = 0;
     let mut trust = Trust::Sound;

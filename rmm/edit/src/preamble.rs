@@ -20,6 +20,7 @@ pub struct StreamPreamble {
 }
 
 impl StreamPreamble {
+    /// Stores `packet` if it is a setup or time packet, and tracks the sequence number of channel 0.
     pub fn take(&mut self, packet: Packet<'_>) {
         let stamp = packet.header.stamp;
         self.setup.take(packet);

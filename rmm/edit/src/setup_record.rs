@@ -9,9 +9,9 @@ use rmm_packet::{Attributes, Packet, setup, tmats};
 /// The most bytes of a setup record that are kept.
 pub const MAX_SETUP: usize = 16 << 20;
 /// The most text in a generated setup packet, chosen so that the packet fits any stream.
-const MAX_PART: u32 = 8 << 20;
+const MAX_TEXT_PER_PACKET: u32 = 8 << 20;
 /// The code of the edition attribute, which a record has once, near its start.
-const EDITION: &[u8] = b"G\\106:";
+const EDITION_CODE: &[u8] = b"G\\106:";
 
 /// Collects the latest setup record in a sequence of packets. Clones share the packet bytes.
 #[derive(Clone, Default)]
@@ -21,7 +21,7 @@ pub struct SetupRecord {
     size: u64,
     has_edition: bool,
     /// The sequence number of a packet that would continue the record.
-    next: Option<u8>,
+    next_sequence: Option<u8>,
 }
 
 fn text_of(packet: Packet<'_>) -> &[u8] {
@@ -32,7 +32,7 @@ impl SetupRecord {
     /// Builds a setup record from `length` bytes of TMATS text. No size limit applies.
     pub fn of_text(text: impl Read, length: u64) -> io::Result<Self> {
         let mut packets = Vec::new();
-        setup::emit_within(MAX_PART, text, length, &mut packets)?;
+        setup::emit_within(MAX_TEXT_PER_PACKET, text, length, &mut packets)?;
         Ok(Self { size: packets.len() as u64, packets: Arc::new(packets), ..Self::default() })
     }
 
@@ -42,9 +42,9 @@ impl SetupRecord {
         let text = text_of(packet);
         let starts_new_record = || {
             let has_declaration = tmats::is_xml(text) && memmem::find(&text[..text.len().min(64)], b"<?xml").is_some();
-            has_declaration || (self.has_edition && memmem::find(text, EDITION).is_some())
+            has_declaration || (self.has_edition && memmem::find(text, EDITION_CODE).is_some())
         };
-        packet.is_setup() && self.next == Some(packet.header.stamp.sequence) && !starts_new_record()
+        packet.is_setup() && self.next_sequence == Some(packet.header.stamp.sequence) && !starts_new_record()
     }
 
     /// Processes a packet of any type. Returns true if it is not a setup packet and has ended an open record.
@@ -56,8 +56,8 @@ impl SetupRecord {
             *self = Self::default();
         }
         self.size += packet.bytes().len() as u64;
-        self.has_edition |= memmem::find(text_of(packet), EDITION).is_some();
-        self.next = Some(packet.header.stamp.sequence.wrapping_add(1));
+        self.has_edition |= memmem::find(text_of(packet), EDITION_CODE).is_some();
+        self.next_sequence = Some(packet.header.stamp.sequence.wrapping_add(1));
         match self.too_large() {
             None => Arc::make_mut(&mut self.packets).extend_from_slice(packet.bytes()),
             Some(_) => self.packets = Arc::default(),
@@ -67,7 +67,7 @@ impl SetupRecord {
 
     /// Ends the record, so that no later packet continues it. Returns whether it was still open.
     pub fn end(&mut self) -> bool {
-        self.next.take().is_some()
+        self.next_sequence.take().is_some()
     }
 
     /// The record's size, if it was discarded as too large.
@@ -89,7 +89,7 @@ impl SetupRecord {
         let Some(first) = Packet::first(&self.packets) else { return Vec::new() };
         let mut packets = Vec::new();
         let word = first.body().first_chunk().unwrap_or(&[0; 4]);
-        for part in text.chunks(MAX_PART as usize) {
+        for part in text.chunks(MAX_TEXT_PER_PACKET as usize) {
             first.header.stamp.emit_packet(&[word, part].concat(), &mut packets);
         }
         packets

@@ -22,7 +22,7 @@ pub struct Splicer {
     numbers: Vec<SequenceNumbers>,
     is_altered: bool,
     gaps: u64,
-    size: u64,
+    output_size: u64,
     /// The index being built. `None` for a stream, which has no offsets.
     index: Option<Index>,
     /// The channel for generated index packets, once it is known that an index is wanted.
@@ -50,7 +50,7 @@ impl Splicer {
         self.index_channel = Some(channel);
     }
 
-    fn numbers(&mut self, channel: u16) -> &mut SequenceNumbers {
+    fn numbers_of(&mut self, channel: u16) -> &mut SequenceNumbers {
         self.numbers.resize(self.numbers.len().max(usize::from(channel) + 1), SequenceNumbers::default());
         &mut self.numbers[usize::from(channel)]
     }
@@ -73,9 +73,9 @@ impl Splicer {
                 return false;
             }
         }
-        let numbers = self.numbers(stamp.channel);
-        let step = std::mem::take(&mut numbers.missing).wrapping_add(1);
-        self.write(packet, step, out);
+        let numbers = self.numbers_of(stamp.channel);
+        let sequence_step = std::mem::take(&mut numbers.missing).wrapping_add(1);
+        self.write(packet, sequence_step, out);
         self.write_index(false, out);
         true
     }
@@ -88,7 +88,7 @@ impl Splicer {
 
     /// Tracks the source's sequence numbers. In a file, a gap in them also invalidates the source's offsets.
     fn track_sequence(&mut self, stamp: Stamp) {
-        let numbers = self.numbers(stamp.channel);
+        let numbers = self.numbers_of(stamp.channel);
         let missing =
             numbers.read.replace(stamp.sequence).map_or(0, |last| stamp.sequence.wrapping_sub(last).wrapping_sub(1));
         numbers.missing = if numbers.written.is_some() { numbers.missing.wrapping_add(missing) } else { 0 };
@@ -113,33 +113,33 @@ impl Splicer {
     /// the record is numbered so that the source's packets keep their numbers.
     pub fn begin_with(&mut self, setup: &[u8], next: Option<u8>, out: &mut Vec<u8>) {
         let count = Packet::all(setup).count() as u8;
-        self.numbers(0).written = match next {
+        self.numbers_of(0).written = match next {
             Some(next) if !setup.is_empty() => Some(next.wrapping_sub(count).wrapping_sub(1)),
             _ => None,
         };
         self.insert(setup, out);
     }
 
-    fn write(&mut self, packet: Packet<'_>, step: u8, out: &mut Vec<u8>) {
+    fn write(&mut self, packet: Packet<'_>, sequence_step: u8, out: &mut Vec<u8>) {
         let stamp = packet.header.stamp;
-        let offset = self.size;
-        let written = &mut self.numbers(stamp.channel).written;
-        let sequence = *written.insert(written.map_or(stamp.sequence, |last| last.wrapping_add(step)));
+        let offset = self.output_size;
+        let written = &mut self.numbers_of(stamp.channel).written;
+        let sequence = *written.insert(written.map_or(stamp.sequence, |last| last.wrapping_add(sequence_step)));
         let mut draft = Draft::of(packet, out);
         if sequence != stamp.sequence {
             draft.set_sequence(sequence);
         }
         if let Some(index) = &mut self.index {
-            index.note(stamp, offset);
+            index.queue_entry(stamp, offset);
         }
-        self.size += packet.bytes().len() as u64;
+        self.output_size += packet.bytes().len() as u64;
     }
 
     fn write_index(&mut self, is_end: bool, out: &mut Vec<u8>) {
         while self.is_altered
             && let Some(channel) = self.index_channel
             && let Some(index) = &mut self.index
-            && let Some((counter, body)) = index.next_packet(self.size, is_end)
+            && let Some((counter, body)) = index.next_packet(self.output_size, is_end)
         {
             let mut packet = Vec::new();
             Stamp { channel, data_type: DataType::INDEX, sequence: 0, counter }.emit_packet(&body, &mut packet);

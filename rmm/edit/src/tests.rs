@@ -5,11 +5,12 @@ use rmm_packet::{Channels, Clock, DataType, Packet, Stamp, WalkInput};
 
 use crate::*;
 
-const TENTH: u64 = 1_000_000;
+const TICKS_PER_TENTH: u64 = 1_000_000;
 
 fn packet(channel: u16, data_type: u8, sequence: u8, tenths: u64, body: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    Stamp { channel, data_type: DataType(data_type), sequence, counter: tenths * TENTH }.emit_packet(body, &mut bytes);
+    Stamp { channel, data_type: DataType(data_type), sequence, counter: tenths * TICKS_PER_TENTH }
+        .emit_packet(body, &mut bytes);
     bytes
 }
 
@@ -17,7 +18,7 @@ fn setup(sequence: u8, text: &str) -> Vec<u8> {
     packet(0, 1, sequence, 0, format!("\x07\0\0\0{text}").as_bytes())
 }
 
-/// A time packet of day 100, counting from 10:00:00 on.
+/// Builds a time packet for `second` seconds after 10:00:00 on day 100.
 fn time(second: u64) -> Vec<u8> {
     let bcd = |n: u64| (n / 10 * 16 + n % 10) as u8;
     packet(1, 0x11, second as u8, second * 10, &[1, 0, 0, 0, 0, bcd(second % 60), bcd(second / 60), 0x10, 0, 1])
@@ -27,10 +28,10 @@ fn data(channel: u16, tenths: u64) -> Vec<u8> {
     packet(channel, 0x38, tenths as u8, tenths, &[channel as u8; 8])
 }
 
-/// Each packet as `type channel.sequence`.
+/// Lists the packets of `file`, each as `type channel.sequence`.
 fn outline(file: &[u8]) -> String {
-    let shown = |it: Stamp| format!("{:x} {}.{}", it.data_type.0, it.channel, it.sequence);
-    Packet::all(file).map(|it| shown(it.header.stamp)).collect::<Vec<_>>().join(", ")
+    let describe = |it: Stamp| format!("{:x} {}.{}", it.data_type.0, it.channel, it.sequence);
+    Packet::all(file).map(|it| describe(it.header.stamp)).collect::<Vec<_>>().join(", ")
 }
 
 fn compose(before: &[Vec<u8>], after: &[Vec<u8>]) -> Vec<u8> {
@@ -93,20 +94,20 @@ fn a_setup_record_in_parts_is_whole_and_the_one_before_it_is_gone() {
 
 /// Follows the index from the file's last packet (figures 10-57 to 10-62). Returns each entry's type and offset.
 fn index_entries(file: &[u8]) -> Vec<(u8, u64)> {
-    let long = |bytes: &[u8], at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap());
-    let body = |offset: u64| {
+    let u64_at = |bytes: &[u8], at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap());
+    let index_packet_at = |offset: u64| {
         let body = Packet::first(&file[offset as usize..]).unwrap().body();
-        assert_eq!((file[offset as usize + 15], long(body, 4)), (3, offset));
+        assert_eq!((file[offset as usize + 15], u64_at(body, 4)), (3, offset));
         (body[3], body[12..].chunks((body.len() - 12) / usize::from(u16::from_le_bytes([body[0], body[1]]))))
     };
     let mut root = (file.len() - Packet::all(file).last().unwrap().bytes().len()) as u64;
     let mut found = Vec::new();
     loop {
-        let (0x40, mut nodes) = body(root) else { panic!("no root") };
-        let previous = long(nodes.next_back().unwrap(), 8);
+        let (0x40, mut nodes) = index_packet_at(root) else { panic!("no root") };
+        let previous = u64_at(nodes.next_back().unwrap(), 8);
         for node in nodes.rev() {
-            let (0xC0, entries) = body(long(node, 8)) else { panic!("no node") };
-            found.extend(entries.rev().map(|entry| (entry[10], long(entry, 12))));
+            let (0xC0, entries) = index_packet_at(u64_at(node, 8)) else { panic!("no node") };
+            found.extend(entries.rev().map(|entry| (entry[10], u64_at(entry, 12))));
         }
         if std::mem::replace(&mut root, previous) == previous {
             found.reverse();
@@ -116,8 +117,8 @@ fn index_entries(file: &[u8]) -> Vec<(u8, u64)> {
 }
 
 fn time_and_event_offsets(file: &[u8]) -> Vec<(u8, u64)> {
-    let place = |it: Packet<'_>| (it.bytes()[15], (it.bytes().as_ptr().addr() - file.as_ptr().addr()) as u64);
-    Packet::all(file).map(place).filter(|it| [0x02, 0x11].contains(&it.0)).collect()
+    let type_and_offset = |it: Packet<'_>| (it.bytes()[15], (it.bytes().as_ptr().addr() - file.as_ptr().addr()) as u64);
+    Packet::all(file).map(type_and_offset).filter(|it| [0x02, 0x11].contains(&it.0)).collect()
 }
 
 #[test]
@@ -144,11 +145,11 @@ fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
 fn a_long_index_is_a_chain_of_roots() {
     let mut splicer = Splicer::for_file();
     let mut file = Vec::new();
-    let one = time(0);
+    let time_packet = time(0);
     splicer.want_index();
     splicer.alter();
     for _ in 0..1_001_500 {
-        splicer.pass(Packet::first(&one).unwrap(), &mut file);
+        splicer.pass(Packet::first(&time_packet).unwrap(), &mut file);
     }
     splicer.finish(&mut file);
     assert!(index_entries(&file) == time_and_event_offsets(&file));
@@ -169,9 +170,11 @@ fn cut(file: &[u8], range: [&str; 2], channels: Channels) -> Result<Vec<u8>, Ref
 
 #[test]
 fn an_excerpt_has_the_setup_and_the_time_that_held_at_its_start() {
-    let vendor = |sequence| packet(0, 0, sequence, 16, &[0; 4]);
+    let vendor_packet = |sequence| packet(0, 0, sequence, 16, &[0; 4]);
     let file = [setup(0, "G\\COM:a;"), time(0), data(2, 5), setup(1, "G\\COM:b;"), time(1), data(2, 15), data(3, 15)];
-    let file = [&file[..], &[vendor(2), time(2), data(2, 16), vendor(3), data(2, 17), data(2, 25)]].concat().concat();
+    let file = [&file[..], &[vendor_packet(2), time(2), data(2, 16), vendor_packet(3), data(2, 17), data(2, 25)]]
+        .concat()
+        .concat();
     let part = cut(&file, ["+1.5", "10:00:01.7"], Channels::ALL).unwrap();
     assert_eq!(outline(&part), "1 0.1, 11 1.1, 38 2.15, 38 3.15, 0 0.2, 38 2.16, 0 0.3");
     assert!(part[28..].starts_with(b"G\\COM:b;\r\nR-1\\RI3:N;"));
@@ -207,16 +210,16 @@ impl WalkInput for CountingFile<'_> {
 #[test]
 fn a_cue_is_found_by_halves_and_never_within_a_packet() {
     let nested = [vec![0; 4], data(9, 0).repeat(2000)].concat();
-    let second = |n| [time(n), packet(2, 0x68, 0, n * 10 + 2, &nested), data(3, n * 10 + 7)].concat();
+    let packets_of_second = |n| [time(n), packet(2, 0x68, 0, n * 10 + 2, &nested), data(3, n * 10 + 7)].concat();
     let start = setup(0, "G\\106:09;");
     let read = std::cell::Cell::new(0);
-    let bytes = [vec![start.clone()], (0..1200).map(second).collect()].concat().concat();
+    let bytes = [vec![start.clone()], (0..1200).map(packets_of_second).collect()].concat().concat();
     let file = CountingFile { bytes: &bytes, bytes_read: &read };
     let size = bytes.len() as u64;
     let cue = Cue::at_time(&file, size, "10:15:00.5".parse().unwrap()).unwrap().unwrap();
     assert!(bytes[cue.offset as usize..].starts_with(&data(3, 9007)) && read.get() < bytes.len() / 8);
     assert_eq!((cue.setup.packets(), &cue.time), (&start[..], &time(900)));
     assert_eq!(Cue::at_offset(&file, size, cue.offset - 5000).unwrap().unwrap().offset, cue.offset);
-    let at = |text: &str| Cue::at_time(&file, size, text.parse().unwrap()).unwrap().map(|it| it.offset);
-    assert_eq!(["9:59", "10:00", "10:20"].map(at), [None, Some(0), None]);
+    let offset_at = |text: &str| Cue::at_time(&file, size, text.parse().unwrap()).unwrap().map(|it| it.offset);
+    assert_eq!(["9:59", "10:00", "10:20"].map(offset_at), [None, Some(0), None]);
 }
