@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::link::{Link, Retry};
+use crate::link::{Retry, SessionState};
 use crate::{ATime, Body, Now, Pdu, Reason, Rejection, Request, Statistics, T1, T2, T4};
 
 /// The number of consecutive T4 timeouts after which the client ends the session.
-const MAX_SILENCES: u32 = 3;
+const MAX_TIMEOUTS: u32 = 3;
 
 /// How a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +43,7 @@ enum Phase {
     Subscribing(Retry),
     Receiving {
         due: Duration,
-        silences: u32,
+        timeouts: u32,
     },
     Terminating(Retry, Ending),
     /// Waiting in case the Client Statistics PDU was lost and the server asks again.
@@ -51,9 +51,10 @@ enum Phase {
     Ended(Ending),
 }
 
+/// The state machine of a client's session.
 pub struct Client {
     request: Request,
-    link: Link,
+    state: SessionState,
     phase: Phase,
     /// The sequence number of the newest PDU. `newest_time` is its header time.
     newest_sequence: u8,
@@ -64,6 +65,7 @@ pub struct Client {
     new_since_accept: u64,
     /// The PDUs for the caller to send.
     pub outbox: Vec<Vec<u8>>,
+    /// The count of PDUs that never came.
     pub lost: u64,
     /// The count of PDUs that came after a later one, or twice.
     pub discarded: u64,
@@ -74,7 +76,7 @@ impl Client {
     pub fn new(request: Request, now: Now) -> Self {
         Self {
             request,
-            link: Link::new(0, now),
+            state: SessionState::new(0, now),
             phase: Phase::Subscribing(Retry::at(now.steady)),
             newest_sequence: 0,
             newest_time: 0,
@@ -89,7 +91,7 @@ impl Client {
     }
 
     pub fn statistics(&self) -> Statistics {
-        self.link.statistics
+        self.state.statistics
     }
 
     /// When [`Self::tick`] is next due, or `Err` with the ending if the session is over.
@@ -102,7 +104,7 @@ impl Client {
     }
 
     fn send(&mut self, now: Now, body: impl FnOnce(Statistics) -> Body) {
-        self.outbox.push(self.link.emit(now, body));
+        self.outbox.push(self.state.emit(now, body));
     }
 
     /// Ends the session at the user's request. A second call stops waiting for the server's response.
@@ -125,7 +127,7 @@ impl Client {
                 retry.note_sent(now.steady);
                 let request = self.request.clone();
                 // There is no time to count from yet.
-                self.link.reference = now.steady;
+                self.state.reference = now.steady;
                 self.send(now, |_| Body::Subscribe(request));
                 Phase::Subscribing(retry)
             }
@@ -136,10 +138,10 @@ impl Client {
                 Phase::Terminating(retry, ending)
             }
             Phase::Subscribing(_) | Phase::Terminating(_, Ending::ByClient) => Phase::Ended(Ending::NoAnswer),
-            Phase::Receiving { silences, .. } => {
-                self.phase = match silences + 1 {
-                    MAX_SILENCES => Phase::Terminating(Retry::at(now.steady), Ending::Silence),
-                    silences => Phase::Receiving { due: now.steady + T4, silences },
+            Phase::Receiving { timeouts, .. } => {
+                self.phase = match timeouts + 1 {
+                    MAX_TIMEOUTS => Phase::Terminating(Retry::at(now.steady), Ending::Silence),
+                    timeouts => Phase::Receiving { due: now.steady + T4, timeouts },
                 };
                 return Some(Event::Silence);
             }
@@ -152,26 +154,26 @@ impl Client {
     /// Processes a datagram from the server, and returns the event that it causes, if any.
     pub fn take(&mut self, datagram: &[u8], now: Now) -> Option<Event> {
         let pdu = Pdu::parse(datagram)?;
-        let listening = Phase::Receiving { due: now.steady + T4, silences: 0 };
+        let receiving = Phase::Receiving { due: now.steady + T4, timeouts: 0 };
         if let Phase::Subscribing(_) = self.phase {
             if let Body::Reject(why, ..) = pdu.body {
                 self.phase = Phase::Ended(Ending::Rejected(why));
             }
             let Body::Accept { reference, static_data } = pdu.body.clone() else { return None };
-            self.link.count_received(&pdu, now);
-            self.link.session = pdu.session;
+            self.state.count_received(&pdu, now);
+            self.state.session = pdu.session;
             self.newest_sequence = pdu.sequence;
             self.newest_time = pdu.time;
-            self.phase = listening;
+            self.phase = receiving;
             self.accept_sequence = pdu.sequence;
             self.new_since_accept = 1;
-            self.link.reference = now.steady.saturating_sub(Duration::from_millis(pdu.time.into()));
+            self.state.reference = now.steady.saturating_sub(Duration::from_millis(pdu.time.into()));
             return Some(Event::Accepted { reference, static_data });
         }
-        if pdu.session != self.link.session || matches!(self.phase, Phase::Ended(_)) {
+        if pdu.session != self.state.session || matches!(self.phase, Phase::Ended(_)) {
             return None;
         }
-        self.link.count_received(&pdu, now);
+        self.state.count_received(&pdu, now);
         let is_new = self.count_if_new(&pdu);
         if let Body::ServerTerminate(_, server_statistics) | Body::ServerStatistics(server_statistics) = &pdu.body {
             // The sequence numbers show a loss only modulo 256.
@@ -191,7 +193,7 @@ impl Client {
                 self.phase = Phase::Ended(ending);
             }
             (body, Phase::Receiving { .. }) if is_new => {
-                self.phase = listening;
+                self.phase = receiving;
                 return match body {
                     Body::Data(payload) => {
                         Some(Event::Data { payload, after_loss: std::mem::take(&mut self.has_unreported_loss) })

@@ -14,7 +14,7 @@ pub struct Now {
     pub date: Timestamp,
 }
 
-pub(crate) struct Link {
+pub(crate) struct SessionState {
     pub session: u8,
     /// The steady time that header times count from.
     pub reference: Duration,
@@ -22,7 +22,7 @@ pub(crate) struct Link {
     next_sequence: u8,
 }
 
-fn add_to_tally(tally: &mut Tally, sequence: u8, now: Now) {
+fn count_pdu(tally: &mut Tally, sequence: u8, now: Now) {
     tally.last = Mark { sequence: sequence.into(), time: now.date.into() };
     if tally.total == 0 {
         tally.first = tally.last;
@@ -30,7 +30,7 @@ fn add_to_tally(tally: &mut Tally, sequence: u8, now: Now) {
     tally.total = tally.total.saturating_add(1);
 }
 
-impl Link {
+impl SessionState {
     pub fn new(session: u8, now: Now) -> Self {
         Self { session, reference: now.steady, statistics: Statistics::default(), next_sequence: 0 }
     }
@@ -40,17 +40,17 @@ impl Link {
         let sequence = self.next_sequence;
         let time = now.steady.saturating_sub(self.reference).as_millis() as u32;
         self.next_sequence = sequence.wrapping_add(1);
-        add_to_tally(&mut self.statistics.sent, sequence, now);
+        count_pdu(&mut self.statistics.sent, sequence, now);
         Pdu { sequence, session: self.session, time, body: body(self.statistics) }.emit()
     }
 
     /// Skips a sequence number, which tells the other end that data were lost (chapter 5).
-    pub fn skip_number(&mut self) {
+    pub fn skip_sequence_number(&mut self) {
         self.next_sequence = self.next_sequence.wrapping_add(1);
     }
 
     pub fn count_received(&mut self, received: &Pdu, now: Now) {
-        add_to_tally(&mut self.statistics.received, received.sequence, now);
+        count_pdu(&mut self.statistics.received, received.sequence, now);
     }
 }
 
@@ -58,20 +58,20 @@ impl Link {
 #[derive(Clone, Copy)]
 pub(crate) struct Retry {
     pub due: Duration,
-    sent: u32,
+    attempts: u32,
 }
 
 impl Retry {
     pub fn at(due: Duration) -> Self {
-        Self { due, sent: 0 }
+        Self { due, attempts: 0 }
     }
 
     pub fn has_attempts_left(self) -> bool {
-        self.sent <= R1
+        self.attempts <= R1
     }
 
     pub fn note_sent(&mut self, now: Duration) {
         self.due = now + T1;
-        self.sent += 1;
+        self.attempts += 1;
     }
 }

@@ -35,14 +35,14 @@ pub struct Settings {
     pub tracks: BTreeMap<String, Offer>,
 }
 
-pub(crate) struct Catalog {
+pub(crate) struct ModuleMissions {
     pub media: Arc<Media>,
     pub journal: Arc<Journal>,
     pub settings: Settings,
     pub max_payload: usize,
 }
 
-impl Missions for Catalog {
+impl Missions for ModuleMissions {
     fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection> {
         let Settings { users, tracks } = &self.settings;
         if !users.is_empty() {
@@ -54,9 +54,9 @@ impl Missions for Catalog {
         let track = tracks.get(&request.mission);
         let file = self.media.download(&request.mission).ok();
         let (feed, formats): (Box<dyn Feed>, _) = match (request.data_type, track, file) {
-            (DataType::TEST_PATTERN, ..) => (Box::new(TestPattern { sent: 0 }), 1..=1),
+            (DataType::TEST_PATTERN, ..) => (Box::new(TestPattern { sent_lines: 0 }), 1..=1),
             (DataType::TSPI, Some(offer), _) => {
-                (Box::new(TrackFeed { offer: offer.clone(), format: request.format, next: 0 }), 1..=4)
+                (Box::new(TrackFeed { offer: offer.clone(), format: request.format, next_sample: 0 }), 1..=4)
             }
             // The standard numbers no telemetry format.
             (DataType::TELEMETRY, _, Some(file)) => {
@@ -65,8 +65,8 @@ impl Missions for Catalog {
                     journal: self.journal.clone(),
                     disk: file.disk.clone(),
                     playback: Playback::new(file),
-                    sent: 0,
-                    passed_over: 0,
+                    sent_bytes: 0,
+                    reported_skipped_bytes: 0,
                     max_payload: self.max_payload,
                 };
                 (Box::new(feed), 0..=1)
@@ -85,19 +85,19 @@ impl Missions for Catalog {
 
 struct TestPattern {
     /// The count of lines that have been sent.
-    sent: u32,
+    sent_lines: u32,
 }
 
 impl Feed for TestPattern {
     fn next(&mut self, time: Duration) -> Step {
-        if self.sent == PATTERN_COUNT {
+        if self.sent_lines == PATTERN_COUNT {
             return Step::End(Reason::COMPLETE);
         }
-        let due = PATTERN_INTERVAL * self.sent;
+        let due = PATTERN_INTERVAL * self.sent_lines;
         if due > time {
             return Step::Wait(due);
         }
-        self.sent += 1;
+        self.sent_lines += 1;
         Step::Data(PATTERN.into())
     }
 }
@@ -105,7 +105,7 @@ impl Feed for TestPattern {
 struct TrackFeed {
     offer: Offer,
     format: u16,
-    next: usize,
+    next_sample: usize,
 }
 
 impl Feed for TrackFeed {
@@ -119,11 +119,11 @@ impl Feed for TrackFeed {
     }
 
     fn next(&mut self, time: Duration) -> Step {
-        match self.offer.track.samples.get(self.next) {
+        match self.offer.track.samples.get(self.next_sample) {
             None => Step::End(Reason::COMPLETE),
             Some(sample) if sample.due() > time => Step::Wait(sample.due()),
             Some(sample) => {
-                self.next += 1;
+                self.next_sample += 1;
                 Step::Data(sample.emit(self.format))
             }
         }
@@ -137,9 +137,9 @@ struct TelemetryFeed {
     disk: rmm_device::Disk,
     playback: Playback<Download>,
     /// The bytes of the next packet that have been sent.
-    sent: usize,
+    sent_bytes: usize,
     /// The skipped non-packet bytes that have been signalled to the client as a loss.
-    passed_over: u64,
+    reported_skipped_bytes: u64,
     max_payload: usize,
 }
 
@@ -153,9 +153,9 @@ impl TelemetryFeed {
 
 impl Feed for TelemetryFeed {
     fn take_loss(&mut self) -> bool {
-        let before = self.passed_over;
-        self.passed_over = self.playback.passed_over_so_far();
-        self.passed_over > before
+        let before = self.reported_skipped_bytes;
+        self.reported_skipped_bytes = self.playback.passed_over_so_far();
+        self.reported_skipped_bytes > before
     }
 
     fn next(&mut self, time: Duration) -> Step {
@@ -170,12 +170,12 @@ impl Feed for TelemetryFeed {
                 };
             }
             Ok(Some((_, due))) if due > time => return Step::Wait(due),
-            Ok(Some((packet, _))) => &packet.bytes()[self.sent..],
+            Ok(Some((packet, _))) => &packet.bytes()[self.sent_bytes..],
         };
         let payload = bytes[..bytes.len().min(self.max_payload)].to_vec();
-        self.sent += payload.len();
+        self.sent_bytes += payload.len();
         if payload.len() == bytes.len() {
-            self.sent = 0;
+            self.sent_bytes = 0;
             self.playback.advance();
         }
         Step::Data(payload)

@@ -46,6 +46,7 @@ impl Rejection {
     pub const DATA_TYPE: Self = Self(4);
     pub const FORMAT: Self = Self(5);
 
+    /// The reason as text for the user.
     pub fn meaning(self) -> &'static str {
         match self {
             Self::USER => "the user is unknown",
@@ -110,6 +111,7 @@ pub struct Statistics {
     pub sent: Tally,
 }
 
+/// The parameters of a Subscribe PDU.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     pub data_type: DataType,
@@ -156,7 +158,7 @@ impl FieldReader<'_> {
         Some(*field)
     }
 
-    fn word(&mut self) -> Option<u16> {
+    fn read_u16(&mut self) -> Option<u16> {
         self.take().map(u16::from_be_bytes)
     }
 
@@ -167,7 +169,7 @@ impl FieldReader<'_> {
     fn statistics(&mut self) -> Option<Statistics> {
         let mut tally = || {
             let total = u32::from_be_bytes(self.take()?);
-            let mut mark = || Some(Mark { sequence: self.word()?, time: self.time()? });
+            let mut mark = || Some(Mark { sequence: self.read_u16()?, time: self.time()? });
             Some(Tally { total, first: mark()?, last: mark()? })
         };
         Some(Statistics { received: tally()?, sent: tally()? })
@@ -222,27 +224,27 @@ impl Pdu {
     /// Parses a PDU. Returns `None` if it is corrupted, in which case it counts as lost.
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let [kind, high, low, sequence, _, session, _, _, time @ ..] = *datagram.first_chunk::<HEADER_LEN>()?;
-        let mut it = FieldReader(datagram.get(HEADER_LEN..u16::from_be_bytes([high, low]).into())?);
+        let mut fields = FieldReader(datagram.get(HEADER_LEN..u16::from_be_bytes([high, low]).into())?);
         let body = match kind {
-            1 => Body::Accept { reference: it.time()?, static_data: it.0.get(2..)?.into() },
-            2 => Body::ClientStatistics(it.statistics()?),
-            3 => Body::ClientTerminate(Reason(it.word()?), it.statistics()?),
-            4 => Body::KeepAlive(it.time()?, it.word()?),
-            5 => Body::Data(it.0.into()),
+            1 => Body::Accept { reference: fields.time()?, static_data: fields.0.get(2..)?.into() },
+            2 => Body::ClientStatistics(fields.statistics()?),
+            3 => Body::ClientTerminate(Reason(fields.read_u16()?), fields.statistics()?),
+            4 => Body::KeepAlive(fields.time()?, fields.read_u16()?),
+            5 => Body::Data(fields.0.into()),
             6 => {
-                let why = it.word()?;
-                let data_type = it.word()?;
-                let format = it.word()?;
-                let time = it.time()?;
-                Body::Reject(Rejection(why), it.request(data_type, format), time)
+                let why = fields.read_u16()?;
+                let data_type = fields.read_u16()?;
+                let format = fields.read_u16()?;
+                let time = fields.time()?;
+                Body::Reject(Rejection(why), fields.request(data_type, format), time)
             }
-            7 => Body::ServerStatistics(it.statistics()?),
-            8 => Body::ServerTerminate(Reason(it.word()?), it.statistics()?),
+            7 => Body::ServerStatistics(fields.statistics()?),
+            8 => Body::ServerTerminate(Reason(fields.read_u16()?), fields.statistics()?),
             9 => {
-                let data_type = it.word()?;
-                let format = it.word()?;
-                let _time_source = it.take::<4>()?;
-                Body::Subscribe(it.request(data_type, format))
+                let data_type = fields.read_u16()?;
+                let format = fields.read_u16()?;
+                let _time_source = fields.take::<4>()?;
+                Body::Subscribe(fields.request(data_type, format))
             }
             _ => return None,
         };

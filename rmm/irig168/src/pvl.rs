@@ -1,6 +1,6 @@
 //! The subset of the Parameter Value Language that the data elements of chapter 13 need.
 
-const MAX_VALUE: usize = 256;
+const MAX_VALUE_CHARS: usize = 256;
 
 /// Parses `name = value` statements, up to the first malformed one. A sequence's value is returned as empty.
 pub(crate) fn parse(bytes: &[u8]) -> Vec<(String, String)> {
@@ -17,7 +17,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Vec<(String, String)> {
         rest = after;
         Some((
             name.rsplit(is_separator).find(|word| !word.is_empty())?.to_owned(),
-            value.chars().take(MAX_VALUE).collect(),
+            value.chars().take(MAX_VALUE_CHARS).collect(),
         ))
     };
     std::iter::from_fn(statement).collect()
@@ -44,6 +44,7 @@ pub(crate) fn text(name: &str, value: &str) -> String {
     }
 }
 
+/// Formats a statement whose value is a sequence of three numbers.
 pub(crate) fn sequence(name: &str, [a, b, c]: [f64; 3]) -> String {
     format!("{name} = ({a:?}, {b:?}, {c:?});\r\n")
 }

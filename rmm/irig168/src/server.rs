@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::link::{Link, Retry};
+use crate::link::{Retry, SessionState};
 use crate::{Body, Now, Pdu, Reason, Rejection, Request, T2, T3};
 
 const MAX_SESSIONS: usize = 64;
@@ -64,15 +64,16 @@ struct Session {
     client: SocketAddr,
     request: Request,
     feed: Box<dyn Feed>,
-    link: Link,
+    state: SessionState,
     phase: Phase,
-    accepted: Now,
+    accepted_at: Now,
 }
 
+/// The state machine of a server, with all its sessions.
 pub struct Server<M> {
     missions: M,
     sessions: Vec<Session>,
-    last_id: u8,
+    last_session_id: u8,
     /// The PDUs for the caller to send.
     pub outbox: Vec<(SocketAddr, Vec<u8>)>,
 }
@@ -93,22 +94,22 @@ impl Session {
             Phase::Waiting(_) => self.phase = Phase::Sending { start: time, data_due: time, last_sent: time },
             Phase::Sending { data_due, last_sent, .. } if *data_due > time => {
                 *last_sent = time;
-                return Some(self.link.emit(now, |_| Body::KeepAlive(now.date.into(), NO_DATA_NOW)));
+                return Some(self.state.emit(now, |_| Body::KeepAlive(now.date.into(), NO_DATA_NOW)));
             }
             Phase::Sending { start, data_due, last_sent } => match self.feed.next(time - *start) {
                 Step::Data(payload) => {
                     *last_sent = time;
                     if self.feed.take_loss() {
-                        self.link.skip_number();
+                        self.state.skip_sequence_number();
                     }
-                    return Some(self.link.emit(now, |_| Body::Data(payload)));
+                    return Some(self.state.emit(now, |_| Body::Data(payload)));
                 }
                 Step::Wait(due) => *data_due = start.saturating_add(due),
                 Step::End(reason) => self.phase = Phase::Terminating(Retry::at(time), reason),
             },
             Phase::Terminating(retry, reason) if retry.has_attempts_left() => {
                 retry.note_sent(time);
-                return Some(self.link.emit(now, |statistics| Body::ServerTerminate(*reason, statistics)));
+                return Some(self.state.emit(now, |statistics| Body::ServerTerminate(*reason, statistics)));
             }
             Phase::Terminating(..) | Phase::Lingering(_) | Phase::Ended => self.phase = Phase::Ended,
         }
@@ -117,15 +118,15 @@ impl Session {
 
     fn accept(&mut self, now: Now) -> Vec<u8> {
         self.phase = Phase::Waiting(now.steady + T2);
-        let reference = self.accepted.date.into();
+        let reference = self.accepted_at.date.into();
         let static_data = self.feed.static_data(&self.request, now);
-        self.link.emit(now, |_| Body::Accept { reference, static_data })
+        self.state.emit(now, |_| Body::Accept { reference, static_data })
     }
 }
 
 impl<M: Missions> Server<M> {
     pub fn new(missions: M) -> Self {
-        Self { missions, sessions: Vec::new(), last_id: 0, outbox: Vec::new() }
+        Self { missions, sessions: Vec::new(), last_session_id: 0, outbox: Vec::new() }
     }
 
     /// When [`Self::tick`] is due. `None` while there is no session.
@@ -166,13 +167,13 @@ impl<M: Missions> Server<M> {
         if let Body::Subscribe(request) = &pdu.body {
             return self.subscribe(request, &pdu, from, now);
         }
-        let Some(session) = self.sessions.iter_mut().find(|it| it.client == from && it.link.session == pdu.session)
+        let Some(session) = self.sessions.iter_mut().find(|it| it.client == from && it.state.session == pdu.session)
         else {
             return;
         };
-        session.link.count_received(&pdu, now);
+        session.state.count_received(&pdu, now);
         let was_lingering = matches!(session.phase, Phase::Lingering(_));
-        let sent = session.link.statistics.sent.total;
+        let sent = session.state.statistics.sent.total;
         let client_statistics = match (pdu.body, session.phase) {
             (Body::ClientStatistics(client_statistics), Phase::Terminating(..)) => {
                 session.phase = Phase::Lingering(now.steady);
@@ -180,7 +181,7 @@ impl<M: Missions> Server<M> {
             }
             (Body::ClientTerminate(_, client_statistics), _) => {
                 session.phase = Phase::Lingering(now.steady + T2);
-                self.outbox.push((from, session.link.emit(now, Body::ServerStatistics)));
+                self.outbox.push((from, session.state.emit(now, Body::ServerStatistics)));
                 client_statistics
             }
             _ => return,
@@ -205,13 +206,13 @@ impl<M: Missions> Server<M> {
                     Err(why) => {
                         self.missions.note(from, format_args!("rejected: {}", why.meaning()));
                         let reject = |_| Body::Reject(why, request.clone(), now.date.into());
-                        return self.outbox.push((from, Link::new(0, now).emit(now, reject)));
+                        return self.outbox.push((from, SessionState::new(0, now).emit(now, reject)));
                     }
                 }
                 self.sessions.len() - 1
             }
         };
-        self.sessions[at].link.count_received(pdu, now);
+        self.sessions[at].state.count_received(pdu, now);
         self.outbox.push((from, self.sessions[at].accept(now)));
     }
 
@@ -219,19 +220,19 @@ impl<M: Missions> Server<M> {
         if self.sessions.len() >= MAX_SESSIONS {
             return Err(Rejection::UNKNOWN);
         }
-        let mut ids = (self.last_id..=u8::MAX).skip(1).chain(1..=self.last_id);
-        let id = ids.find(|id| self.sessions.iter().all(|session| session.link.session != *id));
+        let mut ids = (self.last_session_id..=u8::MAX).skip(1).chain(1..=self.last_session_id);
+        let id = ids.find(|id| self.sessions.iter().all(|session| session.state.session != *id));
         let id = id.ok_or(Rejection::UNKNOWN)?;
         let feed = self.missions.open(request)?;
-        self.last_id = id;
+        self.last_session_id = id;
         self.missions.note(client, format_args!("subscribed to {:?}", request.mission));
         Ok(Session {
             client,
             request: request.clone(),
             feed,
-            link: Link::new(id, now),
+            state: SessionState::new(id, now),
             phase: Phase::Ended,
-            accepted: now,
+            accepted_at: now,
         })
     }
 }

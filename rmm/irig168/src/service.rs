@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rmm_device::{Clock, Device};
 use rmm_net::{Admission, Datagrams};
 
-use crate::missions::Catalog;
+use crate::missions::ModuleMissions;
 use crate::pdu::HEADER_LEN;
 use crate::{Now, Server, Settings, T1};
 
@@ -16,13 +16,13 @@ use crate::{Now, Server, Settings, T1};
 const MAX_REQUEST: usize = 4096;
 const QUEUED_REQUESTS: usize = 256;
 
-struct Worker {
+struct ServerThread {
     requests: Option<SyncSender<(Vec<u8>, SocketAddr)>>,
     /// A channel that carries no messages, and closes when the thread ends.
     ended: Receiver<()>,
 }
 
-impl Worker {
+impl ServerThread {
     /// Queues a request. If there is no room it is lost, and its client tries again.
     fn queue_request(&self, datagram: &[u8], from: SocketAddr) {
         if let Some(requests) = &self.requests {
@@ -31,7 +31,7 @@ impl Worker {
     }
 }
 
-impl Drop for Worker {
+impl Drop for ServerThread {
     /// Stops the thread, and waits up to T1 for it to send its last PDUs before the process ends.
     fn drop(&mut self) {
         self.requests = None;
@@ -42,31 +42,31 @@ impl Drop for Worker {
 /// Serves clients forever. When the future is dropped, each client is sent one Server Terminate.
 pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Device>, settings: Settings) {
     let (requests, incoming) = mpsc::sync_channel(QUEUED_REQUESTS);
-    let (running, ended) = mpsc::channel();
+    let (closed_on_exit, ended) = mpsc::channel();
     let thread_port = port.clone();
-    let worker = Worker { requests: Some(requests), ended };
+    let server_thread = ServerThread { requests: Some(requests), ended };
     let media = device.media.clone();
     let journal = device.journal();
     let clock = device.clock.clone();
-    let catalog = Catalog { media, journal, settings, max_payload: port.max_length() - HEADER_LEN };
+    let missions = ModuleMissions { media, journal, settings, max_payload: port.max_length() - HEADER_LEN };
     let work = move || {
-        run(&thread_port, &incoming, catalog, &clock);
-        drop(running);
+        run(&thread_port, &incoming, missions, &clock);
+        drop(closed_on_exit);
     };
     if let Err(error) = std::thread::Builder::new().name("irig168".into()).spawn(work) {
         return tracing::error!("irig168: cannot start: {error}");
     }
     let mut buffer = vec![0; MAX_REQUEST];
     loop {
-        let got = port.receive_admitted("irig168", &admission, &mut buffer).await;
-        worker.queue_request(&buffer[..got.length], got.from);
+        let received = port.receive_admitted("irig168", &admission, &mut buffer).await;
+        server_thread.queue_request(&buffer[..received.length], received.from);
     }
 }
 
-fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, catalog: Catalog, clock: &Clock) {
+fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, missions: ModuleMissions, clock: &Clock) {
     let start = Instant::now();
     let now = || Now { steady: start.elapsed(), date: clock.best_time() };
-    let mut server = Server::new(catalog);
+    let mut server = Server::new(missions);
     loop {
         let request = incoming.recv_timeout(server.deadline().unwrap_or(Duration::MAX).saturating_sub(start.elapsed()));
         match &request {

@@ -117,9 +117,10 @@ struct Session<'a> {
 impl Session<'_> {
     async fn run(&mut self, mut stop: impl AsyncFnMut()) -> anyhow::Result<(Client, Ending)> {
         let server = self.options.server;
-        let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let any_address: IpAddr =
+            if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let local_address =
-            Network::bound(any).address_for(server).with_context(|| format!("no route leads to {server}"))?;
+            Network::bound(any_address).address_for(server).with_context(|| format!("no route leads to {server}"))?;
         let socket = Network::bound(local_address).stream_port(0, None)?;
         socket.grow_receive_buffer(rmm_net::STREAM_BUFFER)?;
         let start = Instant::now();
@@ -137,10 +138,14 @@ impl Session<'_> {
                 Err(ending) => break ending,
             };
             let event = tokio::select! {
-                got = socket.receive(&mut buffer) => {
-                    let got = got?;
+                received = socket.receive(&mut buffer) => {
+                    let received = received?;
                     // A server with several addresses may answer from another.
-                    if got.from.port() == server.port() { client.take(&buffer[..got.length], now()) } else { None }
+                    if received.from.port() == server.port() {
+                        client.take(&buffer[..received.length], now())
+                    } else {
+                        None
+                    }
                 }
                 () = tokio::time::sleep_until(deadline.into()) => client.tick(now()),
                 () = stop() => {

@@ -66,15 +66,15 @@ impl Sample {
         let (time, rest) = payload.split_first_chunk()?;
         let (position, rest) = rest.split_at_checked(if Self::has_double_precision(format) { 24 } else { 12 })?;
         let (velocity, &[source, quality, ..]) = rest.split_at_checked(12)? else { return None };
-        let single = |bytes: &[u8], n: usize| f32::from_be_bytes(bytes.as_chunks().0[n]);
+        let f32_at = |bytes: &[u8], n: usize| f32::from_be_bytes(bytes.as_chunks().0[n]);
         let position = std::array::from_fn(|n| {
             if Self::has_double_precision(format) {
                 f64::from_be_bytes(position.as_chunks().0[n])
             } else {
-                single(position, n).into()
+                f32_at(position, n).into()
             }
         });
-        let velocity = std::array::from_fn(|n| single(velocity, n));
+        let velocity = std::array::from_fn(|n| f32_at(velocity, n));
         Some(Self { milliseconds: u32::from_be_bytes(*time), position, velocity, source, quality })
     }
 

@@ -16,14 +16,14 @@ const METRES_PER_FOOT: f64 = 0.3048;
 
 /// The accepted units, each with its names and its SI factor, and the "expected" text for an error.
 type Units = (&'static [(&'static [&'static str], f64)], &'static str);
-const TIMES: Units = (
+const TIME_UNITS: Units = (
     &[
         (&["s", "sec", "secs", "second", "seconds", "utc", "date", "iso"], 1.0),
         (&["ms", "msec", "milliseconds"], 0.001),
     ],
     "the unit s or ms, or UTC for dates",
 );
-const LENGTHS: Units = (
+const LENGTH_UNITS: Units = (
     &[
         (&["m", "metre", "metres", "meter", "meters"], 1.0),
         (&["km"], 1000.0),
@@ -31,7 +31,7 @@ const LENGTHS: Units = (
     ],
     "the unit m, km or ft",
 );
-const SPEEDS: Units = (
+const SPEED_UNITS: Units = (
     &[
         (&["m/s", "m/sec", "mps"], 1.0),
         (&["km/h"], 1.0 / 3.6),
@@ -40,7 +40,8 @@ const SPEEDS: Units = (
     ],
     "the unit m/s, km/h, ft/s or kt",
 );
-const COLUMN_UNITS: [Units; 7] = [TIMES, LENGTHS, LENGTHS, LENGTHS, SPEEDS, SPEEDS, SPEEDS];
+const COLUMN_UNITS: [Units; 7] =
+    [TIME_UNITS, LENGTH_UNITS, LENGTH_UNITS, LENGTH_UNITS, SPEED_UNITS, SPEED_UNITS, SPEED_UNITS];
 
 fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
     let mut reader = csv::ReaderBuilder::new();
@@ -70,15 +71,16 @@ impl Heading {
     /// Finds the first line that names all the columns which a track needs.
     fn find(text: &str) -> Result<Self, TrackError> {
         let column_of = |name: &str| COLUMNS.iter().position(|it| it.eq_ignore_ascii_case(split_unit(name).0));
-        let mut nearest = (0, 0);
+        // The number of columns in the line that names the most, and the first column that this line lacks.
+        let mut best_match = (0, 0);
         for ((text, line), delimiter) in
             text.lines().zip(1..).take(MAX_TITLE_ROWS).flat_map(|it| b",;\t".map(|delimiter| (it, delimiter)))
         {
             let Some(Ok(names)) = reader(text, delimiter).into_records().next() else { continue };
             let column_indices: [_; COLUMNS.len()] =
                 std::array::from_fn(|n| names.iter().position(|name| column_of(name) == Some(n)));
-            if let Some(lacking) = column_indices[..REQUIRED_COLUMNS].iter().position(Option::is_none) {
-                nearest = nearest.max((column_indices.iter().flatten().count(), lacking));
+            if let Some(missing_column) = column_indices[..REQUIRED_COLUMNS].iter().position(Option::is_none) {
+                best_match = best_match.max((column_indices.iter().flatten().count(), missing_column));
                 continue;
             }
             let duplicate = names
@@ -90,7 +92,7 @@ impl Heading {
                 None => Ok(Self { line, delimiter, names, column_indices }),
             };
         }
-        Err(TrackError::Missing(COLUMNS[nearest.1]))
+        Err(TrackError::Missing(COLUMNS[best_match.1]))
     }
 }
 
@@ -115,7 +117,7 @@ impl Track {
         let has_comma =
             |row: &str| row.split(char::from(delimiter)).enumerate().any(|(at, it)| is_used(&at) && it.contains(','));
         let has_decimal_comma = delimiter != b',' && rows().any(has_comma);
-        let mut units = [1.0; COLUMNS.len()];
+        let mut unit_factors = [1.0; COLUMNS.len()];
         let unused: Vec<_> = names
             .iter()
             .enumerate()
@@ -126,44 +128,44 @@ impl Track {
         if !unused.is_empty() {
             remarks.push(format!("these columns are not used: {:?}", &unused[..unused.len().min(20)]));
         }
-        let mut apply_units = |row: &Row, units: &mut [f64; COLUMNS.len()], unit_in: fn(&str) -> &str| {
+        let mut apply_units = |row: &Row, unit_factors: &mut [f64; COLUMNS.len()], unit_in: fn(&str) -> &str| {
             for column in 0..COLUMN_UNITS.len() {
                 let Some(unit) = row.cell(column).map(unit_in).filter(|it| !it.is_empty() && *it != "-") else {
                     continue;
                 };
                 let (known, expected) = COLUMN_UNITS[column];
                 let found = known.iter().find(|(names, _)| names.iter().any(|it| it.eq_ignore_ascii_case(unit)));
-                units[column] = found.ok_or_else(|| row.value_error(COLUMNS[column], unit, expected))?.1;
-                if units[column] != 1.0 {
+                unit_factors[column] = found.ok_or_else(|| row.value_error(COLUMNS[column], unit, expected))?.1;
+                if unit_factors[column] != 1.0 {
                     remarks.push(format!("{} is converted from {unit}", COLUMNS[column]));
                 }
             }
             Ok::<_, TrackError>(())
         };
         apply_units(
-            &Row { record: names.clone(), line, column_indices, has_decimal_comma, units },
-            &mut units,
+            &Row { record: names.clone(), line, column_indices, has_decimal_comma, unit_factors },
+            &mut unit_factors,
             |name| split_unit(name).1,
         )?;
         // Blank out the title rows, which may hold anything, so that the line numbers stay right.
         let body: String =
             text.split_inclusive('\n').zip(1..).map(|(it, n)| if n <= line { "\n" } else { it }).collect();
         let mut track = Self { start: None, samples: Vec::new() };
-        let mut first = None;
-        let mut may_be_units = true;
+        let mut first_seconds = None;
+        let mut may_be_unit_row = true;
         for record in reader(&body, delimiter).records() {
             let record = record?;
             if record.iter().all(str::is_empty) {
                 continue;
             }
-            let skipped = record.position().map_or(0, |it| {
+            let skipped_lines = record.position().map_or(0, |it| {
                 body[it.byte() as usize..].lines().take_while(|it| it.is_empty() || it.starts_with('#')).count()
             });
-            let line = record.position().map_or(0, csv::Position::line) + skipped as u64;
-            let row = Row { record, line, column_indices, has_decimal_comma, units };
+            let line = record.position().map_or(0, csv::Position::line) + skipped_lines as u64;
+            let row = Row { record, line, column_indices, has_decimal_comma, unit_factors };
             let is_word = |column| row.cell(column).is_some_and(|it| !it.contains(|c: char| c.is_ascii_digit()));
-            if std::mem::take(&mut may_be_units) && (0..REQUIRED_COLUMNS).all(is_word) {
-                apply_units(&row, &mut units, |cell| cell.trim_matches(['[', ']', '(', ')', ' ']))?;
+            if std::mem::take(&mut may_be_unit_row) && (0..REQUIRED_COLUMNS).all(is_word) {
+                apply_units(&row, &mut unit_factors, |cell| cell.trim_matches(['[', ']', '(', ')', ' ']))?;
                 continue;
             }
             if let Some(extra) = row.record.iter().skip(names.len()).find(|cell| !cell.is_empty()) {
@@ -178,10 +180,10 @@ impl Track {
                 }
                 None => {
                     row.read(0, "seconds, or a date and time such as 2024-05-14 09:30:00.5", |it| row.decimal(it))?
-                        * units[0]
+                        * unit_factors[0]
                 }
             };
-            let elapsed = ((seconds - *first.get_or_insert(seconds)) * 1000.0).round();
+            let elapsed = ((seconds - *first_seconds.get_or_insert(seconds)) * 1000.0).round();
             let earliest = track.samples.last().map_or(0, |last: &Sample| last.milliseconds.saturating_add(1));
             if !(f64::from(earliest)..=f64::from(u32::MAX)).contains(&elapsed) {
                 let expected = "times that rise by 1 ms or more, in seconds and not in days";
@@ -197,7 +199,7 @@ struct Row {
     record: csv::StringRecord,
     line: u64,
     /// The factor that converts each column's numbers to metres and seconds.
-    units: [f64; COLUMNS.len()],
+    unit_factors: [f64; COLUMNS.len()],
     column_indices: [Option<usize>; COLUMNS.len()],
     has_decimal_comma: bool,
 }
@@ -233,7 +235,7 @@ impl Row {
             return Ok(0.0);
         }
         self.read(column, "a number", |it| {
-            self.decimal(it).map(|it| it * self.units[column]).filter(|it| (*it as f32).is_finite())
+            self.decimal(it).map(|it| it * self.unit_factors[column]).filter(|it| (*it as f32).is_finite())
         })
     }
 
