@@ -26,11 +26,11 @@ mod tests {
 
     fn payloads(file: &[u8]) -> (Vec<Vec<u8>>, Flaws) {
         let mut found = Vec::new();
-        let take = |it: Datagram<'_>| {
+        let collect_payload = |it: Datagram<'_>| {
             found.push(it.payload.to_vec());
             ControlFlow::Continue(())
         };
-        let flaws = read(file, take).unwrap();
+        let flaws = read(file, collect_payload).unwrap();
         (found, flaws)
     }
 

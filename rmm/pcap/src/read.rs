@@ -63,10 +63,10 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         let io_error = |error| if let PcapReadError::Io(error) = error { error } else { io::Error::other(error) };
         let mut reader = PcapReader::new(file).map_err(io_error)?;
         let header = reader.header();
-        let nanoseconds = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
+        let nanoseconds_per_unit = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
         while let Some(frame) = reader.next_raw_packet().transpose().map_err(io_error)? {
-            let time =
-                Duration::from_secs(frame.ts_sec.into()) + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds);
+            let time = Duration::from_secs(frame.ts_sec.into())
+                + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds_per_unit);
             if self.read_frame(header.datalink, time, &frame.data, frame.orig_len)?.is_break() {
                 break;
             }
@@ -79,7 +79,7 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         let mut reader = PcapNgReader::new(file).map_err(io_error)?;
         let mut time = Duration::ZERO;
         while let Some((block, state)) = reader.next_block().transpose().map_err(io_error)? {
-            let (interface, data, length) = match block {
+            let (interface, data, original_len) = match block {
                 _ if state.interfaces().len() > MAX_INTERFACES => {
                     return Err(io::Error::other("it has too many interfaces"));
                 }
@@ -92,7 +92,7 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
             };
             let link = state.interfaces().get(interface as usize).map(|it| it.linktype);
             if self
-                .read_frame(link.ok_or(io::Error::other("a frame names no interface"))?, time, &data, length)?
+                .read_frame(link.ok_or(io::Error::other("a frame names no interface"))?, time, &data, original_len)?
                 .is_break()
             {
                 break;
@@ -101,17 +101,23 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         Ok(())
     }
 
-    fn read_frame(&mut self, link: DataLink, time: Duration, frame: &[u8], length: u32) -> io::Result<ControlFlow<()>> {
-        let ip_after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
+    fn read_frame(
+        &mut self,
+        link: DataLink,
+        time: Duration,
+        frame: &[u8],
+        original_len: u32,
+    ) -> io::Result<ControlFlow<()>> {
+        let parse_ip_after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
         let sliced = match link {
             DataLink::ETHERNET => SlicedPacket::from_ethernet(frame),
-            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => ip_after(0),
-            DataLink::NULL | DataLink::LOOP => ip_after(4),
-            DataLink::LINUX_SLL => ip_after(16),
-            DataLink::LINUX_SLL2 => ip_after(20),
+            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => parse_ip_after(0),
+            DataLink::NULL | DataLink::LOOP => parse_ip_after(4),
+            DataLink::LINUX_SLL => parse_ip_after(16),
+            DataLink::LINUX_SLL2 => parse_ip_after(20),
             other => return Err(io::Error::other(format!("its link type is {other:?}, and not Ethernet or IP"))),
         };
-        self.flaws.short_frames += u64::from(sliced.is_err() && frame.len() < length as usize);
+        self.flaws.short_frames += u64::from(sliced.is_err() && frame.len() < original_len as usize);
         Ok(sliced.ok().and_then(|sliced| self.read_ip(time, &sliced)).unwrap_or(ControlFlow::Continue(())))
     }
 
@@ -121,9 +127,9 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
             NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
             NetSlice::Arp(_) => return None,
         };
-        let part = sliced.ip_payload().filter(|it| it.ip_number == IpNumber::UDP)?;
-        let joined = if part.fragmented { Some(self.reassemble(sliced)?) } else { None };
-        let udp = UdpSlice::from_slice(joined.as_deref().unwrap_or(part.payload)).ok()?;
+        let transport = sliced.ip_payload().filter(|it| it.ip_number == IpNumber::UDP)?;
+        let reassembled = if transport.fragmented { Some(self.reassemble(sliced)?) } else { None };
+        let udp = UdpSlice::from_slice(reassembled.as_deref().unwrap_or(transport.payload)).ok()?;
         let from = SocketAddr::new(from, udp.source_port());
         let to = SocketAddr::new(to, udp.destination_port());
         Some((self.on_datagram)(Datagram { time, from, to, payload: udp.payload() }))

@@ -44,12 +44,12 @@ impl<W: Write> Writer<W> {
         let source = from.ip().to_canonical();
         let destination = to.ip().to_canonical();
         // RFC 1112 and RFC 2464 give the MAC address of a multicast group.
-        let receiver = match (destination, as_v6(destination).octets()) {
+        let receiver_mac = match (destination, as_v6(destination).octets()) {
             _ if !destination.is_multicast() => RECEIVER_MAC,
             (IpAddr::V4(_), [.., b, c, d]) => [0x01, 0x00, 0x5E, b & 0x7F, c, d],
             (IpAddr::V6(_), [.., a, b, c, d]) => [0x33, 0x33, a, b, c, d],
         };
-        let ethernet = PacketBuilder::ethernet2(SENDER_MAC, receiver);
+        let ethernet = PacketBuilder::ethernet2(SENDER_MAC, receiver_mac);
         let ip = match (source, destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 ethernet.ipv4(source.octets(), destination.octets(), HOP_LIMIT)
