@@ -8,32 +8,32 @@ use parking_lot::Mutex;
 use rmm_device::{Health, HealthMonitor};
 use rmm_journal::Journal;
 
-const LOG_EVERY: Duration = Duration::from_secs(10);
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-pub(crate) struct Alarm {
-    bit: Health,
+pub(crate) struct LossReporter {
+    health_bit: Health,
     health: Arc<HealthMonitor>,
     journal: Arc<Journal>,
     last_logged: Mutex<Instant>,
 }
 
-impl Alarm {
-    pub fn new(bit: Health, health: Arc<HealthMonitor>, journal: Arc<Journal>) -> Self {
-        Self { bit, health, journal, last_logged: Mutex::new(Instant::now()) }
+impl LossReporter {
+    pub fn new(health_bit: Health, health: Arc<HealthMonitor>, journal: Arc<Journal>) -> Self {
+        Self { health_bit, health, journal, last_logged: Mutex::new(Instant::now()) }
     }
 
     /// Reports a loss that may come a thousand times a second, and logs it only now and then. Never waits.
-    pub fn raise(&self, text: impl Display) {
+    pub fn report_throttled(&self, text: impl Display) {
         let mut last_logged = self.last_logged.lock();
-        if self.health.note_loss(self.bit) || last_logged.elapsed() >= LOG_EVERY {
+        if self.health.note_loss(self.health_bit) || last_logged.elapsed() >= LOG_INTERVAL {
             *last_logged = Instant::now();
             self.journal.warn(text);
         }
     }
 
     /// Reports a loss that is always logged.
-    pub fn fail(&self, text: impl Display) {
-        self.health.note_loss(self.bit);
+    pub fn report_error(&self, text: impl Display) {
+        self.health.note_loss(self.health_bit);
         self.journal.error(text);
     }
 }

@@ -12,9 +12,9 @@ impl Recorder {
     /// The switch positions. A switch is on if it is on in the API or on its wire. Never waits.
     pub fn switches(&self) -> Switches {
         let interlock = self.switches.lock();
-        let set: [bool; 5] = interlock.switches.into();
-        let wired: [bool; 5] = (*self.wired.lock()).into();
-        std::array::from_fn(|n| set[n] || wired[n]).into()
+        let api_switches: [bool; 5] = interlock.switches.into();
+        let wired_switches: [bool; 5] = (*self.wired_switches.lock()).into();
+        std::array::from_fn(|n| api_switches[n] || wired_switches[n]).into()
     }
 
     /// Changes the API switches and runs the resulting actions. The switches move even if an action is refused.
@@ -30,19 +30,19 @@ impl Recorder {
             let recorder = self.clone();
             self.runtime.spawn(async move {
                 tokio::time::sleep_until(deadline.into()).await;
-                // A refusal is in the journal.
+                // A refused action is already logged in the journal.
                 let _ = rmm_net::off_thread(move || recorder.set_switches(SwitchChange::default())).await;
             });
         }
-        // Nothing overrides a wire (10.7.4).
-        actions.retain(|action| *action != Action::Stop || !self.wired.lock().record);
+        // The API cannot stop a recording while the wired RECORD switch is on (10.7.4).
+        actions.retain(|action| *action != Action::Stop || !self.wired_switches.lock().record);
         self.run_actions(actions)
     }
 
     /// Stores the wired switches' `positions` and runs their `actions`. The wires have their own interlock, so ENABLE
     /// and the switch that it enables must both be wired.
     pub(crate) fn set_wired(&self, positions: Switches, actions: Vec<Action>) -> Result<(), Error> {
-        *self.wired.lock() = positions;
+        *self.wired_switches.lock() = positions;
         self.run_actions(actions)
     }
 

@@ -15,12 +15,12 @@ use rmm_stream::{Framer, Inflow, REORDER_TIMEOUT, Urgency};
 use rmm_wire::STALL_TIMEOUT;
 
 use crate::Recorder;
-use crate::alarm::{Alarm, Loss};
+use crate::alarm::{Loss, LossReporter};
 use crate::outlets::Outlets;
 use crate::queues::{FileQueue, PacketBytes, PacketQueues, StreamContext};
 
 /// The queued bytes at which the writer is woken early. At eight times this, TCP senders are held back.
-pub(crate) const BATCH: usize = 1 << 20;
+pub(crate) const WRITE_BATCH_LEN: usize = 1 << 20;
 const MAX_SENDERS: usize = 16;
 /// At `.STOP`, data in flight are assumed to have arrived once the network has been quiet this long.
 const QUIET_TIME: Duration = Duration::from_millis(10);
@@ -55,7 +55,7 @@ impl Port {
     }
 }
 
-pub(crate) struct State {
+pub(crate) struct IntakeState {
     inflow: Inflow,
     pub queues: PacketQueues,
     last_heard: Instant,
@@ -64,14 +64,14 @@ pub(crate) struct State {
     /// When a TCP sender last had to wait for the disk.
     last_held_back: Instant,
     epoch: Epoch,
-    /// The loss as it was when it was last checked.
-    loss: Loss,
+    /// The loss totals at the last check.
+    reported_loss: Loss,
     /// The UDP socket, once it is open, and its overflow count when serving began.
     socket: Option<(Weak<Datagrams>, u64)>,
     pub overflows: u64,
 }
 
-impl State {
+impl IntakeState {
     pub fn loss(&self) -> Loss {
         Loss {
             datagrams: self.inflow.counts.lost,
@@ -85,29 +85,29 @@ impl State {
 pub(crate) struct Intake {
     pub media: Arc<Media>,
     outlets: Arc<Outlets>,
-    pub alarm: Alarm,
-    pub state: Mutex<State>,
+    pub loss_reporter: LossReporter,
+    pub state: Mutex<IntakeState>,
     /// Signalled when the file queue has a full batch, or has been closed.
-    pub wake: Condvar,
+    pub wake_writer: Condvar,
     /// Signalled when there are live packets to relay.
-    pub wake_live: Condvar,
+    pub wake_relay: Condvar,
 }
 
 impl Intake {
-    pub fn new(media: Arc<Media>, outlets: Arc<Outlets>, alarm: Alarm) -> Self {
+    pub fn new(media: Arc<Media>, outlets: Arc<Outlets>, loss_reporter: LossReporter) -> Self {
         let now = Instant::now();
-        let state = Mutex::new(State {
+        let state = Mutex::new(IntakeState {
             inflow: Inflow::default(),
             queues: PacketQueues::default(),
             last_heard: now,
             recording_started: now,
             last_held_back: now,
             epoch: media.epoch(),
-            loss: Loss::default(),
+            reported_loss: Loss::default(),
             socket: None,
             overflows: 0,
         });
-        Self { media, outlets, alarm, state, wake: Condvar::new(), wake_live: Condvar::new() }
+        Self { media, outlets, loss_reporter, state, wake_writer: Condvar::new(), wake_relay: Condvar::new() }
     }
 
     /// Runs `work` on the inflow, wakes the writer and relay threads, and reports any loss. `arrival` is the urgency of
@@ -118,7 +118,7 @@ impl Intake {
         work: impl FnOnce(&mut Inflow, &mut dyn FnMut(Packet<'_>)) -> T,
     ) -> T {
         let now = Instant::now();
-        let urgency = self.outlets.takes_live().then(|| arrival.unwrap_or(Urgency::Live));
+        let urgency = self.outlets.accepts_live_data().then(|| arrival.unwrap_or(Urgency::Live));
         let state = &mut *self.state.lock();
         if arrival.is_some() {
             state.last_heard = now;
@@ -129,25 +129,25 @@ impl Intake {
         }
         let unsent = state.queues.packet_bytes.unsent;
         let result = work(&mut state.inflow, &mut |packet| state.queues.take(packet, now, urgency));
-        if state.queues.queued() >= BATCH {
-            self.wake.notify_one();
+        if state.queues.queued() >= WRITE_BATCH_LEN {
+            self.wake_writer.notify_one();
         }
         if state.queues.live.is_some() {
-            self.wake_live.notify_one();
+            self.wake_relay.notify_one();
         }
         if state.queues.packet_bytes.unsent > unsent {
-            self.outlets.shared.alarm.raise("live data come faster than they can be passed on");
+            self.outlets.shared.loss_reporter.report_throttled("live data come faster than they can be passed on");
         }
         let loss = state.loss();
-        if loss.since(std::mem::replace(&mut state.loss, loss)).is_some() {
-            self.alarm.raise(format_args!("incoming data are lost; since the start, {loss}"));
+        if loss.since(std::mem::replace(&mut state.reported_loss, loss)).is_some() {
+            self.loss_reporter.report_throttled(format_args!("incoming data are lost; since the start, {loss}"));
         }
         result
     }
 
     fn is_backed_up(&self) -> bool {
         let queues = &self.state.lock().queues;
-        queues.queued().max(queues.live_bytes()) > 8 * BATCH
+        queues.queued().max(queues.live_bytes()) > 8 * WRITE_BATCH_LEN
     }
 
     /// Starts queueing packets for a file. Returns the stream's context and the loss totals at this point.
@@ -157,7 +157,7 @@ impl Intake {
         state.recording_started = Instant::now();
         state.queues.monitor.clear_warnings(Instant::now());
         state.queues.file = Some(FileQueue::default());
-        state.queues.latest = None;
+        state.queues.last_data_packet = None;
         (state.queues.context.clone(), state.loss())
     }
 
@@ -165,46 +165,48 @@ impl Intake {
     pub fn wait_for_quiet(&self) {
         let start = Instant::now();
         std::thread::sleep(QUIET_TIME);
-        let is_coming = |state: &State| {
+        let is_data_in_flight = |state: &IntakeState| {
             if state.last_held_back.elapsed() < QUIET_TIME {
                 start.elapsed() < BACKLOG_TIMEOUT
             } else {
                 state.last_heard.elapsed() < QUIET_TIME && start.max(state.last_held_back).elapsed() < REORDER_TIMEOUT
             }
         };
-        while is_coming(&self.state.lock()) {
+        while is_data_in_flight(&self.state.lock()) {
             std::thread::sleep(QUIET_TIME / 4);
         }
-        self.with_inflow(None, |inflow, take| inflow.give_up(Instant::now(), take));
+        self.with_inflow(None, |inflow, on_packet| inflow.give_up(Instant::now(), on_packet));
         let state = self.state.lock();
         // Bytes from before this recording do not count as its loss.
         let is_abandoned = state.last_heard.elapsed() > ABANDON_TIMEOUT && state.last_heard > state.recording_started;
         let bytes = state.inflow.balance().waiting;
         if bytes > 0 && is_abandoned {
-            self.alarm
-                .raise(format_args!("{bytes} bytes are not recorded, since the rest of their packets has not come"));
+            self.loss_reporter.report_throttled(format_args!(
+                "{bytes} bytes are not recorded, since the rest of their packets has not come"
+            ));
         }
     }
 
     /// Discards the buffered stream data if the media was sanitized, so that an old setup record is not written again.
-    pub fn forget_sanitized(&self) {
+    pub fn purge_if_sanitized(&self) {
         let epoch = self.media.epoch();
         let mut state = self.state.lock();
         if epoch.sanitized_since(std::mem::replace(&mut state.epoch, epoch)) {
             state.queues.purge();
             state.inflow.purge();
-            state.loss = state.loss();
+            state.reported_loss = state.loss();
         }
     }
 
     async fn receive_datagrams(&self, datagrams: &Datagrams, admission: &Admission, journal: &Arc<Journal>) {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            let (got, datagram_len) = datagrams.receive_admitted_run("stream", admission, &mut buffer).await;
+            let (received, datagram_len) = datagrams.receive_admitted_run("stream", admission, &mut buffer).await;
             let now = Instant::now();
-            let gives_offsets = self.with_inflow(Some(Urgency::Live), |inflow, take| {
-                got.datagrams(&buffer, datagram_len)
-                    .filter_map(|it| inflow.take_datagram(it, got.from, now, take))
+            let gives_offsets = self.with_inflow(Some(Urgency::Live), |inflow, on_packet| {
+                received
+                    .datagrams(&buffer, datagram_len)
+                    .filter_map(|it| inflow.take_datagram(it, received.from, now, on_packet))
                     .min()
             });
             if gives_offsets.is_some() {
@@ -212,7 +214,7 @@ impl Intake {
             }
             if gives_offsets == Some(false) {
                 let detail = "the offset is 0, and the datagram begins with a packet";
-                journal.connect("stream", got.from).deviates(Rule::STREAM_OFFSET, detail);
+                journal.connect("stream", received.from).deviates(Rule::STREAM_OFFSET, detail);
             }
         }
     }
@@ -232,18 +234,18 @@ impl Intake {
             let current_epoch = self.media.epoch();
             let before = epoch;
             epoch = current_epoch;
-            self.with_inflow(Some(Urgency::Relayed), |inflow, take| {
+            self.with_inflow(Some(Urgency::Relayed), |inflow, on_packet| {
                 if current_epoch.sanitized_since(before) {
-                    inflow.take_bytes(&mut framer, None, take);
+                    inflow.take_bytes(&mut framer, None, on_packet);
                 }
-                inflow.take_bytes(&mut framer, Some(&buffer[..count]), take);
+                inflow.take_bytes(&mut framer, Some(&buffer[..count]), on_packet);
             });
             while self.is_backed_up() {
                 self.state.lock().last_held_back = Instant::now();
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
         };
-        self.with_inflow(None, |inflow, take| inflow.take_bytes(&mut framer, None, take));
+        self.with_inflow(None, |inflow, on_packet| inflow.take_bytes(&mut framer, None, on_packet));
         ended?;
         Ok(())
     }
@@ -257,10 +259,10 @@ impl Recorder {
         // The relay thread runs until this guard is dropped.
         let relay = self.start_relay();
         if let Err(error) = &relay {
-            self.outlets.shared.alarm.fail(format_args!("live data cannot be passed on: {error}"));
+            self.outlets.shared.loss_reporter.report_error(format_args!("live data cannot be passed on: {error}"));
         }
         let intake = &self.intake;
-        let admission = self.lasting_admission(MAX_SENDERS);
+        let admission = self.admission_kept_on_reset(MAX_SENDERS);
         let listener = port.listener.watched(self.journal.clone(), Default::default());
         tokio::join!(
             intake.receive_datagrams(&port.datagrams, &self.settings.admission, &self.journal),
@@ -272,9 +274,9 @@ impl Recorder {
     async fn run_periodic_tasks(&self) {
         loop {
             tokio::time::sleep(REORDER_TIMEOUT / 2).await;
-            self.intake.forget_sanitized();
-            self.forget_erased();
-            self.intake.with_inflow(None, |inflow, take| inflow.tick(Instant::now(), take));
+            self.intake.purge_if_sanitized();
+            self.clear_marks_if_erased();
+            self.intake.with_inflow(None, |inflow, on_packet| inflow.tick(Instant::now(), on_packet));
             self.count_critical_channels();
         }
     }
@@ -293,8 +295,8 @@ impl Recorder {
             || (listens_on_all_addresses && to.ip().is_loopback())
     }
 
-    /// An admission for up to `limit` connections, which a reset does not end.
-    pub(crate) fn lasting_admission(&self, limit: usize) -> Admission {
+    /// The admission rules for up to `limit` connections, which a reset does not end.
+    pub(crate) fn admission_kept_on_reset(&self, limit: usize) -> Admission {
         let Admission { max_connections, allow, .. } = self.settings.admission.clone();
         Admission { max_connections: max_connections.min(limit), allow, lifetime: Arc::new(Default::default) }
     }
@@ -307,18 +309,18 @@ impl Recorder {
 
     pub(crate) fn byte_counts(&self) -> ByteCounts {
         let state = self.intake.state.lock();
-        let mut it = ByteCounts::default();
+        let mut counts = ByteCounts::default();
         let balance = state.inflow.balance();
         let PacketBytes { idle, recorded, left_out, unwritten, unsent } = state.queues.packet_bytes;
-        it.received = balance.received;
-        it.repeated = balance.repeated;
-        it.discarded = balance.discarded();
-        it.idle = idle;
-        it.recorded = recorded;
-        it.left_out = left_out;
-        it.unwritten = unwritten;
-        it.waiting = balance.waiting + balance.whole.saturating_sub(idle + recorded + left_out + unwritten);
-        it.unsent = unsent + self.outlets.shared.unsent.load(std::sync::atomic::Ordering::SeqCst);
-        it
+        counts.received = balance.received;
+        counts.repeated = balance.repeated;
+        counts.discarded = balance.discarded();
+        counts.idle = idle;
+        counts.recorded = recorded;
+        counts.left_out = left_out;
+        counts.unwritten = unwritten;
+        counts.waiting = balance.waiting + balance.whole.saturating_sub(idle + recorded + left_out + unwritten);
+        counts.unsent = unsent + self.outlets.shared.unsent.load(std::sync::atomic::Ordering::SeqCst);
+        counts
     }
 }

@@ -61,16 +61,16 @@ pub struct Recorder {
     /// The port and multicast group for incoming streams, set when serving starts.
     port: OnceLock<(u16, Option<Ipv4Addr>)>,
     /// Held while a file is opened or closed.
-    open_or_close: Mutex<()>,
-    writer: Mutex<Option<record::Writer>>,
-    playing: Mutex<Option<replay::Playing>>,
-    notes: Mutex<notes::Notes>,
+    open_close_lock: Mutex<()>,
+    writer: Mutex<Option<record::WriterThread>>,
+    playing: Mutex<Option<replay::ReplayThread>>,
+    marks: Mutex<notes::OperatorMarks>,
     intake: Arc<intake::Intake>,
     outlets: Arc<outlets::Outlets>,
     /// Maps a replay's output channels to their source channels. An unlisted channel is its own source.
     assignments: Arc<Mutex<BTreeMap<u16, u16>>>,
     switches: Mutex<rmm_discretes::Interlock>,
-    wired: Mutex<recorder::Switches>,
+    wired_switches: Mutex<recorder::Switches>,
 }
 
 fn refused(why: &str) -> Error {
@@ -80,8 +80,12 @@ fn refused(why: &str) -> Error {
 impl Recorder {
     /// Makes a recorder for [`Device::with_recorder`]. Must be called within the runtime.
     pub fn new(device: &Device, settings: Settings) -> Arc<Self> {
-        let alarm = |bit| alarm::Alarm::new(bit, device.health.clone(), device.journal());
-        let shared = outlets::Shared { alarm: alarm(Health::OUTPUT_LOSS), faults: Mutex::default(), unsent: 0.into() };
+        let loss_reporter = |bit| alarm::LossReporter::new(bit, device.health.clone(), device.journal());
+        let shared = outlets::SharedOutletState {
+            loss_reporter: loss_reporter(Health::OUTPUT_LOSS),
+            faults: Mutex::default(),
+            unsent: 0.into(),
+        };
         let outlets = Arc::new(outlets::Outlets::new(Arc::new(shared)));
         Arc::new(Self {
             media: device.media.clone(),
@@ -93,15 +97,19 @@ impl Recorder {
             runtime: tokio::runtime::Handle::current(),
             skips_disabled: AtomicBool::default(),
             port: OnceLock::new(),
-            open_or_close: Mutex::default(),
+            open_close_lock: Mutex::default(),
             writer: Mutex::default(),
             playing: Mutex::default(),
-            notes: Mutex::default(),
-            intake: Arc::new(intake::Intake::new(device.media.clone(), outlets.clone(), alarm(Health::INPUT_LOSS))),
+            marks: Mutex::default(),
+            intake: Arc::new(intake::Intake::new(
+                device.media.clone(),
+                outlets.clone(),
+                loss_reporter(Health::INPUT_LOSS),
+            )),
             outlets,
             assignments: Arc::default(),
             switches: Mutex::default(),
-            wired: Mutex::default(),
+            wired_switches: Mutex::default(),
         })
     }
 
@@ -203,10 +211,10 @@ impl RecorderControl for Recorder {
     }
 
     fn channels(&self) -> Result<Vec<ChannelHealth>, Error> {
-        self.intake.forget_sanitized();
+        self.intake.purge_if_sanitized();
         let context = self.intake.state.lock().queues.context.clone();
         let mut text = Vec::new();
-        match context.newer_text(&self.setups) {
+        match context.newer_tmats_text(&self.setups) {
             Some(stored) => {
                 stored.take(rmm_edit::MAX_SETUP as u64).read_to_end(&mut text)?;
             }
@@ -217,8 +225,8 @@ impl RecorderControl for Recorder {
     }
 
     fn events(&self) -> Vec<LoggedEvent> {
-        self.forget_erased();
-        self.notes.lock().events.iter().cloned().collect()
+        self.clear_marks_if_erased();
+        self.marks.lock().events.iter().cloned().collect()
     }
 
     fn points(&self) -> Result<[u64; 2], Error> {

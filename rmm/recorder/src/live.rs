@@ -14,7 +14,7 @@ use rmm_stream::{Load, PacketFaultInjector, SendConditions, Urgency};
 use crate::Recorder;
 use crate::intake::Intake;
 use crate::outlets::{Audience, Outlets};
-use crate::queues::{Batch, StreamContext};
+use crate::queues::{LiveBatch, StreamContext};
 
 /// After this long without data, a datagram that was held back for reordering is sent.
 const IDLE_FLUSH: Duration = Duration::from_millis(200);
@@ -41,17 +41,17 @@ impl Recorder {
         let outlets = self.outlets.clone();
         let setups = self.setups.clone();
         let mut relay = Relay { intake, outlets, setups, fault_injector: PacketFaultInjector::default() };
-        let must_end = Arc::default();
-        let guard = RelayGuard(Arc::clone(&must_end));
+        let must_stop = Arc::default();
+        let guard = RelayGuard(Arc::clone(&must_stop));
         let span = tracing::Span::current();
-        thread::Builder::new().name("publish".into()).spawn(move || span.in_scope(|| relay.run(&must_end)))?;
+        thread::Builder::new().name("publish".into()).spawn(move || span.in_scope(|| relay.run(&must_stop)))?;
         Ok(guard)
     }
 }
 
 impl Relay {
-    fn run(&mut self, must_end: &AtomicBool) {
-        while !must_end.load(SeqCst) {
+    fn run(&mut self, must_stop: &AtomicBool) {
+        while !must_stop.load(SeqCst) {
             match self.next_batch(IDLE_FLUSH) {
                 Some(first) => {
                     self.send_batch(first);
@@ -65,14 +65,14 @@ impl Relay {
         }
     }
 
-    fn next_batch(&self, timeout: Duration) -> Option<(Batch, Epoch)> {
+    fn next_batch(&self, timeout: Duration) -> Option<(LiveBatch, Epoch)> {
         let mut state = self.intake.state.lock();
         if state.queues.live.is_none() && !timeout.is_zero() {
-            self.intake.wake_live.wait_for(&mut state, timeout);
+            self.intake.wake_relay.wait_for(&mut state, timeout);
         }
         drop(state);
         let epoch = self.intake.media.epoch();
-        self.intake.forget_sanitized();
+        self.intake.purge_if_sanitized();
         self.intake.state.lock().queues.live.take().map(|batch| (batch, epoch))
     }
 
@@ -82,15 +82,15 @@ impl Relay {
         self.outlets.send(load, conditions, Audience::Live);
     }
 
-    fn send_batch(&mut self, (Batch { packets, context, since, urgency }, epoch): (Batch, Epoch)) {
+    fn send_batch(&mut self, (LiveBatch { packets, context, first_arrived, urgency }, epoch): (LiveBatch, Epoch)) {
         let faults = self.outlets.faults();
-        let conditions = || SendConditions { faults: &faults, late: since.elapsed(), urgency };
-        if self.outlets.select_newcomers() {
+        let conditions = || SendConditions { faults: &faults, late: first_arrived.elapsed(), urgency };
+        if self.outlets.mark_new_outlets_joining() {
             let setup = context.as_ref().map(|context| self.setup_for(context));
             for packet in Packet::all(&setup.unwrap_or_default()) {
-                self.outlets.send(Load::Packet(packet), conditions(), Audience::Newcomers);
+                self.outlets.send(Load::Packet(packet), conditions(), Audience::JoiningOutlets);
             }
-            self.outlets.admit_newcomers(context.is_some());
+            self.outlets.mark_joining_outlets_live(context.is_some());
         }
         for packet in Packet::all(&packets) {
             if self.intake.media.epoch().sanitized_since(epoch) {
@@ -112,7 +112,11 @@ impl Relay {
                 *next_on_channel_0,
                 &mut packets,
             ),
-            Err(error) => self.outlets.shared.alarm.fail(format_args!("the newest setup cannot be passed on: {error}")),
+            Err(error) => self
+                .outlets
+                .shared
+                .loss_reporter
+                .report_error(format_args!("the newest setup cannot be passed on: {error}")),
         }
         packets
     }

@@ -11,7 +11,7 @@ use rmm_packet::{Attributes, Stamp};
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct ChannelState {
-    last: Stamp,
+    last_stamp: Stamp,
     last_seen: Instant,
     /// Whether the channel's sequence numbers have had a gap. `None` until the first packet after the warnings were
     /// cleared.
@@ -19,22 +19,23 @@ struct ChannelState {
 }
 
 #[derive(Default)]
-pub(crate) struct Monitor {
+pub(crate) struct ChannelMonitor {
     channels: BTreeMap<u16, ChannelState>,
     pub critical_masks: BTreeMap<u16, Health>,
 }
 
-impl Monitor {
+impl ChannelMonitor {
     /// Records a packet's arrival on its channel. Channel 0 is ignored, since it belongs to the recorder itself.
     pub fn note_packet(&mut self, stamp: Stamp, now: Instant) {
         if stamp.channel != 0 {
             let has_gap = match self.channels.get(&stamp.channel) {
-                Some(ChannelState { last, has_gap: Some(had_gap), .. }) => {
-                    *had_gap || stamp.sequence != last.sequence.wrapping_add(1)
+                Some(ChannelState { last_stamp, has_gap: Some(had_gap), .. }) => {
+                    *had_gap || stamp.sequence != last_stamp.sequence.wrapping_add(1)
                 }
                 _ => false,
             };
-            self.channels.insert(stamp.channel, ChannelState { last: stamp, last_seen: now, has_gap: Some(has_gap) });
+            self.channels
+                .insert(stamp.channel, ChannelState { last_stamp: stamp, last_seen: now, has_gap: Some(has_gap) });
         }
     }
 
@@ -68,10 +69,10 @@ impl Monitor {
     pub fn list(&self, mut setup: Attributes, now: Instant) -> Vec<ChannelHealth> {
         setup.enabled.extend(self.channels.keys().chain(self.critical_masks.keys()).map(|&id| (id, true)));
         let describe = |(id, is_enabled): (u16, bool)| {
-            let by_type = || Some(self.channels.get(&id)?.last.data_type.to_string());
+            let data_type_name = || Some(self.channels.get(&id)?.last_stamp.data_type.to_string());
             ChannelHealth {
                 id,
-                name: setup.channel_names.remove(&id).or_else(by_type).unwrap_or_else(|| "Channel".into()),
+                name: setup.channel_names.remove(&id).or_else(data_type_name).unwrap_or_else(|| "Channel".into()),
                 word: is_enabled.then(|| self.health_word(id, now)),
                 critical_mask: self.critical_masks.get(&id).copied().unwrap_or_default(),
             }

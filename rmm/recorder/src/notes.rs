@@ -9,7 +9,7 @@ use rmm_device::{Epoch, Error};
 use rmm_edit::Event;
 use rmm_packet::COUNTER_MASK;
 
-use crate::places::Place;
+use crate::places::Position;
 use crate::{Recorder, refused};
 
 /// The event table keeps this many of the latest events.
@@ -18,54 +18,55 @@ const MAX_LISTED_EVENTS: usize = 1000;
 const MAX_WAITING_EVENTS: u64 = 10_000;
 
 #[derive(Default)]
-pub(crate) struct Notes {
+pub(crate) struct OperatorMarks {
     epoch: Epoch,
     pub events: VecDeque<LoggedEvent>,
-    pub play_point: Option<Place>,
+    pub play_point: Option<Position>,
     /// The count of events that wait for the open file's first packet.
     waiting_events: u64,
 }
 
 impl Recorder {
     /// Clears the events after an erase, and the play point after any change of the media's epoch. Never waits.
-    pub(crate) fn forget_erased(&self) {
+    pub(crate) fn clear_marks_if_erased(&self) {
         let epoch = self.media.epoch();
-        let mut notes = self.notes.lock();
-        let before = std::mem::replace(&mut notes.epoch, epoch);
+        let mut marks = self.marks.lock();
+        let before = std::mem::replace(&mut marks.epoch, epoch);
         if epoch.erased_since(before) {
-            notes.events.clear();
+            marks.events.clear();
         }
         if epoch != before {
-            notes.play_point = None;
+            marks.play_point = None;
         }
     }
 
     /// Adds an event to the table, and to the open file if there is one.
     pub(crate) fn note_event(&self, text: String) -> Result<(), Error> {
-        self.forget_erased();
+        self.clear_marks_if_erased();
         let block = self.record_point()?;
         let time = self.clock.best_time();
-        let mut notes = self.notes.lock();
+        let mut marks = self.marks.lock();
         let mut state = self.intake.state.lock();
         let queues = &mut state.queues;
-        notes.waiting_events =
-            if queues.file.is_some() && queues.latest.is_none() { notes.waiting_events + 1 } else { 0 };
-        if notes.waiting_events > MAX_WAITING_EVENTS {
+        marks.waiting_events =
+            if queues.file.is_some() && queues.last_data_packet.is_none() { marks.waiting_events + 1 } else { 0 };
+        if marks.waiting_events > MAX_WAITING_EVENTS {
             return Err(refused("too many events wait for the recording's first packet"));
         }
         let ticks_since = |arrived: std::time::Instant| {
             rmm_packet::ticks_in(SignedDuration::try_from(arrived.elapsed()).unwrap_or_default())
         };
-        let counter =
-            queues.latest.map(|(counter, arrived)| counter.wrapping_add_signed(ticks_since(arrived)) & COUNTER_MASK);
+        let counter = queues
+            .last_data_packet
+            .map(|(counter, arrived)| counter.wrapping_add_signed(ticks_since(arrived)) & COUNTER_MASK);
         if let Some(queue) = &mut queues.file {
             queue.events.push((queue.packets.len(), Event { text: text.clone(), counter }));
         }
-        let number = notes.events.back().map_or(1, |last| last.number + 1);
-        if notes.events.len() == MAX_LISTED_EVENTS {
-            notes.events.pop_front();
+        let number = marks.events.back().map_or(1, |last| last.number + 1);
+        if marks.events.len() == MAX_LISTED_EVENTS {
+            marks.events.pop_front();
         }
-        notes.events.push_back(LoggedEvent { number, time, block, text });
+        marks.events.push_back(LoggedEvent { number, time, block, text });
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use rmm_packet::{DataType, Draft};
 use rmm_stream::{Format, Load, READER_STALL_LIMIT, Scrambler, SendConditions, Sender, StreamFaults, Urgency};
 use tokio::task::JoinSet;
 
-use crate::alarm::Alarm;
+use crate::alarm::LossReporter;
 use crate::tcp_queue::TcpQueue;
 use crate::udp_link::UdpLink;
 
@@ -31,7 +31,7 @@ pub(crate) enum LiveState {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Audience {
     Replay,
-    Newcomers,
+    JoiningOutlets,
     Live,
 }
 
@@ -44,7 +44,7 @@ pub(crate) struct Subscription {
     /// The channel and count of the index packets that were not sent to the outlet.
     withheld_index: Option<(u16, u8)>,
     /// A token whose reference count gives the number of outlets without taking their locks.
-    _presence: Arc<()>,
+    _outlet_counter: Arc<()>,
 }
 
 impl Subscription {
@@ -78,7 +78,7 @@ impl Subscription {
     fn accepts(&self, load: Load<'_>, audience: Audience) -> bool {
         let is_in_audience = match audience {
             Audience::Replay => true,
-            Audience::Newcomers => self.live_state == LiveState::Joining,
+            Audience::JoiningOutlets => self.live_state == LiveState::Joining,
             Audience::Live => self.live_state == LiveState::Live,
         };
         is_in_audience && !matches!(load, Load::Packet(packet) if !self.channels.has(packet.header.stamp.channel))
@@ -112,40 +112,40 @@ pub(crate) struct TcpOutlet {
     pub scrambler: Scrambler,
 }
 
-/// The alarm, faults and unsent byte count that all of a recorder's outlets share.
-pub(crate) struct Shared {
-    pub alarm: Alarm,
+/// The loss reporter, faults and unsent byte count that all of a recorder's outlets share.
+pub(crate) struct SharedOutletState {
+    pub loss_reporter: LossReporter,
     pub faults: Mutex<Arc<StreamFaults>>,
     pub unsent: AtomicU64,
 }
 
-impl Shared {
+impl SharedOutletState {
     pub fn report_loss(&self, bytes: usize, text: std::fmt::Arguments<'_>) {
         self.unsent.fetch_add(bytes as u64, SeqCst);
-        self.alarm.raise(text);
+        self.loss_reporter.report_throttled(text);
     }
 }
 
 /// Owns the UDP destinations and the TCP readers. During a replay they get no live data. The `udp` lock is held while a
 /// packet's datagrams are paced, and never together with `tcp`.
 pub(crate) struct Outlets {
-    pub shared: Arc<Shared>,
+    pub shared: Arc<SharedOutletState>,
     pub udp: Mutex<Vec<UdpOutlet>>,
     pub tcp: Mutex<Vec<TcpOutlet>>,
     /// The port that TCP readers connect to, and the task that accepts them.
     pub listening: Mutex<Option<(u16, JoinSet<()>)>>,
-    presence: Arc<()>,
+    outlet_counter: Arc<()>,
     is_replaying: AtomicBool,
 }
 
 impl Outlets {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub fn new(shared: Arc<SharedOutletState>) -> Self {
         Self {
             shared,
             udp: Mutex::default(),
             tcp: Mutex::default(),
             listening: Mutex::default(),
-            presence: Arc::default(),
+            outlet_counter: Arc::default(),
             is_replaying: AtomicBool::new(false),
         }
     }
@@ -156,17 +156,17 @@ impl Outlets {
             live_state,
             joined_mid_stream: false,
             withheld_index: None,
-            _presence: self.presence.clone(),
+            _outlet_counter: self.outlet_counter.clone(),
         }
     }
 
     /// Whether live data have anywhere to go. Never waits.
-    pub fn takes_live(&self) -> bool {
+    pub fn accepts_live_data(&self) -> bool {
         !self.is_empty() && !self.is_replaying.load(SeqCst)
     }
 
     pub fn is_empty(&self) -> bool {
-        Arc::strong_count(&self.presence) == 1
+        Arc::strong_count(&self.outlet_counter) == 1
     }
 
     pub fn faults(&self) -> Arc<StreamFaults> {
@@ -183,7 +183,7 @@ impl Outlets {
     }
 
     /// Marks the new outlets as joining, so that they are sent the setup record. Returns whether there are any.
-    pub fn select_newcomers(&self) -> bool {
+    pub fn mark_new_outlets_joining(&self) -> bool {
         let mut has_any = false;
         self.each_subscription(|subscription| {
             if subscription.live_state == LiveState::New {
@@ -194,7 +194,7 @@ impl Outlets {
         has_any
     }
 
-    pub fn admit_newcomers(&self, is_mid_stream: bool) {
+    pub fn mark_joining_outlets_live(&self, is_mid_stream: bool) {
         self.each_subscription(|subscription| {
             if subscription.live_state == LiveState::Joining {
                 subscription.live_state = LiveState::Live;
@@ -259,9 +259,9 @@ impl Outlets {
     /// Waits until no reader has more than `bytes` queued, or `keep_waiting` returns false. A stalled reader is
     /// dropped.
     pub fn wait_for_readers(&self, bytes: usize, keep_waiting: impl Fn() -> bool) {
-        let behind: Vec<_> =
+        let lagging_queues: Vec<_> =
             self.tcp.lock().iter().filter(|it| it.queue.queued() > bytes).map(|it| it.queue.clone()).collect();
-        for queue in behind {
+        for queue in lagging_queues {
             let mut least_queued = queue.queued();
             let mut last_read = Instant::now();
             while queue.queued() > bytes && !queue.is_closed() && keep_waiting() {
@@ -273,8 +273,8 @@ impl Outlets {
                         queue.queued(),
                         format_args!("{} has stopped reading, and gets no more", queue.to),
                     );
-                    queue.give_up();
-                    self.tcp.lock().retain(|other| !other.queue.is_same(&queue));
+                    queue.abort();
+                    self.tcp.lock().retain(|other| !other.queue.is_same_queue(&queue));
                     break;
                 }
                 std::thread::sleep(Duration::from_micros(200));
@@ -288,8 +288,8 @@ impl Outlets {
             if udp.link.socket.flush_blocking().is_err() {
                 let to = udp.link.to;
                 self.shared
-                    .alarm
-                    .raise(format_args!("the last datagrams for {to} have not left; is there such a host?"));
+                    .loss_reporter
+                    .report_throttled(format_args!("the last datagrams for {to} have not left; is there such a host?"));
             }
         }
         self.wait_for_readers(0, keep_waiting);

@@ -13,7 +13,7 @@ use crate::Recorder;
 
 /// A position in the recording `name`.
 #[derive(Clone)]
-pub(crate) struct Place {
+pub(crate) struct Position {
     pub name: String,
     /// The position within the file. At the end of the file, its offset is the file's size.
     pub cue: Cue,
@@ -51,17 +51,17 @@ impl Recordings {
         self.files.iter().find(|file| file.name.as_str() == name)
     }
 
-    fn at(&self, file: &File, cue: Cue) -> Place {
-        Place { name: file.name.to_string(), block: (file.bytes.start + cue.offset) / self.block_size, cue }
+    fn at(&self, file: &File, cue: Cue) -> Position {
+        Position { name: file.name.to_string(), block: (file.bytes.start + cue.offset) / self.block_size, cue }
     }
 
-    fn start_of(&self, file: &File) -> Place {
+    fn start_of(&self, file: &File) -> Position {
         self.at(file, Cue::default())
     }
 
-    fn end_of(&self, file: &File) -> Place {
+    fn end_of(&self, file: &File) -> Position {
         let cue = Cue { offset: file.size(), ..Cue::default() };
-        Place { block: file.bytes.end.div_ceil(self.block_size), ..self.at(file, cue) }
+        Position { block: file.bytes.end.div_ceil(self.block_size), ..self.at(file, cue) }
     }
 }
 
@@ -84,35 +84,35 @@ impl Recorder {
     }
 
     /// The play point as `.FIND` has set it, or else the start of the last recording.
-    fn play_point(&self, recordings: &Recordings) -> Option<Place> {
-        self.forget_erased();
-        let found = self.notes.lock().play_point.clone().filter(|place| recordings.named(&place.name).is_some());
+    fn play_point(&self, recordings: &Recordings) -> Option<Position> {
+        self.clear_marks_if_erased();
+        let found = self.marks.lock().play_point.clone().filter(|place| recordings.named(&place.name).is_some());
         found.or_else(|| recordings.files.last().map(|file| recordings.start_of(file)))
     }
 
     /// Finds `location`, or the play point if none is given.
-    pub(crate) fn locate(&self, location: Option<&Location>) -> Result<Place, Error> {
+    pub(crate) fn locate(&self, location: Option<&Location>) -> Result<Position, Error> {
         let recordings =
             self.recordings(if let Some(Location::File(name, _)) = location { Some(name) } else { None })?;
-        let current = || recordings.named(&self.play_point(&recordings)?.name);
+        let current_file = || recordings.named(&self.play_point(&recordings)?.name);
         let place = match location {
             None => self.play_point(&recordings),
             Some(Location::StartOfData) => recordings.files.first().map(|file| recordings.start_of(file)),
             Some(Location::EndOfData) => recordings.files.last().map(|file| recordings.end_of(file)),
-            Some(Location::StartOfFile) => current().map(|file| recordings.start_of(file)),
-            Some(Location::EndOfFile) => current().map(|file| recordings.end_of(file)),
+            Some(Location::StartOfFile) => current_file().map(|file| recordings.start_of(file)),
+            Some(Location::EndOfFile) => current_file().map(|file| recordings.end_of(file)),
             Some(Location::File(name, 0)) => recordings.named(name).map(|file| recordings.start_of(file)),
             Some(Location::File(name, blocks)) => {
                 let file = recordings.named(name).ok_or(Error::NoSuchFile)?;
                 self.at_block(&recordings, [file], file.start.0.saturating_add(*blocks))?
             }
             Some(Location::Block(block)) => self.at_block(&recordings, &recordings.files, *block)?,
-            Some(Location::Time(moment @ Moment::After(_))) => self.at_time(&recordings, current(), *moment)?,
+            Some(Location::Time(moment @ Moment::After(_))) => self.at_time(&recordings, current_file(), *moment)?,
             Some(Location::Time(moment)) => {
                 let others = recordings.files.iter().rev();
                 self.at_time(
                     &recordings,
-                    current().into_iter().chain(others).filter(|it| may_contain(it, *moment)),
+                    current_file().into_iter().chain(others).filter(|it| may_contain(it, *moment)),
                     *moment,
                 )?
             }
@@ -127,9 +127,10 @@ impl Recorder {
         recordings: &Recordings,
         files: impl IntoIterator<Item = &'a File>,
         block: u64,
-    ) -> Result<Option<Place>, Error> {
-        let near = files.into_iter().filter(|file| (file.start.0..=recordings.end_of(file).block).contains(&block));
-        let Some(file) = near.max_by_key(|file| file.start.0) else { return Ok(None) };
+    ) -> Result<Option<Position>, Error> {
+        let candidates =
+            files.into_iter().filter(|file| (file.start.0..=recordings.end_of(file).block).contains(&block));
+        let Some(file) = candidates.max_by_key(|file| file.start.0) else { return Ok(None) };
         let download = self.media.download(file.name.as_str())?;
         let offset = (block - file.start.0) * recordings.block_size;
         let size = download.size();
@@ -140,7 +141,7 @@ impl Recorder {
         } else {
             recordings.end_of(file)
         };
-        Ok(Some(Place { block, ..place }))
+        Ok(Some(Position { block, ..place }))
     }
 
     fn at_time<'a>(
@@ -148,7 +149,7 @@ impl Recorder {
         recordings: &Recordings,
         files: impl IntoIterator<Item = &'a File>,
         moment: Moment,
-    ) -> Result<Option<Place>, Error> {
+    ) -> Result<Option<Position>, Error> {
         for file in files {
             let download = self.media.download(file.name.as_str())?;
             if let Some(cue) = Cue::at_time(&DownloadInput(&download), download.size(), moment)? {
@@ -159,26 +160,28 @@ impl Recorder {
     }
 
     /// The file ranges between `from` and `to`. Without `to`, the range ends with the file of `from`.
-    pub(crate) fn file_ranges(&self, from: Place, to: Option<Place>) -> Result<Vec<FileRange>, Error> {
+    pub(crate) fn file_ranges(&self, from: Position, to: Option<Position>) -> Result<Vec<FileRange>, Error> {
         let recordings = self.recordings(Some(&from.name))?;
-        let number = |place: &Place| {
+        let file_index = |place: &Position| {
             recordings.files.iter().position(|it| it.name.as_str() == place.name).ok_or(Error::NoSuchFile)
         };
-        let first = number(&from)?;
-        let last = number(to.as_ref().unwrap_or(&from))?;
-        let whole = |file: &File| FileRange { name: file.name.to_string(), from: Cue::default(), end: file.size() };
-        let mut all: Vec<_> = recordings.files.get(first..=last).unwrap_or_default().iter().map(whole).collect();
+        let first = file_index(&from)?;
+        let last = file_index(to.as_ref().unwrap_or(&from))?;
+        let whole_file =
+            |file: &File| FileRange { name: file.name.to_string(), from: Cue::default(), end: file.size() };
+        let mut ranges: Vec<_> =
+            recordings.files.get(first..=last).unwrap_or_default().iter().map(whole_file).collect();
         let is_whole_file = to.is_none() && from.cue.offset == 0;
-        if let Some(range) = all.first_mut() {
+        if let Some(range) = ranges.first_mut() {
             range.from = from.cue.clone();
         }
-        if let Some(range) = all.last_mut()
+        if let Some(range) = ranges.last_mut()
             && let Some(to) = to
         {
             range.end = to.cue.offset;
         }
-        all.retain(|it| is_whole_file || it.from.offset < it.end);
-        if all.is_empty() { Err(Error::NoSuchFile) } else { Ok(all) }
+        ranges.retain(|it| is_whole_file || it.from.offset < it.end);
+        if ranges.is_empty() { Err(Error::NoSuchFile) } else { Ok(ranges) }
     }
 
     pub(crate) fn find(&self, location: &Location) -> Result<(), Error> {
@@ -186,7 +189,7 @@ impl Recorder {
             return Err(Refusal::Busy.into());
         }
         let place = self.locate(Some(location))?;
-        self.notes.lock().play_point = Some(place);
+        self.marks.lock().play_point = Some(place);
         Ok(())
     }
 
@@ -194,9 +197,9 @@ impl Recorder {
     pub(crate) fn record_point(&self) -> Result<u64, Error> {
         let recordings = self.recordings(None)?;
         let open = self.open_recording();
-        let growing = open
+        let recording_block = open
             .and_then(|open| Some((recordings.named(&open.name)?.bytes.start + open.bytes) / recordings.block_size));
-        Ok(growing.or_else(|| recordings.files.last().map(|file| recordings.end_of(file).block)).unwrap_or(0))
+        Ok(recording_block.or_else(|| recordings.files.last().map(|file| recordings.end_of(file).block)).unwrap_or(0))
     }
 
     /// The block that the replay has reached, or else the play point's block.

@@ -18,7 +18,7 @@ use rmm_stream::{Load, Playback, Player, ReplayOutput, ReplayState, SendConditio
 use crate::Recorder;
 use crate::outlets::{Audience, Outlets};
 use crate::places::FileRange;
-use crate::record::Progress;
+use crate::record::RecordingProgress;
 
 /// The delay before a replay starts, so that a reader that has only just connected is accepted in time. It also keeps a
 /// short shuttle from spinning.
@@ -34,20 +34,20 @@ pub(crate) enum Playlist {
     /// The file that is being recorded.
     Growing {
         name: String,
-        progress: Arc<Progress>,
+        progress: Arc<RecordingProgress>,
     },
 }
 
 /// The replay state and position, shared between commands and the replay thread.
 #[derive(Default)]
-pub(crate) struct Control {
+pub(crate) struct ReplayControl {
     state: Mutex<ReplayState>,
     changed: Condvar,
     /// The offset on the medium of the next packet, or 0 before the first.
     position: AtomicU64,
 }
 
-impl Control {
+impl ReplayControl {
     /// Sets the state, wakes the replay thread, and returns the previous state.
     pub fn set_state(&self, state: ReplayState) -> ReplayState {
         let old = std::mem::replace(&mut *self.state.lock(), state);
@@ -71,14 +71,14 @@ impl Control {
     }
 }
 
-/// The recorder's outlets, as the output of a [`Player`]. A failing outlet raises the alarm, and the replay continues.
-struct Output {
+/// The recorder's outlets, as the output of a [`Player`]. A failing outlet reports its loss, and the replay continues.
+struct OutletOutput {
     outlets: Arc<Outlets>,
-    control: Arc<Control>,
+    control: Arc<ReplayControl>,
     opened: Instant,
 }
 
-impl ReplayOutput for Output {
+impl ReplayOutput for OutletOutput {
     type Error = Infallible;
 
     fn now(&self) -> Duration {
@@ -114,12 +114,12 @@ impl ReplayOutput for Output {
 
 /// Opens files on the cartridge that was present when the replay started, and fails if it has changed.
 #[derive(Clone)]
-struct Cartridge {
+struct CartridgeReader {
     media: Arc<Media>,
     epoch: Epoch,
 }
 
-impl Cartridge {
+impl CartridgeReader {
     fn open(&self, name: &str, offset: u64) -> io::Result<Download> {
         let mut file = self.media.download(name).map_err(io::Error::other)?;
         file.bytes.start = file.bytes.end.min(file.bytes.start + offset);
@@ -130,9 +130,9 @@ impl Cartridge {
 /// Reads a file that is being recorded, up to the size in its directory entry. At that point it returns `WouldBlock`
 /// until the file grows or is closed.
 struct GrowingFile<'a> {
-    cartridge: Cartridge,
+    cartridge: CartridgeReader,
     name: &'a str,
-    progress: &'a Progress,
+    progress: &'a RecordingProgress,
     file: Download,
     offset: u64,
 }
@@ -153,7 +153,7 @@ impl Read for GrowingFile<'_> {
 }
 
 /// The outcome of a replay that ended without an error.
-pub(crate) enum Ending {
+pub(crate) enum ReplayOutcome {
     /// The replay sent everything, or was stopped.
     Clean,
     /// The replay skipped this many bytes that are not complete packets.
@@ -163,50 +163,50 @@ pub(crate) enum Ending {
 }
 
 pub(crate) struct MediaPlayer {
-    player: Player<Output>,
-    cartridge: Cartridge,
+    player: Player<OutletOutput>,
+    cartridge: CartridgeReader,
     assignments: Arc<Mutex<BTreeMap<u16, u16>>>,
 }
 
 impl MediaPlayer {
-    pub fn new(recorder: &Recorder, outlets: Arc<Outlets>, control: Arc<Control>, speed: Speed) -> Self {
+    pub fn new(recorder: &Recorder, outlets: Arc<Outlets>, control: Arc<ReplayControl>, speed: Speed) -> Self {
         Self {
-            player: Player::new(Output { outlets, control, opened: Instant::now() }, speed, LEAD_IN),
-            cartridge: Cartridge { media: recorder.media.clone(), epoch: recorder.media.epoch() },
+            player: Player::new(OutletOutput { outlets, control, opened: Instant::now() }, speed, LEAD_IN),
+            cartridge: CartridgeReader { media: recorder.media.clone(), epoch: recorder.media.epoch() },
             assignments: recorder.assignments.clone(),
         }
     }
 
-    pub fn run(&mut self, playlist: &Playlist) -> io::Result<Ending> {
-        let passed_over = match playlist {
+    pub fn run(&mut self, playlist: &Playlist) -> io::Result<ReplayOutcome> {
+        let skipped_bytes = match playlist {
             Playlist::Ranges { ranges, repeats } => self.play_ranges(ranges, *repeats),
             Playlist::Growing { name, progress } => self.play_growing(name, progress),
         };
         let Ok(()) = self.player.finish();
-        let Output { outlets, control, .. } = &self.player.output;
+        let OutletOutput { outlets, control, .. } = &self.player.output;
         outlets.drain(|| control.is_running());
-        Ok(match passed_over? {
-            0 if self.player.sent().packets == 0 && control.is_running() => Ending::NothingSent,
-            0 => Ending::Clean,
-            bytes => Ending::Skipped(bytes),
+        Ok(match skipped_bytes? {
+            0 if self.player.sent().packets == 0 && control.is_running() => ReplayOutcome::NothingSent,
+            0 => ReplayOutcome::Clean,
+            bytes => ReplayOutcome::Skipped(bytes),
         })
     }
 
     fn play_ranges(&mut self, ranges: &[FileRange], repeats: bool) -> io::Result<u64> {
         loop {
-            let mut passed_over = 0;
+            let mut skipped_bytes = 0;
             for FileRange { name, from, end } in ranges {
                 let file = self.cartridge.open(name, from.offset)?;
-                passed_over += self.play(file.bytes.start, file.take(end - from.offset), from)?;
+                skipped_bytes += self.play(file.bytes.start, file.take(end - from.offset), from)?;
             }
             if !repeats {
-                return Ok(passed_over);
+                return Ok(skipped_bytes);
             }
-            let Ok(true) = self.player.idle(LEAD_IN) else { return Ok(passed_over) };
+            let Ok(true) = self.player.idle(LEAD_IN) else { return Ok(skipped_bytes) };
         }
     }
 
-    fn play_growing(&mut self, name: &str, progress: &Progress) -> io::Result<u64> {
+    fn play_growing(&mut self, name: &str, progress: &RecordingProgress) -> io::Result<u64> {
         let file = self.cartridge.open(name, 0)?;
         let position = file.bytes.start;
         let growing = GrowingFile { cartridge: self.cartridge.clone(), name, progress, file, offset: 0 };
@@ -218,10 +218,10 @@ impl MediaPlayer {
     fn play(&mut self, mut position: u64, file: impl Read, cue: &Cue) -> io::Result<u64> {
         let mut playback = Playback::new(file);
         let mut splicer = Splicer::default();
-        let mut ready = Vec::new();
+        let mut spliced = Vec::new();
         if cue.offset > 0 {
-            splicer.insert(cue.setup.packets(), &mut ready);
-            splicer.insert(&cue.time, &mut ready);
+            splicer.insert(cue.setup.packets(), &mut spliced);
+            splicer.insert(&cue.time, &mut spliced);
         }
         self.player.restart_schedule();
         loop {
@@ -239,11 +239,11 @@ impl MediaPlayer {
             if !self.assignments.lock().is_empty() {
                 splicer.alter();
             }
-            splicer.pass(packet, &mut ready);
-            for packet in Packet::all(&ready) {
+            splicer.pass(packet, &mut spliced);
+            for packet in Packet::all(&spliced) {
                 self.send(packet);
             }
-            ready.clear();
+            spliced.clear();
             position += packet.bytes().len() as u64;
             playback.advance();
         }

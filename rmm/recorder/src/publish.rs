@@ -45,14 +45,16 @@ impl Recorder {
 
     /// Adds a UDP destination, or adds channels to an existing destination.
     pub fn publish(&self, destination: Destination) -> Result<(), Error> {
-        let mut all = self.outlets.udp.lock();
-        let old = all.iter().position(|udp| udp.link.to == destination.to);
-        match old.map(|at| (at, destination.channels.with(&all[at].subscription.channels))) {
-            Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
-                all[at].subscription.set_channels(channels)
+        let mut udp_outlets = self.outlets.udp.lock();
+        let existing = udp_outlets.iter().position(|udp| udp.link.to == destination.to);
+        match existing.map(|at| (at, destination.channels.with(&udp_outlets[at].subscription.channels))) {
+            Some((at, channels)) if destination.format.is_none_or(|it| it == udp_outlets[at].format) => {
+                udp_outlets[at].subscription.set_channels(channels)
             }
-            Some((at, channels)) => all[at] = self.open_udp(Destination { channels, ..destination }, &self.outlets)?,
-            None if all.len() < MAX_OUTLETS => all.push(self.open_udp(destination, &self.outlets)?),
+            Some((at, channels)) => {
+                udp_outlets[at] = self.open_udp(Destination { channels, ..destination }, &self.outlets)?
+            }
+            None if udp_outlets.len() < MAX_OUTLETS => udp_outlets.push(self.open_udp(destination, &self.outlets)?),
             None => return Err(refused(&format!("there are {MAX_OUTLETS} destinations already"))),
         }
         Ok(())
@@ -79,9 +81,10 @@ impl Recorder {
         let media = self.media.clone();
         let mut task = JoinSet::new();
         let outlets = self.outlets.clone();
-        let admission = self.lasting_admission(MAX_OUTLETS);
-        let feed = move |stream| outlets.add_tcp_reader(stream, channels.clone(), LiveState::New, media.clone());
-        task.spawn(listener.serve("publish", admission, b"", feed));
+        let admission = self.admission_kept_on_reset(MAX_OUTLETS);
+        let send_packets =
+            move |stream| outlets.add_tcp_reader(stream, channels.clone(), LiveState::New, media.clone());
+        task.spawn(listener.serve("publish", admission, b"", send_packets));
         *listening = Some((port, task));
         Ok(port)
     }
@@ -98,12 +101,13 @@ impl Recorder {
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
         let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|timeout| Err(timeout.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        let feed = self.outlets.add_tcp_reader(stream, channels, self.initial_live_state(to), self.media.clone());
+        let send_packets =
+            self.outlets.add_tcp_reader(stream, channels, self.initial_live_state(to), self.media.clone());
         let shared = self.outlets.shared.clone();
         // A reader that connected to us may leave silently, but losing an outgoing connection is a failure.
         self.runtime.spawn(async move {
-            if let Err(error) = feed.await {
-                shared.alarm.fail(format_args!("{to} gets no more: {error}"));
+            if let Err(error) = send_packets.await {
+                shared.loss_reporter.report_error(format_args!("{to} gets no more: {error}"));
             }
         });
         Ok(())
@@ -124,20 +128,20 @@ impl Recorder {
     }
 
     pub fn outlets(&self) -> Vec<Outlet> {
-        let listed = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
+        let describe = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
         let mut all: Vec<_> = self
             .outlets
             .udp
             .lock()
             .iter()
-            .map(|it| listed(it.link.to, Some(it.format), &it.subscription.channels))
+            .map(|it| describe(it.link.to, Some(it.format), &it.subscription.channels))
             .collect();
         let readers = self.outlets.tcp.lock();
         all.extend(
             readers
                 .iter()
                 .filter(|it| !it.queue.is_closed())
-                .map(|it| listed(it.queue.to, None, &it.subscription.channels)),
+                .map(|it| describe(it.queue.to, None, &it.subscription.channels)),
         );
         all
     }

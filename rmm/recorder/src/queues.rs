@@ -8,14 +8,14 @@ use rmm_edit::{Event, SetupRecord, StreamPreamble};
 use rmm_packet::Packet;
 use rmm_stream::Urgency;
 
-use crate::monitor::Monitor;
+use crate::monitor::ChannelMonitor;
 
 /// The most bytes that wait for the disk: a second at 1 Gbit/s.
-const MAX_QUEUED: usize = 128 << 20;
+const MAX_FILE_QUEUE_BYTES: usize = 128 << 20;
 /// The most bytes that wait for the network.
-const MAX_LIVE: usize = 32 << 20;
+const MAX_LIVE_QUEUE_BYTES: usize = 32 << 20;
 /// The longest gap between two packets of one setup record.
-const SETUP_PAUSE: Duration = Duration::from_secs(2);
+const MAX_SETUP_GAP: Duration = Duration::from_secs(2);
 
 /// The stream's latest setup record and time packet, and when the setup record arrived.
 #[derive(Clone, Default)]
@@ -26,17 +26,17 @@ pub(crate) struct StreamContext {
 
 impl StreamContext {
     /// The module's own TMATS text, if that is newer than the stream's setup record.
-    pub fn newer_text(&self, setups: &Setups) -> Option<Text> {
+    pub fn newer_tmats_text(&self, setups: &Setups) -> Option<Text> {
         setups
             .text_and_age()
             .filter(|(text, since)| text.size() > 0 && Some(*since) > self.setup_arrived)
             .map(|it| it.0)
     }
 
-    /// [`Self::newer_text`] as a setup record. Fails if there is no newer text and the stream's record was too large to
-    /// keep.
+    /// Returns [`Self::newer_tmats_text`] as a setup record. Fails if there is no newer text and the stream's record
+    /// was too large to keep.
     pub fn newer_setup(&self, setups: &Setups) -> io::Result<Option<SetupRecord>> {
-        match (self.newer_text(setups), self.preamble.setup.too_large()) {
+        match (self.newer_tmats_text(setups), self.preamble.setup.too_large()) {
             (Some(text), _) => SetupRecord::of_text(text.clone(), text.size()).map(Some),
             (None, Some(size)) => Err(rmm_stream::too_large(size)),
             (None, None) => Ok(None),
@@ -53,20 +53,23 @@ pub(crate) struct FileQueue {
 }
 
 /// Live packets waiting to be relayed.
-pub(crate) struct Batch {
+pub(crate) struct LiveBatch {
     pub packets: Vec<u8>,
     /// The stream's context before the first packet. `None` if that packet is a setup record.
     pub context: Option<StreamContext>,
-    pub since: Instant,
+    pub first_arrived: Instant,
     pub urgency: Urgency,
 }
 
 /// Byte counts of complete packets, by outcome.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PacketBytes {
+    /// The bytes that came while no file was open.
     pub idle: u64,
     pub recorded: u64,
+    /// The bytes of disabled channels and replaced index packets, which are omitted on purpose.
     pub left_out: u64,
+    /// The bytes that were meant for a file but did not reach it.
     pub unwritten: u64,
     /// The bytes dropped because the live queue was full.
     pub unsent: u64,
@@ -76,11 +79,11 @@ pub(crate) struct PacketBytes {
 pub(crate) struct PacketQueues {
     /// The open file's queue, or `None` if no file is open.
     pub file: Option<FileQueue>,
-    pub live: Option<Batch>,
+    pub live: Option<LiveBatch>,
     pub context: StreamContext,
     /// The counter and arrival time of the last packet, other than computer-generated ones, since the file was opened.
-    pub latest: Option<(u64, Instant)>,
-    pub monitor: Monitor,
+    pub last_data_packet: Option<(u64, Instant)>,
+    pub monitor: ChannelMonitor,
     pub packet_bytes: PacketBytes,
     /// The number of packets dropped because the file queue was full.
     pub overrun: u64,
@@ -92,21 +95,21 @@ impl PacketQueues {
         let bytes = packet.bytes();
         let length = packet.bytes().len() as u64;
         if let Some(urgency) = urgency {
-            let new_batch = || Batch {
+            let new_batch = || LiveBatch {
                 packets: Vec::new(),
                 context: (!packet.is_setup()).then(|| self.context.clone()),
-                since: now,
+                first_arrived: now,
                 urgency,
             };
             match &mut self.live.get_or_insert_with(new_batch).packets {
-                waiting if waiting.len() + bytes.len() <= MAX_LIVE => waiting.extend_from_slice(bytes),
+                waiting if waiting.len() + bytes.len() <= MAX_LIVE_QUEUE_BYTES => waiting.extend_from_slice(bytes),
                 _ => self.packet_bytes.unsent += length,
             }
         }
         if self
             .context
             .setup_arrived
-            .is_some_and(|arrived| packet.is_setup() && now.duration_since(arrived) > SETUP_PAUSE)
+            .is_some_and(|arrived| packet.is_setup() && now.duration_since(arrived) > MAX_SETUP_GAP)
         {
             self.context.preamble.setup.end();
         }
@@ -117,14 +120,16 @@ impl PacketQueues {
         self.monitor.note_packet(packet.header.stamp, now);
         match &mut self.file {
             None => self.packet_bytes.idle += length,
-            Some(queue) if queue.packets.len() + bytes.len() <= MAX_QUEUED => queue.packets.extend_from_slice(bytes),
+            Some(queue) if queue.packets.len() + bytes.len() <= MAX_FILE_QUEUE_BYTES => {
+                queue.packets.extend_from_slice(bytes)
+            }
             Some(_) => {
                 self.overrun += 1;
                 self.packet_bytes.unwritten += length;
             }
         }
         if !packet.header.stamp.data_type.is_computer_generated() {
-            self.latest = Some((packet.header.stamp.counter, now));
+            self.last_data_packet = Some((packet.header.stamp.counter, now));
         }
     }
 
@@ -140,7 +145,7 @@ impl PacketQueues {
     pub fn purge(&mut self) {
         self.live = None;
         self.context = StreamContext::default();
-        self.latest = None;
+        self.last_data_packet = None;
         self.monitor.purge();
     }
 }

@@ -14,23 +14,23 @@ use rmm_volume::Name;
 
 use crate::Recorder;
 use crate::alarm::Loss;
-use crate::intake::{BATCH, Intake};
+use crate::intake::{Intake, WRITE_BATCH_LEN};
 use crate::queues::{FileQueue, StreamContext};
 
 /// The time between two updates of the file's directory entry. It leaves most of a second for the syncs.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
-pub(crate) struct Progress {
-    must_end: AtomicBool,
+pub(crate) struct RecordingProgress {
+    must_stop: AtomicBool,
     bytes: AtomicU64,
     /// Whether the file is closed, so that its directory entry is final.
     pub is_closed: AtomicBool,
 }
 
-pub(crate) struct Writer {
+pub(crate) struct WriterThread {
     name: Name,
-    progress: Arc<Progress>,
+    progress: Arc<RecordingProgress>,
     thread: JoinHandle<Result<(), Error>>,
 }
 
@@ -39,8 +39,8 @@ impl Recorder {
         self.begin_recording(name).map(drop)
     }
 
-    pub(crate) fn begin_recording(&self, name: Option<Name>) -> Result<(Name, Arc<Progress>), Error> {
-        let _guard = self.open_or_close.lock();
+    pub(crate) fn begin_recording(&self, name: Option<Name>) -> Result<(Name, Arc<RecordingProgress>), Error> {
+        let _guard = self.open_close_lock.lock();
         self.media.displace_slow_upload();
         self.media.disk()?.may_write()?;
         // A writer whose cartridge was pulled may still be ending, and would close the new queue.
@@ -48,7 +48,7 @@ impl Recorder {
         if let Some(old) = old {
             drop(old.thread.join());
         }
-        self.intake.forget_sanitized();
+        self.intake.purge_if_sanitized();
         self.media.adopt_configuration();
         let recording = self.media.begin_recording(name);
         if recording.is_err() && self.media.state() == State::SanitizePassed {
@@ -56,44 +56,44 @@ impl Recorder {
         }
         let recording = recording?;
         self.health.clear_losses();
-        let (context, loss) = self.intake.open_queue();
+        let (context, loss_at_start) = self.intake.open_queue();
         let name = recording.name().clone();
-        let progress = Arc::<Progress>::default();
-        let session = Session {
+        let progress = Arc::<RecordingProgress>::default();
+        let file_writer = FileWriter {
             setups: self.setups.clone(),
             journal: self.journal.clone(),
             intake: self.intake.clone(),
             progress: progress.clone(),
             composer: Composer::new(context.preamble.clone(), self.skips_disabled.load(SeqCst)),
             context: Some(context),
-            loss,
+            loss_at_start,
             pending_bytes: PendingBytes::default(),
         };
         self.journal.info(format_args!("recording {name}: started"));
         let span = tracing::Span::current();
         let thread =
-            thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
+            thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| file_writer.run(recording)));
         if thread.is_err() {
             self.intake.state.lock().queues.file = None;
         }
         let thread = thread?;
-        *self.writer.lock() = Some(Writer { name: name.clone(), progress: progress.clone(), thread });
+        *self.writer.lock() = Some(WriterThread { name: name.clone(), progress: progress.clone(), thread });
         Ok((name, progress))
     }
 
     /// Stops the recording, and waits until its file is closed. Returns `None` if no file was open.
     pub(crate) fn stop_recording(&self) -> Option<Result<(), Error>> {
-        let _guard = self.open_or_close.lock();
-        let Writer { progress, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
+        let _guard = self.open_close_lock.lock();
+        let WriterThread { progress, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
         self.intake.wait_for_quiet();
-        progress.must_end.store(true, SeqCst);
-        self.intake.wake.notify_one();
+        progress.must_stop.store(true, SeqCst);
+        self.intake.wake_writer.notify_one();
         Some(thread.join().unwrap_or_else(|_| Err(std::io::Error::other("the writer has crashed").into())))
     }
 
     pub fn open_recording(&self) -> Option<OpenRecording> {
         let writer = self.writer.lock();
-        let Writer { name, progress, .. } = writer.as_ref().filter(|it| !it.thread.is_finished())?;
+        let WriterThread { name, progress, .. } = writer.as_ref().filter(|it| !it.thread.is_finished())?;
         Some(OpenRecording { name: name.to_string(), bytes: progress.bytes.load(SeqCst) })
     }
 }
@@ -106,21 +106,22 @@ struct PendingBytes {
     appended: u64,
 }
 
-struct Session {
+/// The state of the thread that writes one recording.
+struct FileWriter {
     setups: Arc<Setups>,
     journal: Arc<Journal>,
     intake: Arc<Intake>,
-    progress: Arc<Progress>,
+    progress: Arc<RecordingProgress>,
     composer: Composer,
     /// The stream's context when the file was opened. It is kept until the first packet, since a newer TMATS text may
     /// be set before then.
     context: Option<StreamContext>,
     /// The loss totals when the file was opened.
-    loss: Loss,
+    loss_at_start: Loss,
     pending_bytes: PendingBytes,
 }
 
-impl Session {
+impl FileWriter {
     fn run(mut self, mut recording: Recording) -> Result<(), Error> {
         let written = self.write(&mut recording);
         let rest = self.intake.state.lock().queues.file.take();
@@ -140,11 +141,13 @@ impl Session {
             Ok(true) => self.journal.info(format_args!("recording {name}: closed at {size} bytes")),
             Ok(false) => self
                 .intake
-                .alarm
-                .fail(format_args!("recording {name}: closed at {size} bytes, since the volume is full")),
-            Err(error) => self.intake.alarm.fail(format_args!("recording {name} has ended early: {error}")),
+                .loss_reporter
+                .report_error(format_args!("recording {name}: closed at {size} bytes, since the volume is full")),
+            Err(error) => {
+                self.intake.loss_reporter.report_error(format_args!("recording {name} has ended early: {error}"))
+            }
         }
-        let loss = self.intake.state.lock().loss().since(self.loss);
+        let loss = self.intake.state.lock().loss().since(self.loss_at_start);
         for flaw in self.composer.flaws() {
             self.journal.warn(format_args!("recording {name} {flaw}"));
         }
@@ -162,19 +165,19 @@ impl Session {
         let mut last_checkpoint = start;
         let mut size_at_checkpoint = 0;
         loop {
-            let must_end = self.swap_queue(&mut queue);
+            let must_stop = self.swap_queue(&mut queue);
             self.pending_bytes.taken += queue.packets.len() as u64;
-            self.compose(&mut queue, must_end, &mut out);
-            if must_end {
+            self.compose(&mut queue, must_stop, &mut out);
+            if must_stop {
                 self.composer.finish(&mut out)
             } else {
                 self.composer.tick(start.elapsed(), &mut out)
             }
             let has_room = self.append(recording, &out)?;
             out.clear();
-            out.shrink_to(4 * BATCH);
+            out.shrink_to(4 * WRITE_BATCH_LEN);
             recording.check()?;
-            if must_end || !has_room {
+            if must_stop || !has_room {
                 return Ok(has_room);
             }
             if last_checkpoint.elapsed() >= CHECKPOINT_INTERVAL && size_at_checkpoint < recording.size() {
@@ -204,21 +207,21 @@ impl Session {
     fn swap_queue(&mut self, queue: &mut FileQueue) -> bool {
         queue.packets.clear();
         let mut state = self.intake.state.lock();
-        if !self.progress.must_end.load(SeqCst) && state.queues.queued() < BATCH {
-            self.intake.wake.wait_for(&mut state, CHECKPOINT_INTERVAL / 10);
+        if !self.progress.must_stop.load(SeqCst) && state.queues.queued() < WRITE_BATCH_LEN {
+            self.intake.wake_writer.wait_for(&mut state, CHECKPOINT_INTERVAL / 10);
         }
-        if state.loss().since(self.loss).is_some() {
+        if state.loss().since(self.loss_at_start).is_some() {
             self.composer.note_loss();
         }
         if let Some(filled) = &mut state.queues.file {
             std::mem::swap(filled, queue);
         }
         // Later packets are after the recording, and do not count as lost.
-        let must_end = self.progress.must_end.load(SeqCst);
-        if must_end {
+        let must_stop = self.progress.must_stop.load(SeqCst);
+        if must_stop {
             state.queues.file = None;
         }
-        must_end
+        must_stop
     }
 
     fn compose(&mut self, queue: &mut FileQueue, is_last: bool, out: &mut Vec<u8>) {
@@ -230,16 +233,18 @@ impl Session {
             match context.newer_setup(&self.setups) {
                 Ok(Some(setup)) => self.composer.prefer_setup(setup),
                 Ok(None) => {}
-                Err(error) => self.intake.alarm.fail(format_args!("the newest setup cannot be recorded: {error}")),
+                Err(error) => {
+                    self.intake.loss_reporter.report_error(format_args!("the newest setup cannot be recorded: {error}"))
+                }
             }
         }
-        let mut done = 0;
+        let mut composed_len = 0;
         for (offset, event) in queue.events.drain(..) {
-            self.compose_packets(&queue.packets[done..offset], out);
+            self.compose_packets(&queue.packets[composed_len..offset], out);
             self.composer.mark(event, out);
-            done = offset;
+            composed_len = offset;
         }
-        self.compose_packets(&queue.packets[done..], out);
+        self.compose_packets(&queue.packets[composed_len..], out);
     }
 
     fn compose_packets(&mut self, packets: &[u8], out: &mut Vec<u8>) {

@@ -10,16 +10,16 @@ use rmm_stream::{Playback, ReplayState};
 
 use crate::outlets::Outlets;
 use crate::places::FileRange;
-use crate::player::{Control, Ending, MediaPlayer, Playlist};
+use crate::player::{MediaPlayer, Playlist, ReplayControl, ReplayOutcome};
 use crate::{Recorder, refused};
 
 const MAX_ASSIGNMENTS: usize = 256;
 /// How much of a file is read before a replay, to check the size of its setup packet.
 const PROBE_LEN: u64 = 4096;
 
-pub(crate) struct Playing {
+pub(crate) struct ReplayThread {
     name: String,
-    control: Arc<Control>,
+    control: Arc<ReplayControl>,
     thread: JoinHandle<()>,
 }
 
@@ -80,7 +80,7 @@ impl Recorder {
         outlets: Arc<Outlets>,
     ) -> Result<(), Error> {
         let mut playing = self.playing.lock();
-        let control = Arc::<Control>::default();
+        let control = Arc::<ReplayControl>::default();
         let mut player = MediaPlayer::new(self, outlets.clone(), control.clone(), speed);
         let journal = self.journal.clone();
         let log_name = name.clone();
@@ -94,15 +94,16 @@ impl Recorder {
         let thread = thread::Builder::new().name("play".into()).spawn(move || {
             let _span = span.enter();
             match player.run(&playlist) {
-                Ok(Ending::Clean) => journal.note(format_args!("playing {log_name}: ended")),
-                Ok(Ending::NothingSent) => {
+                Ok(ReplayOutcome::Clean) => journal.note(format_args!("playing {log_name}: ended")),
+                Ok(ReplayOutcome::NothingSent) => {
                     journal.warn(format_args!("playing {log_name}: ended, and no packet was sent"))
                 }
-                Ok(Ending::Skipped(bytes)) => journal
+                Ok(ReplayOutcome::Skipped(bytes)) => journal
                     .warn(format_args!("playing {log_name}: ended, without {bytes} bytes that are no whole packets")),
-                Err(error) => {
-                    thread_outlets.shared.alarm.fail(format_args!("playing {log_name} has ended early: {error}"))
-                }
+                Err(error) => thread_outlets
+                    .shared
+                    .loss_reporter
+                    .report_error(format_args!("playing {log_name} has ended early: {error}")),
             }
             thread_outlets.set_replaying(false);
             drop(running);
@@ -110,7 +111,7 @@ impl Recorder {
         if thread.is_err() {
             outlets.set_replaying(false);
         }
-        *playing = Some(Playing { name, control, thread: thread? });
+        *playing = Some(ReplayThread { name, control, thread: thread? });
         Ok(())
     }
 
@@ -124,7 +125,7 @@ impl Recorder {
 
     /// Stops the replay, and waits for its thread. Returns whether a replay was running.
     pub(crate) fn stop_playing(&self) -> bool {
-        let Some(Playing { control, thread, .. }) = self.playing.lock().take() else { return false };
+        let Some(ReplayThread { control, thread, .. }) = self.playing.lock().take() else { return false };
         if thread.is_finished() {
             return false;
         }
@@ -132,7 +133,7 @@ impl Recorder {
         thread.join().is_ok()
     }
 
-    fn with_replay<T>(&self, inspect: impl FnOnce(&Playing) -> T) -> Option<T> {
+    fn with_replay<T>(&self, inspect: impl FnOnce(&ReplayThread) -> T) -> Option<T> {
         self.playing.lock().as_ref().filter(|it| !it.thread.is_finished()).map(inspect)
     }
 

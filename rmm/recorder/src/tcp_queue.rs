@@ -15,7 +15,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// The most bytes queued for a reader. Further packets are dropped.
 const MAX_QUEUED: usize = 16 << 20;
 /// The bytes of bookkeeping counted for each queued packet.
-const OVERHEAD: usize = 64;
+const PACKET_OVERHEAD: usize = 64;
 /// Small packets are sent together, up to this size.
 const BATCH_LEN: usize = 64 << 10;
 
@@ -26,7 +26,7 @@ pub(crate) struct TcpQueue {
     pub to: SocketAddr,
     queue: mpsc::UnboundedSender<Arc<[u8]>>,
     queued: Arc<AtomicUsize>,
-    given_up: Arc<Notify>,
+    abort_signal: Arc<Notify>,
 }
 
 impl TcpQueue {
@@ -34,20 +34,20 @@ impl TcpQueue {
     pub fn open(stream: Stream, media: Arc<Media>) -> (Self, impl Future<Output = io::Result<()>>) {
         let (queue, packets) = mpsc::unbounded_channel();
         let epoch = media.epoch();
-        let handle = Self { to: stream.peer(), queue, queued: Arc::default(), given_up: Arc::default() };
+        let handle = Self { to: stream.peer(), queue, queued: Arc::default(), abort_signal: Arc::default() };
         let queued = handle.queued.clone();
-        let given_up = handle.given_up.clone();
+        let abort_signal = handle.abort_signal.clone();
         let task = async move {
             let is_sanitized = || media.epoch().sanitized_since(epoch);
-            let sanitize = async {
+            let until_sanitized = async {
                 while !is_sanitized() {
                     tokio::time::sleep(POLL_INTERVAL).await;
                 }
             };
             tokio::select! {
                 sent = send_queued(packets, &queued, &stream, is_sanitized) => sent?,
-                () = sanitize => {}
-                () = given_up.notified() => stream.reset_on_drop(true),
+                () = until_sanitized => {}
+                () = abort_signal.notified() => stream.reset_on_drop(true),
             }
             if is_sanitized() {
                 stream.reset_on_drop(true);
@@ -61,7 +61,7 @@ impl TcpQueue {
     pub fn push(&self, packet: Arc<[u8]>) -> bool {
         let has_room = self.queued() < MAX_QUEUED;
         if has_room {
-            self.queued.fetch_add(packet.len() + OVERHEAD, SeqCst);
+            self.queued.fetch_add(packet.len() + PACKET_OVERHEAD, SeqCst);
             let _ = self.queue.send(packet);
         }
         has_room || self.is_closed()
@@ -76,12 +76,13 @@ impl TcpQueue {
         self.queue.is_closed()
     }
 
-    pub fn is_same(&self, other: &Self) -> bool {
+    pub fn is_same_queue(&self, other: &Self) -> bool {
         self.queue.same_channel(&other.queue)
     }
 
-    pub fn give_up(&self) {
-        self.given_up.notify_one();
+    /// Resets the connection, and discards the queued packets.
+    pub fn abort(&self) {
+        self.abort_signal.notify_one();
     }
 }
 
@@ -89,7 +90,7 @@ async fn send_queued(
     mut packets: mpsc::UnboundedReceiver<Arc<[u8]>>,
     queued: &AtomicUsize,
     stream: &Stream,
-    must_end: impl Fn() -> bool,
+    must_stop: impl Fn() -> bool,
 ) -> io::Result<()> {
     // A reader may close its own half at once, as `nc -N` does.
     let mut ignored = [0; 256];
@@ -98,7 +99,7 @@ async fn send_queued(
         tokio::select! {
             packet = packets.recv() => {
                 let Some(first) = packet else { return Ok(()) };
-                if must_end() {
+                if must_stop() {
                     return Ok(());
                 }
                 let mut bytes = first.to_vec();
@@ -108,7 +109,7 @@ async fn send_queued(
                     count += 1;
                 }
                 stream.send(&bytes).await?;
-                queued.fetch_sub(bytes.len() + count * OVERHEAD, SeqCst);
+                queued.fetch_sub(bytes.len() + count * PACKET_OVERHEAD, SeqCst);
             }
             count = stream.read(&mut ignored), if is_open => is_open = count? > 0,
             // If the reader has closed both halves, the keep-alive detects that.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rmm_net::{Datagrams, MAX_DATAGRAM};
 use rmm_stream::Link;
 
-use crate::outlets::Shared;
+use crate::outlets::SharedOutletState;
 
 /// The most datagrams in one system call. The pacer allows no longer burst.
 const MAX_BATCH: usize = 32;
@@ -26,11 +26,11 @@ pub(crate) struct UdpLink {
     opened: Instant,
     /// Whether the last send failed. Sends are then non-blocking until one succeeds.
     is_failing: bool,
-    shared: Arc<Shared>,
+    shared: Arc<SharedOutletState>,
 }
 
 impl UdpLink {
-    pub fn new(socket: Datagrams, to: SocketAddr, shared: Arc<Shared>) -> Self {
+    pub fn new(socket: Datagrams, to: SocketAddr, shared: Arc<SharedOutletState>) -> Self {
         Self {
             to,
             socket,
