@@ -18,9 +18,9 @@ use rmm_stream::{Counts, REORDER_TIMEOUT};
 use tokio::io::AsyncReadExt;
 
 use crate::capture_file::CaptureFile;
-use crate::datagrams::{Reassembly, read_capture};
+use crate::datagrams::{Reassembler, read_capture};
+use crate::diagnostics::Diagnostics;
 use crate::output_file::{self, Contents};
-use crate::remarks::Remarks;
 use crate::{Endpoint, tcp};
 
 pub struct CaptureOptions<'a> {
@@ -50,7 +50,7 @@ pub struct Captured {
 
 struct Session<'a> {
     file: CaptureFile<'a>,
-    reassembly: Reassembly,
+    reassembler: Reassembler,
     packets: u64,
     max_packets: u64,
 }
@@ -79,7 +79,7 @@ pub async fn capture(
     }
     let mut session = Session {
         file: CaptureFile::create(out, is_pcap, setup.unwrap_or_default())?,
-        reassembly: Reassembly::new(),
+        reassembler: Reassembler::new(),
         packets: 0,
         max_packets: count.map_or(u64::MAX, u64::from),
     };
@@ -102,37 +102,37 @@ pub async fn capture(
         session.receive(socket, duration, stop, progress).await
     };
     // The data received before an error are kept.
-    let mut remarks = match read.await {
-        Ok(remarks) => remarks,
-        Err(error) => Remarks { losses: vec![format!("{error:#}")], ..Remarks::default() },
+    let mut diagnostics = match read.await {
+        Ok(diagnostics) => diagnostics,
+        Err(error) => Diagnostics { losses: vec![format!("{error:#}")], ..Diagnostics::default() },
     };
-    session.with_packets(|reassembly, take| reassembly.finish(&mut remarks, take));
-    let Session { file, reassembly, packets, .. } = session;
-    let stream = reassembly.inflow.counts;
-    let lost_bytes = reassembly.lost_bytes();
+    session.with_packets(|reassembler, take| reassembler.finish(&mut diagnostics, take));
+    let Session { file, reassembler, packets, .. } = session;
+    let stream = reassembler.inflow.counts;
+    let lost_bytes = reassembler.lost_bytes();
     if packets == 0 && !file.has_failed() {
-        let received = reassembly.inflow.balance().received;
+        let received = reassembler.inflow.balance().received;
         let no_packet = format!("no whole Chapter 10 packet has come, in {received} bytes");
         if !is_pcap || stream.datagrams == 0 {
             file.remove()?;
-            match remarks.losses.first() {
+            match diagnostics.losses.first() {
                 Some(cause) if received == 0 => bail!("{cause}"),
                 _ => bail!("{no_packet}"),
             }
         }
-        remarks.losses.push(no_packet);
+        diagnostics.losses.push(no_packet);
     }
     match file.close() {
         Ok(closed) => {
-            remarks.warnings.extend(closed.flaws);
+            diagnostics.warnings.extend(closed.flaws);
             let packets = Some(closed.packets.unwrap_or(packets));
-            Ok(Captured { bytes: closed.bytes, packets, stream, lost_bytes, losses: remarks.into_losses(progress) })
+            Ok(Captured { bytes: closed.bytes, packets, stream, lost_bytes, losses: diagnostics.into_losses(progress) })
         }
         Err(error) => {
             let (bytes, cause) = keep_partial_file(out, error)?;
             // The warnings are left out, since they would blame the stream for ending in mid-packet.
-            remarks.losses.insert(0, cause);
-            Ok(Captured { bytes, packets: None, stream, lost_bytes, losses: remarks.losses })
+            diagnostics.losses.insert(0, cause);
+            Ok(Captured { bytes, packets: None, stream, lost_bytes, losses: diagnostics.losses })
         }
     }
 }
@@ -140,17 +140,17 @@ pub async fn capture(
 /// Syncs a file whose writing failed with `error`, and returns its size and a message for the user. An empty file is
 /// removed, and the error is returned.
 fn keep_partial_file(path: &Path, error: io::Error) -> anyhow::Result<(u64, String)> {
-    let shown = path.display();
+    let path_text = path.display();
     match synced_size(path) {
         Ok(bytes) if bytes > 0 => {
-            Ok((bytes, format!("cannot write {shown}, which keeps what it has and may end in mid-packet: {error}")))
+            Ok((bytes, format!("cannot write {path_text}, which keeps what it has and may end in mid-packet: {error}")))
         }
         size => {
             if size.is_ok() {
                 // The failed write is the error to report, whether or not this works.
                 let _ = fs::remove_file(path);
             }
-            Err(error).context(format!("cannot write {shown}"))
+            Err(error).context(format!("cannot write {path_text}"))
         }
     }
 }
@@ -188,8 +188,8 @@ fn connect(to: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket> {
 
 impl Session<'_> {
     /// Runs `work` with a callback that adds packets to the file, up to the packet limit.
-    fn with_packets(&mut self, work: impl FnOnce(&mut Reassembly, &mut dyn FnMut(Packet<'_>))) {
-        work(&mut self.reassembly, &mut |packet| {
+    fn with_packets(&mut self, work: impl FnOnce(&mut Reassembler, &mut dyn FnMut(Packet<'_>))) {
+        work(&mut self.reassembler, &mut |packet| {
             if self.packets < self.max_packets {
                 self.packets += 1;
                 self.file.take_packet(packet);
@@ -202,19 +202,19 @@ impl Session<'_> {
     }
 
     fn write(&mut self, now: Duration) {
-        self.file.write(now, self.reassembly.has_loss());
+        self.file.write(now, self.reassembler.has_loss());
     }
 
     fn take_datagram(&mut self, datagram: Datagram<'_>) {
         self.file.take_datagram(datagram);
-        self.with_packets(|reassembly, take| reassembly.take_datagram(datagram, take));
+        self.with_packets(|reassembler, take| reassembler.take_datagram(datagram, take));
         self.write(datagram.time);
     }
 
-    fn read_file(&mut self, path: &Path, port: Option<u16>, limit: Option<Duration>) -> anyhow::Result<Remarks> {
-        let mut first = None;
+    fn read_file(&mut self, path: &Path, port: Option<u16>, limit: Option<Duration>) -> anyhow::Result<Diagnostics> {
+        let mut first_time = None;
         read_capture(path, port, |datagram| {
-            let elapsed = datagram.time.saturating_sub(*first.get_or_insert(datagram.time));
+            let elapsed = datagram.time.saturating_sub(*first_time.get_or_insert(datagram.time));
             if limit.is_some_and(|limit| elapsed >= limit) {
                 return ControlFlow::Break(());
             }
@@ -227,18 +227,18 @@ impl Session<'_> {
     async fn receive_some(&mut self, socket: &mut Socket, buffer: &mut [u8]) -> anyhow::Result<bool> {
         match socket {
             Socket::Udp(socket, to) => {
-                let (got, datagram_len) = socket.receive_run(buffer).await?;
+                let (received_run, datagram_len) = socket.receive_run(buffer).await?;
                 let time = since_1970();
-                for payload in got.datagrams(buffer, datagram_len) {
+                for payload in received_run.datagrams(buffer, datagram_len) {
                     if self.wants_more() {
-                        self.take_datagram(Datagram { time, from: got.from, to: *to, payload });
+                        self.take_datagram(Datagram { time, from: received_run.from, to: *to, payload });
                     }
                 }
                 Ok(true)
             }
             Socket::Tcp(stream) => {
                 let count = stream.read(buffer).await.context("the connection has broken")?;
-                self.with_packets(|reassembly, take| reassembly.take_bytes(&buffer[..count], take));
+                self.with_packets(|reassembler, take| reassembler.take_bytes(&buffer[..count], take));
                 self.write(since_1970());
                 Ok(count > 0)
             }
@@ -251,7 +251,7 @@ impl Session<'_> {
         limit: Option<Duration>,
         stop: impl Future<Output = ()>,
         progress: &dyn Progress,
-    ) -> anyhow::Result<Remarks> {
+    ) -> anyhow::Result<Diagnostics> {
         let mut buffer = vec![0; 256 << 10];
         let mut ticks = tokio::time::interval(REORDER_TIMEOUT / 2);
         let mut end = std::pin::pin!(async {
@@ -263,30 +263,30 @@ impl Session<'_> {
             tokio::time::sleep(REORDER_TIMEOUT).await;
         });
         progress.begin(None);
-        let mut reported = 0;
+        let mut reported_bytes = 0;
         let mut is_open = true;
         while is_open && self.wants_more() {
             tokio::select! {
                 biased;
                 () = &mut end => break,
                 _ = ticks.tick() => {
-                    let received = self.reassembly.inflow.balance().received;
-                    progress.advance(received - reported);
-                    reported = received;
-                    self.with_packets(|reassembly, take| reassembly.tick(since_1970(), take));
+                    let received = self.reassembler.inflow.balance().received;
+                    progress.advance(received - reported_bytes);
+                    reported_bytes = received;
+                    self.with_packets(|reassembler, take| reassembler.tick(since_1970(), take));
                     self.write(since_1970());
                 }
                 more = self.receive_some(&mut socket, &mut buffer) => is_open = more?,
             }
         }
-        let mut remarks = Remarks::default();
+        let mut diagnostics = Diagnostics::default();
         if let Socket::Udp(socket, _) = &socket
             && let overflows @ 1.. = socket.overflows()
         {
-            remarks.losses.push(format!(
+            diagnostics.losses.push(format!(
                 "the socket's buffer has overflowed {overflows} times; raise net.core.rmem_max to {STREAM_BUFFER}"
             ));
         }
-        Ok(remarks)
+        Ok(diagnostics)
     }
 }

@@ -13,25 +13,25 @@ use rmm_pcap::Datagram;
 use crate::output_file;
 
 /// The time between flushes, which is how much of a slow stream is lost if the process is killed.
-const FLUSH_EVERY: Duration = Duration::from_millis(200);
+const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
 /// A stream that writes this many bytes between two flushes is not flushed, since it fills the buffer by itself.
 const FAST_STREAM_BYTES: u64 = 1 << 20;
 
 /// A file whose `flush` is rate-limited.
-struct GrowingFile {
+struct ThrottledFlushFile {
     contents: WriteBehind,
     last_flush: Instant,
     size_at_last_flush: u64,
 }
 
-impl Write for GrowingFile {
+impl Write for ThrottledFlushFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.contents.append(bytes)?;
         Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        if self.last_flush.elapsed() < FLUSH_EVERY {
+        if self.last_flush.elapsed() < FLUSH_INTERVAL {
             return Ok(());
         }
         let growth = self.contents.size() - self.size_at_last_flush;
@@ -45,8 +45,8 @@ impl Write for GrowingFile {
 }
 
 enum Writer {
-    Recording { file: GrowingFile, composer: Box<Composer>, ready: Vec<u8> },
-    Pcap(rmm_pcap::Writer<GrowingFile>),
+    Recording { file: ThrottledFlushFile, composer: Box<Composer>, unwritten: Vec<u8> },
+    Pcap(rmm_pcap::Writer<ThrottledFlushFile>),
 }
 
 /// The output file of a capture. Nothing is written after a failed write, so the file is always a prefix of the
@@ -70,13 +70,13 @@ pub(crate) struct ClosedFile {
 impl<'a> CaptureFile<'a> {
     pub fn create(path: &'a Path, is_pcap: bool, setup: SetupRecord) -> anyhow::Result<Self> {
         let contents = WriteBehind::new(output_file::create_visible(path)?, 0);
-        let file = GrowingFile { contents, last_flush: Instant::now(), size_at_last_flush: 0 };
+        let file = ThrottledFlushFile { contents, last_flush: Instant::now(), size_at_last_flush: 0 };
         let writer = if is_pcap {
             Writer::Pcap(rmm_pcap::Writer::new(file)?)
         } else {
             let mut composer = Box::new(Composer::new(StreamPreamble::default(), false));
             composer.prefer_setup(setup);
-            Writer::Recording { file, composer, ready: Vec::new() }
+            Writer::Recording { file, composer, unwritten: Vec::new() }
         };
         Ok(Self { path, writer, packets: 0, failure: None })
     }
@@ -95,8 +95,8 @@ impl<'a> CaptureFile<'a> {
 
     /// Adds a packet to a recording. It is written at the next [`Self::write`].
     pub fn take_packet(&mut self, packet: Packet<'_>) {
-        if let Writer::Recording { composer, ready, .. } = &mut self.writer {
-            composer.take(packet, ready);
+        if let Writer::Recording { composer, unwritten, .. } = &mut self.writer {
+            composer.take(packet, unwritten);
         }
     }
 
@@ -110,14 +110,14 @@ impl<'a> CaptureFile<'a> {
     fn try_write(&mut self, now: Duration, has_loss: bool) -> io::Result<()> {
         match &mut self.writer {
             Writer::Pcap(writer) => writer.flush(),
-            Writer::Recording { file, composer, ready } => {
+            Writer::Recording { file, composer, unwritten } => {
                 if has_loss {
                     composer.note_loss();
                 }
-                composer.tick(now, ready);
-                self.packets += Packet::all(ready).count() as u64;
-                file.write_all(ready)?;
-                ready.clear();
+                composer.tick(now, unwritten);
+                self.packets += Packet::all(unwritten).count() as u64;
+                file.write_all(unwritten)?;
+                unwritten.clear();
                 file.flush()
             }
         }
@@ -132,10 +132,10 @@ impl<'a> CaptureFile<'a> {
         let mut flaws = Vec::new();
         let mut file = match self.writer {
             Writer::Pcap(writer) => writer.into_inner(),
-            Writer::Recording { mut file, mut composer, mut ready } => {
-                composer.finish(&mut ready);
-                file.write_all(&ready)?;
-                packets = Some(self.packets + Packet::all(&ready).count() as u64);
+            Writer::Recording { mut file, mut composer, mut unwritten } => {
+                composer.finish(&mut unwritten);
+                file.write_all(&unwritten)?;
+                packets = Some(self.packets + Packet::all(&unwritten).count() as u64);
                 flaws = composer.flaws().iter().map(|flaw| format!("{} {flaw}", self.path.display())).collect();
                 file
             }

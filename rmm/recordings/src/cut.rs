@@ -35,7 +35,7 @@ pub fn cut(input: &Input<'_>, selection: &Selection, out: &Path, progress: &dyn 
         packets += Packet::all(bytes).count();
         file.contents.append(bytes).with_context(|| format!("cannot write {}", out.display()))
     };
-    let remarks = input.packets(Some(&mut excerpt), progress, |bytes, _| {
+    let diagnostics = input.packets(Some(&mut excerpt), progress, |bytes, _| {
         write(bytes)?;
         Ok(ControlFlow::Continue(()))
     })?;
@@ -44,7 +44,7 @@ pub fn cut(input: &Input<'_>, selection: &Selection, out: &Path, progress: &dyn 
         Ok(summary) => summary,
         Err(refusal) => {
             // Damage may be the reason why the part was not found.
-            for loss in remarks.into_losses(progress) {
+            for loss in diagnostics.into_losses(progress) {
                 progress.warn(&loss);
             }
             return Err(refusal).context(input.refusal_context());
@@ -57,5 +57,5 @@ pub fn cut(input: &Input<'_>, selection: &Selection, out: &Path, progress: &dyn 
         (Some(start), Some(ticks)) => Some(ticks.map(|it| start.time.saturating_add(duration_of(it)))),
         _ => None,
     };
-    Ok(Cut { packets, bytes, times, summary, losses: remarks.into_losses(progress) })
+    Ok(Cut { packets, bytes, times, summary, losses: diagnostics.into_losses(progress) })
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::remarks::Remarks;
+use crate::diagnostics::Diagnostics;
 
 /// A count of damaged bytes, which need not be contiguous, and the offset of the first.
 #[derive(Clone, Copy, Default)]
@@ -35,7 +35,7 @@ pub(crate) struct Damage {
     /// The gap that is being read, if any.
     gap: Option<Gap>,
     /// The number of valid packets left out because they contain a removed channel's packet.
-    carriers: u64,
+    packets_with_removed_data: u64,
 }
 
 impl Damage {
@@ -54,41 +54,43 @@ impl Damage {
         self.pending.add(DamagedBytes { first_offset: offset, count: length });
     }
 
-    pub fn add_carrier(&mut self) {
-        self.carriers += 1;
+    pub fn add_packet_with_removed_data(&mut self) {
+        self.packets_with_removed_data += 1;
     }
 
-    /// Keeps the pending damage if it `matters`, and forgets it if not.
-    pub fn settle(&mut self, matters: bool) {
+    /// Keeps the pending damage if `is_relevant` is set, and otherwise discards it.
+    pub fn resolve_pending(&mut self, is_relevant: bool) {
         let pending = std::mem::take(&mut self.pending);
-        if matters {
+        if is_relevant {
             self.relevant.add(pending);
         }
     }
 
-    /// Adds the damage to `remarks`. `end_matters` says whether the damage that is still pending is included.
-    pub fn report(mut self, path: &Path, end_matters: bool, removes_channels: bool, remarks: &mut Remarks) {
-        let shown = path.display();
+    /// Adds the damage to `diagnostics`. `is_end_relevant` says whether the damage that is still pending is included.
+    pub fn report(mut self, path: &Path, is_end_relevant: bool, removes_channels: bool, diagnostics: &mut Diagnostics) {
+        let path_text = path.display();
         if let Some(gap) = self.gap.take_if(|gap| gap.is_cut_packet)
-            && end_matters
+            && is_end_relevant
         {
-            remarks.warnings.push(format!("{shown} ends {} bytes into a packet, which is left out", gap.bytes.count));
+            diagnostics
+                .warnings
+                .push(format!("{path_text} ends {} bytes into a packet, which is left out", gap.bytes.count));
         }
         self.end_gap();
-        self.settle(end_matters);
+        self.resolve_pending(is_end_relevant);
         let DamagedBytes { first_offset, count } = self.relevant;
         if count > 0 {
             let caution =
                 if removes_channels { ". A packet beside them may have been within a removed channel's" } else { "" };
-            remarks.losses.push(format!(
-                "{count} damaged bytes of {shown} are left out, the first at byte {first_offset}; \
+            diagnostics.losses.push(format!(
+                "{count} damaged bytes of {path_text} are left out, the first at byte {first_offset}; \
                  `rmm inspect` lists them{caution}"
             ));
         }
-        if self.carriers > 0 {
-            remarks.losses.push(format!(
+        if self.packets_with_removed_data > 0 {
+            diagnostics.losses.push(format!(
                 "packets of kept channels that are left out, since a removed channel's packet is in them: {}",
-                self.carriers
+                self.packets_with_removed_data
             ));
         }
     }

@@ -92,10 +92,10 @@ impl Destination {
                 }
             }
             Self::Tcp { connection, to, scrambler, .. } => {
-                let gather = &mut |bytes: &[u8]| connection.gather(bytes);
+                let append = &mut |bytes: &[u8]| connection.append(bytes);
                 match load {
-                    Load::Packet(packet) => scrambler.pass(packet.bytes(), conditions.faults, gather),
-                    Load::End => scrambler.release(gather),
+                    Load::Packet(packet) => scrambler.pass(packet.bytes(), conditions.faults, append),
+                    Load::End => scrambler.release(append),
                     Load::Pause => {}
                 }
                 let sent = if let Load::Packet(_) = load { connection.flush_if_full() } else { connection.flush() };

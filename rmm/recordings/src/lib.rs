@@ -12,12 +12,12 @@ mod cut;
 mod damage;
 mod datagrams;
 mod destination;
+mod diagnostics;
 mod endpoint;
 mod input;
+mod loop_retimer;
 pub mod output_file;
 mod play;
-mod remarks;
-mod repeats;
 mod tcp;
 
 pub use capture::{CaptureOptions, Captured, capture};

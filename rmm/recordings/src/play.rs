@@ -14,13 +14,13 @@ use rmm_packet::{Channels, Packet};
 use rmm_stream::{Format, Load, Player, ReplayOutput, SendConditions, Sent, Speed, StreamFaults};
 
 use crate::destination::Destination;
-use crate::input::Start;
-use crate::remarks::Remarks;
-use crate::repeats::Repeats;
+use crate::diagnostics::Diagnostics;
+use crate::input::InputStart;
+use crate::loop_retimer::LoopRetimer;
 use crate::{Endpoint, Input};
 
-/// Keeps a loop over a very short recording from spinning at full speed.
-const BETWEEN_PASSES: Duration = Duration::from_millis(1);
+/// The pause after each pass, which keeps a loop over a very short recording from spinning at full speed.
+const PAUSE_BETWEEN_PASSES: Duration = Duration::from_millis(1);
 
 pub struct PlayOptions {
     pub destination: Endpoint,
@@ -53,13 +53,13 @@ pub struct Played {
 }
 
 /// The player's output: the destination, and the scenario of faults to apply.
-struct Output {
+struct ScenarioOutput {
     destination: Destination,
     changes: Peekable<std::vec::IntoIter<FaultChange>>,
     faults: Arc<StreamFaults>,
 }
 
-impl ReplayOutput for Output {
+impl ReplayOutput for ScenarioOutput {
     type Error = anyhow::Error;
 
     fn now(&self) -> Duration {
@@ -93,26 +93,27 @@ pub fn play(
     let passes = options.passes.map_or(u64::MAX, u64::from);
     let needs_time = options.begins_now || passes > 1 || !options.selection.is_everything();
     let start = if needs_time { input.start()? } else { None };
-    let shown = input.path.display();
-    ensure!(!options.begins_now || start.is_some(), "no packet of {shown} gives a time for --now to shift");
+    let path_text = input.path.display();
+    ensure!(!options.begins_now || start.is_some(), "no packet of {path_text} gives a time for --now to shift");
     if let Some(start) = &start {
         warn_of_unknown_channel(&options.selection, start, progress);
     }
-    let output = Output {
+    let output = ScenarioOutput {
         destination: Destination::open(options)?,
         changes: scenario.into_iter().peekable(),
         faults: Arc::default(),
     };
     let mut player = Player::new(output, options.speed, Duration::ZERO);
-    let mut repeats = Repeats::new(start.as_ref(), options.begins_now);
+    let mut loop_retimer = LoopRetimer::new(start.as_ref(), options.begins_now);
     let mut losses = Vec::new();
     for pass in 1..=passes {
-        let remarks = play_once(input, &options.selection, start.as_ref(), &mut repeats, &mut player, progress)?;
-        ensure!(player.running_time().is_some(), "{shown} has no Chapter 10 packet");
+        let diagnostics =
+            play_once(input, &options.selection, start.as_ref(), &mut loop_retimer, &mut player, progress)?;
+        ensure!(player.running_time().is_some(), "{path_text} has no Chapter 10 packet");
         // Later passes usually find the same losses, so they are reported once.
-        let should_report = pass == 1 || (losses.is_empty() && !remarks.losses.is_empty());
+        let should_report = pass == 1 || (losses.is_empty() && !diagnostics.losses.is_empty());
         if should_report {
-            losses = remarks.into_losses(progress);
+            losses = diagnostics.into_losses(progress);
         }
         if pass == passes {
             break;
@@ -123,8 +124,8 @@ pub fn play(
                 progress.warn(loss);
             }
         }
-        repeats.begin_again();
-        player.idle(BETWEEN_PASSES)?;
+        loop_retimer.start_next_pass();
+        player.idle(PAUSE_BETWEEN_PASSES)?;
     }
     player.finish()?;
     let played = Played { sent: player.sent(), time: player.running_time().unwrap_or_default(), losses };
@@ -134,7 +135,7 @@ pub fn play(
 
 /// Warns if `selection` names a channel that the setup record does not describe. Whether the recording has that channel
 /// anyway is known only at its end, which may be hours away.
-fn warn_of_unknown_channel(selection: &Selection, start: &Start, progress: &dyn Progress) {
+fn warn_of_unknown_channel(selection: &Selection, start: &InputStart, progress: &dyn Progress) {
     let (Channels::Only(named) | Channels::AllBut(named)) = &selection.channels;
     let described = &start.setup.enabled;
     if let Some(id) = named.iter().find(|&&id| id != 0 && !described.is_empty() && !described.contains_key(&id)) {
@@ -145,18 +146,18 @@ fn warn_of_unknown_channel(selection: &Selection, start: &Start, progress: &dyn 
 fn play_once(
     input: &Input<'_>,
     selection: &Selection,
-    start: Option<&Start>,
-    repeats: &mut Repeats,
-    player: &mut Player<Output>,
+    start: Option<&InputStart>,
+    loop_retimer: &mut LoopRetimer,
+    player: &mut Player<ScenarioOutput>,
     progress: &dyn Progress,
-) -> anyhow::Result<Remarks> {
+) -> anyhow::Result<Diagnostics> {
     let mut excerpt =
         if selection.is_everything() { None } else { Some(input.excerpt(selection, start, Splicer::default())?) };
     let mut retimed = Vec::new();
-    let remarks = input.packets(excerpt.as_mut(), progress, |packets, is_past_end| {
+    let diagnostics = input.packets(excerpt.as_mut(), progress, |packets, is_past_end| {
         for packet in Packet::all(packets) {
             retimed.clear();
-            repeats.take(packet, &mut retimed, progress);
+            loop_retimer.take(packet, &mut retimed, progress);
             if let Some(packet) = Packet::first(&retimed) {
                 player.wait_for(packet)?;
                 player.send(packet)?;
@@ -167,5 +168,5 @@ fn play_once(
     if let Some(excerpt) = excerpt {
         excerpt.finish(&mut Vec::new()).with_context(|| input.refusal_context())?;
     }
-    Ok(remarks)
+    Ok(diagnostics)
 }

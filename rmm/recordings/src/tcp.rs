@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use rmm_stream::READER_STALL_LIMIT;
 
-const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the peer has to close or reset the connection after it has acknowledged all data.
-const CLOSE_LIMIT: Duration = Duration::from_secs(5);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A blocked call returns this often, so that the limits can be checked.
 const CALL_TIMEOUT: Duration = Duration::from_millis(100);
-const DRAIN_POLL: Duration = Duration::from_millis(2);
+const ACKNOWLEDGEMENT_POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// Small packets are sent together, up to this size.
 const BATCH_LEN: usize = 64 << 10;
 
 pub(crate) fn connect(to: SocketAddr) -> anyhow::Result<TcpStream> {
-    TcpStream::connect_timeout(&to, CONNECT_LIMIT).with_context(|| format!("cannot connect to {to}"))
+    TcpStream::connect_timeout(&to, CONNECT_TIMEOUT).with_context(|| format!("cannot connect to {to}"))
 }
 
 /// Whether `error` is only a timeout or an interruption by a signal.
@@ -48,7 +48,7 @@ impl TcpSender {
         Ok(Self { stream, buffer: Vec::new() })
     }
 
-    pub fn gather(&mut self, bytes: &[u8]) {
+    pub fn append(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
     }
 
@@ -106,7 +106,7 @@ impl TcpSender {
                 last_progress = Instant::now();
             }
             check_stall(last_progress)?;
-            std::thread::sleep(DRAIN_POLL);
+            std::thread::sleep(ACKNOWLEDGEMENT_POLL_INTERVAL);
         }
     }
 
@@ -115,7 +115,7 @@ impl TcpSender {
     fn wait_for_close(&mut self) -> io::Result<()> {
         let start = Instant::now();
         let mut ignored = [0; 4096];
-        while start.elapsed() < CLOSE_LIMIT {
+        while start.elapsed() < CLOSE_TIMEOUT {
             match self.stream.read(&mut ignored) {
                 Ok(0) => break,
                 Ok(_) => {}

@@ -7,19 +7,19 @@ use rmm_jobs::Progress;
 use rmm_packet::{Clock, Draft, Packet, Stamp};
 use rmm_stream::Retimer;
 
-use crate::input::{Start, now};
+use crate::input::{InputStart, now};
 
 /// The range of counters in the first pass, in ticks after its first packet.
 struct CounterRange {
-    first: u64,
+    first_counter: u64,
     earliest: i64,
     latest: i64,
     clock: Option<Clock>,
     /// How far the time was ahead of the counter, at the first time packet and at the last.
-    leads: Option<[i64; 2]>,
+    time_leads: Option<[i64; 2]>,
 }
 
-pub(crate) struct Repeats {
+pub(crate) struct LoopRetimer {
     splicer: Splicer,
     retimer: Retimer,
     begins_now: bool,
@@ -33,7 +33,7 @@ pub(crate) struct Repeats {
 impl CounterRange {
     fn take(&mut self, packet: Packet<'_>) {
         let stamp = packet.header.stamp;
-        let ticks = stamp.ticks_since(self.first);
+        let ticks = stamp.ticks_since(self.first_counter);
         self.earliest = self.earliest.min(ticks);
         self.latest = self.latest.max(ticks);
         self.clock = self.clock.or_else(|| Clock::starting_with(packet));
@@ -41,7 +41,7 @@ impl CounterRange {
             && clock.update(packet)
         {
             let lead = clock.time_of(&stamp) - ticks;
-            self.leads.get_or_insert([lead; 2])[1] = lead;
+            self.time_leads.get_or_insert([lead; 2])[1] = lead;
         }
     }
 
@@ -49,14 +49,15 @@ impl CounterRange {
     /// evenly spaced.
     fn periods(&self) -> (i64, i64) {
         let counter = (self.latest - self.earliest) / Clock::SECOND + 1;
-        let steps = self.leads.map_or(0, |[first, last]| (last - first + Clock::SECOND / 2).div_euclid(Clock::SECOND));
-        (counter.saturating_mul(Clock::SECOND), (counter + steps).saturating_mul(Clock::SECOND))
+        let time_jump_seconds =
+            self.time_leads.map_or(0, |[first, last]| (last - first + Clock::SECOND / 2).div_euclid(Clock::SECOND));
+        (counter.saturating_mul(Clock::SECOND), (counter + time_jump_seconds).saturating_mul(Clock::SECOND))
     }
 }
 
-impl Repeats {
+impl LoopRetimer {
     /// Prepares for the first pass. With `begins_now`, the first time packet is set to the time at which it is sent.
-    pub fn new(start: Option<&Start>, begins_now: bool) -> Self {
+    pub fn new(start: Option<&InputStart>, begins_now: bool) -> Self {
         let retimer = start.map_or_else(Retimer::default, |it| Retimer::starting_at(it.clock.first, it.time));
         Self {
             splicer: Splicer::default(),
@@ -71,10 +72,10 @@ impl Repeats {
 
     /// Appends the retimed and renumbered packet to `out`. An outdated index packet is dropped.
     pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>, progress: &dyn Progress) {
-        let Stamp { counter: first, data_type, .. } = packet.header.stamp;
+        let Stamp { counter: first_counter, data_type, .. } = packet.header.stamp;
         if self.is_first_pass && !data_type.is_computer_generated() {
             self.counter_range
-                .get_or_insert(CounterRange { first, earliest: 0, latest: 0, clock: None, leads: None })
+                .get_or_insert(CounterRange { first_counter, earliest: 0, latest: 0, clock: None, time_leads: None })
                 .take(packet);
         }
         if let Some(time) = packet.time()
@@ -94,11 +95,12 @@ impl Repeats {
     }
 
     /// Advances the counter and time offsets for the next pass.
-    pub fn begin_again(&mut self) {
-        let (counter, time) = self.counter_range.as_ref().map_or((Clock::SECOND, Clock::SECOND), CounterRange::periods);
-        self.retimer.counter = self.retimer.counter.wrapping_add(counter);
+    pub fn start_next_pass(&mut self) {
+        let (counter_period, time_period) =
+            self.counter_range.as_ref().map_or((Clock::SECOND, Clock::SECOND), CounterRange::periods);
+        self.retimer.counter = self.retimer.counter.wrapping_add(counter_period);
         self.is_first_pass = false;
-        self.retimer.time = self.retimer.time.saturating_add(time);
+        self.retimer.time = self.retimer.time.saturating_add(time_period);
         self.splicer.join();
     }
 }
