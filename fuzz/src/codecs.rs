@@ -13,7 +13,7 @@ use rmm_volume::{Editor, Name, SavedDirectory, TimeType, Times, Volume};
 
 use crate::messages;
 
-/// The input is a transfer file, and the blocks from 1 on of a small volume.
+/// Parses the input as a transfer file, and as a small volume from block 1 on.
 pub fn directory(input: &[u8]) {
     let transfer = Memory::new(input.to_vec());
     if let Ok(Some(catalog)) = rmm_volume::transfer::read(&transfer) {
@@ -27,30 +27,30 @@ pub fn directory(input: &[u8]) {
         saved.restore(&transfer).unwrap();
     }
     let storage = Memory::new([&[0; 512], input, &[0; 8192]].concat());
-    let read = || Volume::read(&storage, rmm_volume::find_block_size(&storage, BlockSize::MIN)?).unwrap();
-    let check = |volume: &Volume| {
+    let read_volume = || Volume::read(&storage, rmm_volume::find_block_size(&storage, BlockSize::MIN)?).unwrap();
+    let check_files = |volume: &Volume| {
         for file in volume.catalog.files() {
             assert!(file.bytes.end <= storage.size() && file.name.as_str().parse::<Name>().is_ok());
             file.times.closed();
         }
     };
-    if let Some(volume) = read() {
-        check(&volume);
+    if let Some(volume) = read_volume() {
+        check_files(&volume);
     }
     if rmm_volume::repair(&storage, BlockSize::MIN).is_ok() {
-        let volume = read().unwrap();
-        check(&volume);
+        let volume = read_volume().unwrap();
+        check_files(&volume);
         assert!(volume.catalog.clean);
         if let Ok(mut editor) = Editor::open(&storage, volume.catalog.block_size)
             && editor.add(&Name::numbered(u64::MAX), 1, Times::unknown(TimeType::System)).is_ok()
         {
             editor.commit().unwrap();
-            assert_eq!(read().unwrap().catalog.files().len(), volume.catalog.files().len() + 1);
+            assert_eq!(read_volume().unwrap().catalog.files().len(), volume.catalog.files().len() + 1);
         }
     }
 }
 
-/// Puts the header checksums right, which a fuzzer would seldom do.
+/// Returns `input` with correct packet header checksums, which a fuzzer would seldom produce.
 pub(crate) fn with_checksums(input: &[u8]) -> Vec<u8> {
     let mut bytes = input.to_vec();
     for at in (0..input.len().saturating_sub(HEADER_LEN - 1)).filter(|&at| input[at..].starts_with(&[0x25, 0xEB])) {
@@ -64,14 +64,15 @@ pub fn packets(input: &[u8]) {
     let file = with_checksums(input);
     let today = jiff::civil::date(2024, 5, 14);
     let survey = Survey::of(Cursor::new(&file), file.len() as u64).unwrap();
-    let mut growing = Survey::default();
+    let mut incremental = Survey::default();
     for packet in Packet::all(&file) {
-        growing.add(packet);
+        incremental.add(packet);
     }
     // A survey goes on after damage, and passes over a time packet whose checksum is wrong.
-    let is_plain = Packet::all(&file).filter(|it| it.header.flags & 3 == 0).map(|it| it.bytes().len()).sum::<usize>()
-        == file.len();
-    assert!(!is_plain || growing.span(today) == survey.span(today));
+    let is_packets_without_checksums =
+        Packet::all(&file).filter(|it| it.header.flags & 3 == 0).map(|it| it.bytes().len()).sum::<usize>()
+            == file.len();
+    assert!(!is_packets_without_checksums || incremental.span(today) == survey.span(today));
     Survey::of_ends(Cursor::new(&file), file.len() as u64).unwrap().span(today);
     if let Some((created, closed)) = survey.span(today) {
         Times::new(TimeType::TimePacket, created, closed).closed();
@@ -91,16 +92,16 @@ pub fn packets(input: &[u8]) {
 pub fn udp(input: &[u8]) {
     let mut receiver = Receiver::default();
     let mut counts = Counts::default();
-    let mut taken = 0;
+    let mut delivered_bytes = 0;
     let mut now = Instant::now();
-    let sink = &mut Sink { counts: &mut counts, take: &mut |packet| taken += packet.bytes().len() };
+    let sink = &mut Sink { counts: &mut counts, take: &mut |packet| delivered_bytes += packet.bytes().len() };
     for datagram in messages(&with_checksums(input)) {
         receiver.take(datagram, SocketAddr::from(([127, 0, 0, 1], 1)), now, sink);
         now += Duration::from_millis(if datagram.is_empty() { 600 } else { 10 });
         receiver.tick(now, sink);
     }
     receiver.tick(now + Duration::from_secs(3600), sink);
-    assert!(taken <= input.len() && receiver.sources() == 0);
+    assert!(delivered_bytes <= input.len() && receiver.sources() == 0);
 }
 
 /// A mission that sends no data, and ends after six seconds.
@@ -118,7 +119,7 @@ impl Missions for EmptyMission {
     }
 }
 
-/// The input is PDUs for both ends, and a track.
+/// Parses the input as a track, and passes its messages to a client and a server as PDUs.
 pub fn irig168(input: &[u8]) {
     if let Ok(track) = Track::parse(&String::from_utf8_lossy(input)) {
         for sample in &track.samples {

@@ -10,9 +10,9 @@ use rmm_stream::{PacketFaultInjector, Retimer, StreamFaults, TimeEvent};
 use crate::codecs::with_checksums;
 
 #[derive(Clone)]
-struct File<'a>(&'a [u8]);
+struct MemoryFile<'a>(&'a [u8]);
 
-impl WalkInput for File<'_> {
+impl WalkInput for MemoryFile<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         buf.copy_from_slice(&self.0[offset as usize..][..buf.len()]);
         Ok(Vec::new())
@@ -23,17 +23,17 @@ fn assert_is_packets(file: &[u8]) {
     assert_eq!(Packet::all(file).map(|it| it.bytes().len()).sum::<usize>(), file.len());
 }
 
-/// The input is a recording, a capture file, and a time as a user types it. Its last byte makes the choices.
+/// Uses the input as a recording, as a capture file, and as a typed time. Its last byte selects the options.
 pub fn edits(input: &[u8]) {
     rmm_pcap::read(input, |_| ControlFlow::Continue(())).ok();
     let file = with_checksums(input);
     let choice = input.last().copied().unwrap_or(0);
     let moment = String::from_utf8_lossy(input).parse().unwrap_or(Moment::After(i64::from(choice) << 18));
     let size = file.len() as u64;
-    if let Ok(Some(cue)) = Cue::at_time(&File(&file), size, moment) {
+    if let Ok(Some(cue)) = Cue::at_time(&MemoryFile(&file), size, moment) {
         assert!(cue.offset < size);
     }
-    if let Ok(Some(cue)) = Cue::at_offset(&File(&file), size, size * u64::from(choice) / 256) {
+    if let Ok(Some(cue)) = Cue::at_offset(&MemoryFile(&file), size, size * u64::from(choice) / 256) {
         assert!(cue.offset < size);
     }
     compose(&file, choice);
@@ -42,14 +42,14 @@ pub fn edits(input: &[u8]) {
 }
 
 fn compose(file: &[u8], choice: u8) {
-    let mut before = StreamPreamble::default();
+    let mut preamble = StreamPreamble::default();
     let mut out = Vec::new();
-    let joined = usize::from(choice % 4);
-    for packet in Packet::all(file).take(joined) {
-        before.take(packet);
+    let packets_before_start = usize::from(choice % 4);
+    for packet in Packet::all(file).take(packets_before_start) {
+        preamble.take(packet);
     }
-    let mut composer = Composer::new(before, true);
-    for packet in Packet::all(file).skip(joined) {
+    let mut composer = Composer::new(preamble, true);
+    for packet in Packet::all(file).skip(packets_before_start) {
         composer.take(packet, &mut out);
         if choice > 127 {
             composer.mark(Event { text: "mark".into(), counter: None }, &mut out);

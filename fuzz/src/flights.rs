@@ -9,15 +9,15 @@ use rmm_packet::{Packet, YearHint};
 
 use crate::codecs::with_checksums;
 
-const HINT: YearHint = YearHint { given: None, not_after: jiff::civil::date(2024, 5, 14) };
+const YEAR_HINT: YearHint = YearHint { given: None, not_after: jiff::civil::date(2024, 5, 14) };
 
 #[derive(Default)]
-struct Files {
+struct CheckedOutput {
     open: HashMap<u32, Vec<u8>>,
-    closed: u64,
+    closed_packets: u64,
 }
 
-impl Output for Files {
+impl Output for CheckedOutput {
     fn append(&mut self, id: u32, bytes: &[u8]) -> io::Result<()> {
         self.open.entry(id).or_default().write_all(bytes)
     }
@@ -37,18 +37,18 @@ impl Output for Files {
         assert_eq!(lengths.iter().sum::<u64>(), recording.size);
         assert_eq!(lengths.len() as u64, recording.packets);
         assert!(recording.size <= recording.bytes.end - recording.bytes.start);
-        recording.timeline.span(HINT);
-        self.closed += recording.packets;
+        recording.timeline.span(YEAR_HINT);
+        self.closed_packets += recording.packets;
         Ok(())
     }
 }
 
-/// The input is a medium. Its last byte also says how much of it a directory lists.
+/// Inspects and recovers the input as a medium. Its last byte also says how much of the medium a directory lists.
 pub fn flights(input: &[u8]) {
     let medium = Memory::new(with_checksums(input));
     let all = 0..medium.size();
     let listed = 0..medium.size() * u64::from(input.last().copied().unwrap_or(0)) / 256;
-    let inspection = rmm_flight::inspect(&mut Reading::new(&medium), all.clone(), HINT).unwrap();
+    let inspection = rmm_flight::inspect(&mut Reading::new(&medium), all.clone(), YEAR_HINT).unwrap();
     assert!(inspection.faults.iter().all(|fault| fault.offset <= medium.size()));
     assert!(
         inspection
@@ -58,9 +58,9 @@ pub fn flights(input: &[u8]) {
     );
     rmm_flight::write_setup(&mut Reading::new(&medium), all.clone(), &mut io::sink()).ok();
     for known in [&[][..], std::slice::from_ref(&listed)] {
-        let mut files = Files::default();
+        let mut files = CheckedOutput::default();
         rmm_flight::recover(&mut Reading::new(&medium), all.clone(), known, &mut files).unwrap();
-        assert!(files.closed <= inspection.packets && files.open.values().all(Vec::is_empty));
+        assert!(files.closed_packets <= inspection.packets && files.open.values().all(Vec::is_empty));
     }
     let area = SearchArea {
         free: listed.end..all.end,

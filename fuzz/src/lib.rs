@@ -1,4 +1,4 @@
-//! What each fuzz target does with its input. A target passes unless it panics.
+//! The bodies of the fuzz targets. A target passes unless it panics.
 //!
 //! `scripts/fuzz` runs them under libFuzzer. The test here runs them on `seeds/`, which also keeps
 //! every input that has once failed, and on seeded mutations of those.
@@ -16,7 +16,7 @@ pub use edits::edits;
 pub use flights::flights;
 pub use services::{commands, ftp, iscsi, sbp2, scsi, slp, tcmu};
 
-/// Messages, each after its length as two big-endian bytes.
+/// Splits `input` into messages, each of which follows its length as two big-endian bytes.
 fn messages(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let (length, rest) = input.split_first_chunk()?;
@@ -56,10 +56,10 @@ mod tests {
     fn no_seed_and_no_mutation_of_one_causes_a_panic() {
         // A panic in a task or on another thread would not fail the test by itself.
         static HAS_PANICKED: AtomicBool = AtomicBool::new(false);
-        let report = std::panic::take_hook();
+        let default_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
             HAS_PANICKED.store(true, Ordering::SeqCst);
-            report(panic);
+            default_hook(panic);
         }));
         let targets: [(&str, Target); 13] = [
             ("commands", commands),

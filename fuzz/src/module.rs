@@ -10,7 +10,7 @@ use rmm_volume::{Editor, Name, TimeType, Times};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-const SIZE: usize = 64 << 10;
+const MEDIA_SIZE: usize = 64 << 10;
 
 pub(crate) struct Module {
     pub device: Arc<Device>,
@@ -21,13 +21,13 @@ pub(crate) struct Module {
 }
 
 impl Module {
-    /// A module that is no recorder, and whose volume has the file `1`.
+    /// Makes a module that is not a recorder, and whose volume has the file `1`.
     pub fn new() -> Self {
-        Self::with(false)
+        Self::with_profile(false)
     }
 
-    pub fn with(is_recorder: bool) -> Self {
-        let storage = Arc::new(Memory::zeroed(SIZE));
+    pub fn with_profile(is_recorder: bool) -> Self {
+        let storage = Arc::new(Memory::zeroed(MEDIA_SIZE));
         let block_size = BlockSize::MIN;
         rmm_volume::format(&*storage, block_size, Default::default()).unwrap();
         let mut editor = Editor::open(&*storage, block_size).unwrap();
@@ -42,7 +42,7 @@ impl Module {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let network = Network::bound([127, 0, 0, 1].into());
         let recorder = if is_recorder {
-            let _inside = runtime.enter();
+            let _runtime_guard = runtime.enter();
             let settings = rmm_recorder::Settings {
                 network: network.clone(),
                 admission: admission(),

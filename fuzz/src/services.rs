@@ -15,21 +15,25 @@ use tokio::net::UnixStream;
 
 use crate::messages;
 use crate::module::{Module, admission};
-use crate::peer::{BRIEF, Peer, until_quiet};
+use crate::peer::{Peer, QUIET_TIME, read_until_quiet};
 
 const MAX_PARTS: usize = 48;
 const MAX_BUS_FRAMES: usize = 300;
 
-/// Runs `talk` beside the service, and returns what it has heard by its end or its first error.
-fn converse(module: &Module, serve: impl Future, talk: impl AsyncFnOnce(&mut Vec<u8>) -> io::Result<()>) -> Vec<u8> {
-    let mut heard = Vec::new();
+/// Runs `client` beside the service. Returns the bytes that it received until it ended or failed.
+fn run_with_client(
+    module: &Module,
+    serve: impl Future,
+    client: impl AsyncFnOnce(&mut Vec<u8>) -> io::Result<()>,
+) -> Vec<u8> {
+    let mut received = Vec::new();
     module.runtime.block_on(async {
         tokio::select! {
-            _ = talk(&mut heard) => {}
+            _ = client(&mut received) => {}
             _ = serve => panic!("the service has ended"),
         }
     });
-    heard
+    received
 }
 
 fn listen(module: &Module) -> Listener {
@@ -38,66 +42,71 @@ fn listen(module: &Module) -> Listener {
 }
 
 pub fn iscsi(input: &[u8]) {
-    talk_iscsi(input, BRIEF);
+    run_iscsi_client(input, QUIET_TIME);
 }
 
-fn talk_iscsi(mut input: &[u8], quiet: Duration) -> Vec<u8> {
+fn run_iscsi_client(mut input: &[u8], quiet_time: Duration) -> Vec<u8> {
     let module = Module::new();
     let listener = listen(&module);
     let port = listener.port();
-    converse(&module, rmm_iscsi::serve(listener, admission(), module.scsi(), None), async |heard| {
-        let mut peer = Peer::connect(port, quiet).await?;
+    run_with_client(&module, rmm_iscsi::serve(listener, admission(), module.scsi(), None), async |received| {
+        let mut peer = Peer::connect(port, quiet_time).await?;
         for _ in 0..MAX_PARTS {
             let Some(&[.., low, lowest]) = input.first_chunk::<8>() else { break };
             let length = 48 + usize::from(u16::from_be_bytes([low, lowest])).next_multiple_of(4);
             let pdu = input.split_off(..length.min(input.len())).unwrap();
             // A reserved byte lets the fuzzer have several commands under way.
-            let waits = pdu.get(2) != Some(&1);
-            if waits {
-                heard.extend(peer.ask(pdu).await?);
+            let waits_for_reply = pdu.get(2) != Some(&1);
+            if waits_for_reply {
+                received.extend(peer.send_and_receive(pdu).await?);
             } else {
                 peer.send(pdu).await?;
             }
         }
-        heard.extend(peer.ask(input).await?);
+        received.extend(peer.send_and_receive(input).await?);
         Ok(())
     })
 }
 
-/// Input that asks for active mode runs only in a network namespace, since it would connect to other ports.
+/// Sends the input to the FTP server as commands. Input that asks for active mode runs only in a network namespace,
+/// since it would connect to other ports.
 pub fn ftp(input: &[u8]) {
     if may_connect(input, &["PORT", "EPRT"]) {
-        talk_ftp(input, BRIEF);
+        run_ftp_client(input, QUIET_TIME);
     }
 }
 
-/// Each EPSV gets a data connection, which brings a few bytes.
-fn talk_ftp(input: &[u8], quiet: Duration) -> Vec<u8> {
+/// Sends each line as an FTP command, and returns the bytes received. Each EPSV gets a data connection.
+fn run_ftp_client(input: &[u8], quiet_time: Duration) -> Vec<u8> {
     let module = Module::new();
     let listener = listen(&module);
     let device = module.device.clone();
     let port = listener.port();
-    converse(&module, rmm_ftp::Server::new(&device, Default::default()).serve(listener, admission()), async |heard| {
-        let mut peer = Peer::connect(port, quiet).await?;
-        let mut data = None::<Peer>;
-        for line in input.split_inclusive(|&byte| byte == b'\n').take(MAX_PARTS) {
-            let reply = String::from_utf8_lossy(&peer.ask(line).await?).into_owned();
-            heard.extend(reply.bytes());
-            if let Some(port) = reply.strip_prefix("229 ").and_then(|it| it.split('|').nth(3)?.parse().ok()) {
-                data = Some(Peer::connect(port, quiet).await?);
-            } else if reply.starts_with("150 ")
-                && let Some(mut data) = data.take()
-            {
-                if line.starts_with(b"STOR") {
-                    data.send(input).await?;
-                    data.close_half().await?;
+    run_with_client(
+        &module,
+        rmm_ftp::Server::new(&device, Default::default()).serve(listener, admission()),
+        async |received| {
+            let mut peer = Peer::connect(port, quiet_time).await?;
+            let mut data = None::<Peer>;
+            for line in input.split_inclusive(|&byte| byte == b'\n').take(MAX_PARTS) {
+                let reply = String::from_utf8_lossy(&peer.send_and_receive(line).await?).into_owned();
+                received.extend(reply.bytes());
+                if let Some(port) = reply.strip_prefix("229 ").and_then(|it| it.split('|').nth(3)?.parse().ok()) {
+                    data = Some(Peer::connect(port, quiet_time).await?);
+                } else if reply.starts_with("150 ")
+                    && let Some(mut data) = data.take()
+                {
+                    if line.starts_with(b"STOR") {
+                        data.send(input).await?;
+                        data.shut_down_writes().await?;
+                    }
+                    received.extend(data.receive().await);
+                    received.extend(peer.receive().await);
                 }
-                heard.extend(data.listen().await);
-                heard.extend(peer.listen().await);
             }
-        }
-        Ok(())
-    })
+            Ok(())
+        },
+    )
 }
 
 /// Whether the input may run: it has none of the `words` that make the module connect out, or the network is isolated.
@@ -108,10 +117,10 @@ fn may_connect(input: &[u8], words: &[&str]) -> bool {
 }
 
 pub fn slp(input: &[u8]) {
-    talk_slp(input, BRIEF);
+    run_slp_client(input, QUIET_TIME);
 }
 
-fn talk_slp(input: &[u8], quiet: Duration) -> Vec<u8> {
+fn run_slp_client(input: &[u8], quiet_time: Duration) -> Vec<u8> {
     let module = Module::new();
     let sockets = module.runtime.block_on(async { rmm_slp::Sockets::open(&module.network, 0) }).unwrap();
     let port = sockets.port();
@@ -127,23 +136,23 @@ fn talk_slp(input: &[u8], quiet: Duration) -> Vec<u8> {
     if messages(input).all(|message| message.get(1) != Some(&8)) || std::env::var_os("RMM_FUZZ_IS_ISOLATED").is_some() {
         let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         for message in messages(input).take(8) {
-            let _ = socket.send_to(&with_slp_lengths(&framed(message)), ("127.0.0.1", port));
+            let _ = socket.send_to(&with_slp_lengths(&with_length_prefix(message)), ("127.0.0.1", port));
         }
     }
-    converse(&module, rmm_slp::serve(sockets, admission(), Vec::new(), service), async |heard| {
-        let mut peer = Peer::connect(port, quiet).await?;
-        heard.extend(peer.ask(&stream).await?);
+    run_with_client(&module, rmm_slp::serve(sockets, admission(), Vec::new(), service), async |received| {
+        let mut peer = Peer::connect(port, quiet_time).await?;
+        received.extend(peer.send_and_receive(&stream).await?);
         Ok(())
     })
 }
 
-fn framed(message: &[u8]) -> Vec<u8> {
+fn with_length_prefix(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u16).to_be_bytes(), message].concat()
 }
 
-/// The messages, each with its own length in its header.
+/// Joins the messages of `input`, with the length field of each SLP header set correctly.
 fn with_slp_lengths(input: &[u8]) -> Vec<u8> {
-    let mend = |message: &[u8]| {
+    let set_length = |message: &[u8]| {
         let mut message = message.to_vec();
         let length = (message.len() as u32).to_be_bytes();
         if let Some(field) = message.get_mut(2..5) {
@@ -151,13 +160,13 @@ fn with_slp_lengths(input: &[u8]) -> Vec<u8> {
         }
         message
     };
-    messages(input).flat_map(mend).collect()
+    messages(input).flat_map(set_length).collect()
 }
 
-/// The input comes over Telnet to a recorder.
+/// Decodes the input as Telnet, and runs it as a recorder's dot commands.
 pub fn commands(input: &[u8]) {
     let mut text = Vec::new();
-    let module = Module::with(true);
+    let module = Module::with_profile(true);
     Decoder::default().decode(input, &mut text, &mut Vec::new());
     if !may_connect(&text, &["START"]) {
         return;
@@ -179,14 +188,14 @@ pub fn commands(input: &[u8]) {
     });
 }
 
-/// Each message is a LUN, the size of the host's buffer in units of 16 bytes, a CDB, and data-out.
+/// Runs SCSI commands. Each message is a LUN, the size of the host's buffer in units of 16 bytes, a CDB, and data-out.
 pub fn scsi(input: &[u8]) {
     let module = Module::new();
     let nexus = module.scsi().connect();
     for message in messages(input) {
-        let Some((&[lun, room, ref cdb @ ..], data)) = message.split_first_chunk::<18>() else { continue };
+        let Some((&[lun, buffer_units, ref cdb @ ..], data)) = message.split_first_chunk::<18>() else { continue };
         let lun = Lun::from_number(lun.into());
-        let data_in = u64::from(room) * 16;
+        let data_in = u64::from(buffer_units) * 16;
         let data_out = data.len() as u64;
         if let Plan::Work(mut work) =
             nexus.plan(&Request { lun, cdb: *cdb, data_in, data_out, arrived: Instant::now() })
@@ -199,9 +208,9 @@ pub fn scsi(input: &[u8]) {
     }
 }
 
-/// The first message is the front of the memory that the kernel shares. Each later one is an offset and bytes, which change
-/// there when an answer is delivered. Gives the error that has ended each unit, if one has.
-fn on_ring(input: &[u8]) -> [Option<std::io::Error>; 2] {
+/// Serves a TCMU ring for each logical unit, and returns the error that ended each unit, if any. The first message is
+/// the start of the shared memory. Each later message is an offset and bytes, which are written there after an answer.
+fn serve_ring(input: &[u8]) -> [Option<std::io::Error>; 2] {
     let module = Module::new();
     let target = rmm_scsi::CurrentTarget::new(module.scsi(), Arc::default());
     let sessions = Arc::new(rmm_scsi::Sessions::new(target, "fc", "a host".into()));
@@ -222,26 +231,26 @@ fn on_ring(input: &[u8]) -> [Option<std::io::Error>; 2] {
 
 pub fn tcmu(input: &[u8]) {
     rmm_tcmu::stand_in::announced_port(input);
-    on_ring(input);
+    serve_ring(input);
 }
 
-/// The first message is the host's memory from address 0, and the others are its frames. Each is sent
-/// once the module has fallen quiet.
+/// Acts as an SBP-2 host. The first message is the host's memory from address 0, and the others are its frames. Each
+/// frame is sent once the module has fallen quiet.
 pub fn sbp2(input: &[u8]) {
-    talk_sbp2(input, BRIEF);
+    run_sbp2_client(input, QUIET_TIME);
 }
 
-fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
+fn run_sbp2_client(input: &[u8], quiet_time: Duration) -> Vec<u8> {
     let module = Module::new();
     let mut parts = messages(input);
     let path = module.folder.path().join("bus");
     let mut memory = parts.next().unwrap_or_default().to_vec();
     memory.resize(1 << 16, 0);
-    converse(&module, std::future::pending::<()>(), async |heard| {
+    run_with_client(&module, std::future::pending::<()>(), async |received| {
         let _service = rmm_sbp2::Service::start(&path, module.scsi(), Default::default())?;
         let mut stream = UnixStream::connect(&path).await?;
         let mut generation = 0;
-        let mut done = 0;
+        let mut parsed_len = 0;
         // The empty first part sends nothing, and lets the module announce the bus.
         for part in std::iter::once(&[][..]).chain(parts.take(16)) {
             let mut out = part.to_vec();
@@ -250,13 +259,13 @@ fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
             }
             for _ in 0..MAX_BUS_FRAMES {
                 stream.write_all(&std::mem::take(&mut out)).await?;
-                heard.extend(until_quiet(quiet, |buffer| stream.try_read(buffer)).await);
-                while let Some(header) = heard[done..].first_chunk()
-                    && let Some(data) = heard[done..].get(HEADER_LEN..frame::length(header).unwrap())
+                received.extend(read_until_quiet(quiet_time, |buffer| stream.try_read(buffer)).await);
+                while let Some(header) = received[parsed_len..].first_chunk()
+                    && let Some(data) = received[parsed_len..].get(HEADER_LEN..frame::length(header).unwrap())
                 {
                     let request = Frame::parse(header, data);
                     generation = request.node.generation;
-                    done += HEADER_LEN + data.len();
+                    parsed_len += HEADER_LEN + data.len();
                     if let Body::Request { offset, access } = request.body {
                         let length = if let Access::Read(length) = access { length } else { 0 };
                         let result = Ok(&memory[usize::from(offset as u16).min(memory.len() - length)..][..length]);
@@ -280,26 +289,28 @@ mod tests {
     fn the_rings_seeds_are_sound_to_their_end() {
         for name in ["dialogue", "reset"] {
             let seed = std::fs::read(format!("{}/seeds/tcmu/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-            assert!(matches!(on_ring(&seed), [None, None]), "{name}");
+            assert!(matches!(serve_ring(&seed), [None, None]), "{name}");
         }
     }
 
-    /// A target whose seeds stop at the login would find nothing behind it.
+    /// If the seeds of a target stopped at the login, the code after the login would never be fuzzed.
     #[test]
     fn the_seeds_get_past_the_login_to_the_data() {
-        type Talk = fn(&[u8], Duration) -> Vec<u8>;
-        let cases: [(&str, Talk, &[&str]); 4] = [
-            ("iscsi/session", talk_iscsi, &["FORTYtwo", "S 01 00 00", "ping"]),
-            ("ftp/transfers", talk_ftp, &["size=2000", "213 "]),
-            ("slp/requests", talk_slp, &["(Product=RMM SoftRMM)", "service:RMM:IRIG106"]),
-            ("sbp2/session", talk_sbp2, &["SoftRMM", "FORTYtwo"]),
+        type RunClient = fn(&[u8], Duration) -> Vec<u8>;
+        let cases: [(&str, RunClient, &[&str]); 4] = [
+            ("iscsi/session", run_iscsi_client, &["FORTYtwo", "S 01 00 00", "ping"]),
+            ("ftp/transfers", run_ftp_client, &["size=2000", "213 "]),
+            ("slp/requests", run_slp_client, &["(Product=RMM SoftRMM)", "service:RMM:IRIG106"]),
+            ("sbp2/session", run_sbp2_client, &["SoftRMM", "FORTYtwo"]),
         ];
-        for (name, talk, marks) in cases {
+        for (name, client, expected_texts) in cases {
             let seed = std::fs::read(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
             // A busy machine needs the longer waits.
-            let mut tries = [1, 10, 100, 500].map(Duration::from_millis).into_iter().map(|quiet| talk(&seed, quiet));
-            let has_all = |heard: Vec<u8>| marks.iter().all(|mark| String::from_utf8_lossy(&heard).contains(mark));
-            assert!(tries.any(has_all), "{name}: {}", talk(&seed, Duration::from_millis(100)).escape_ascii());
+            let mut tries =
+                [1, 10, 100, 500].map(Duration::from_millis).into_iter().map(|quiet_time| client(&seed, quiet_time));
+            let has_all =
+                |received: Vec<u8>| expected_texts.iter().all(|mark| String::from_utf8_lossy(&received).contains(mark));
+            assert!(tries.any(has_all), "{name}: {}", client(&seed, Duration::from_millis(100)).escape_ascii());
         }
     }
 }
