@@ -140,7 +140,7 @@ class Crate:
         if kind == "module":
             yield from self.module(inner, path)
         elif kind in ("struct", "enum"):
-            yield from self.members(inner, path)
+            yield from self.members(inner, path, "non_exhaustive" in item["attrs"])
 
     def module(self, module: Item, path: str) -> Iterator[str]:
         for child in self.public(module["items"]):
@@ -155,11 +155,12 @@ class Crate:
             else:
                 yield f"use {path}::{use['name']} as _;"
 
-    def members(self, inner: Item, path: str) -> Iterator[str]:
-        kinds = [next(iter(parameter["kind"])) for parameter in inner["generics"]["params"]]
-        parameters = ", ".join(EXAMPLES[kind] for kind in kinds)
+    def members(self, inner: Item, path: str, is_non_exhaustive: bool) -> Iterator[str]:
+        parameters = ", ".join(map(example_for, inner["generics"]["params"]))
         typed = f"{path}::<{parameters}>" if parameters else path
         variants = [f"{path}::{variant['name']} {{ .. }} => {{}}" for variant in self.items(inner.get("variants", []))]
+        if variants and is_non_exhaustive:
+            variants.append("_ => {}")
         if variants:
             yield f"|it: {typed}| match it {{ {' '.join(variants)} }};"
         shape = inner["kind"] if isinstance(inner.get("kind"), dict) else {}
@@ -169,9 +170,17 @@ class Crate:
             if any(it["kind"].get("type", {}).get("bounds") for it in block["generics"]["params"]):
                 continue  # No example fits every bound.
             if block["trait"] is None:
-                yield from (f"let _ = {typed}::{it['name']};" for it in self.public(block["items"]) if is_concrete(it))
+                # A block with no parameters may be for one instance of the type, which the compiler then infers.
+                owner = typed if block["generics"]["params"] else path
+                yield from (f"let _ = {owner}::{it['name']};" for it in self.public(block["items"]) if is_concrete(it))
             elif (bound := TRAITS.get(block["trait"]["path"].split("::")[-1])) and not block["is_negative"]:
                 yield f"fn has<T: {bound}>() {{}} has::<{typed}>();"
+
+
+def example_for(parameter: Item) -> str:
+    [(kind, details)] = parameter["kind"].items()
+    bounds = [it["trait_bound"]["trait"]["path"] for it in details.get("bounds", []) if "trait_bound" in it]
+    return "std::fs::File" if any(it.endswith(("Read", "Seek", "Write")) for it in bounds) else EXAMPLES[kind]
 
 
 def is_concrete(member: Item) -> bool:
