@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use function::Endpoints;
 pub use layout::{controller, prepare_for, remove_leftovers};
 
-/// Owns the gadget, from the moment that a laptop can see it. Dropping it takes it down.
+/// Owns the gadget, from the moment that a laptop can see it. Dropping this value removes the gadget.
 pub struct Gadget {
     /// The name of this machine's network interface on the link.
     interface: String,

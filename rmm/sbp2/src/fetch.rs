@@ -57,7 +57,7 @@ pub(crate) async fn run(target: Arc<Target>, login: Arc<Login>) {
         login.end();
     };
     tokio::join!(stop, fetcher.run());
-    login.nexus.lock().await.take();
+    *login.nexus.lock().await = None;
     target.bus_state.lock().logins.remove(&login);
 }
 

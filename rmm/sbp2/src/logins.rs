@@ -123,7 +123,9 @@ impl Logins {
 
     pub fn remove(&mut self, login: &Arc<Login>) {
         for slot in &mut self.slots {
-            slot.take_if(|held| Arc::ptr_eq(held, login));
+            if slot.as_ref().is_some_and(|held| Arc::ptr_eq(held, login)) {
+                *slot = None;
+            }
         }
     }
 }

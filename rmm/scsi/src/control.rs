@@ -100,7 +100,10 @@ pub(crate) fn reserve(command: &Command<'_>) -> PlanResult {
 }
 
 pub(crate) fn release(command: &Command<'_>) -> PlanResult {
-    command.nexus.target.shared.lock().reservation.take_if(|holder| *holder == command.nexus.id);
+    let mut shared = command.nexus.target.shared.lock();
+    if shared.reservation == Some(command.nexus.id) {
+        shared.reservation = None;
+    }
     Ok(Plan::GOOD)
 }
 

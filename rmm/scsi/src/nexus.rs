@@ -286,7 +286,9 @@ impl Nexus {
 impl Drop for Nexus {
     fn drop(&mut self) {
         let mut shared = self.target.shared.lock();
-        shared.reservation.take_if(|holder| *holder == self.id);
+        if shared.reservation == Some(self.id) {
+            shared.reservation = None;
+        }
         shared.removal_locks.remove(&self.id);
         shared.attentions.remove(&self.id);
     }

@@ -82,7 +82,10 @@ impl Sessions {
 
     /// Ends the session if the module has been reset or replaced since it began.
     pub fn end_if_outlived(&self) {
-        self.slot.lock().session.take_if(|session| self.target.is_stale(session));
+        let mut slot = self.slot.lock();
+        if slot.session.as_ref().is_some_and(|session| self.target.is_stale(session)) {
+            slot.session = None;
+        }
     }
 
     /// Returns the host's session, and starts one if there is none or the module was reset or replaced.

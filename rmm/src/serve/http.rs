@@ -115,7 +115,9 @@ impl HttpService {
         let address = *self.network.address().borrow();
         let port = self.listener.port();
         let mut addresses = Vec::from_iter(address);
-        addresses.extend(self.network.link_local().map(IpAddr::from));
+        if let Some(link_local) = self.network.link_local() {
+            addresses.push(link_local.into());
+        }
         addresses.dedup();
         let announcement =
             Announcement::new(self.fixed_identity.as_ref().unwrap_or(device.identity()), addresses, port);

@@ -58,7 +58,9 @@ struct RandomChoices {
 impl RandomChoices {
     /// Draws a boolean for each probability in `percents`. `salt` gives two users of one seed different sequences.
     fn choose<const N: usize>(&mut self, faults: &StreamFaults, salt: u64, percents: [f64; N]) -> [bool; N] {
-        self.seeded.take_if(|(seed, _)| *seed != faults.seed);
+        if self.seeded.as_ref().is_some_and(|(seed, _)| *seed != faults.seed) {
+            self.seeded = None;
+        }
         let (_, random) =
             self.seeded.get_or_insert_with(|| (faults.seed, fastrand::Rng::with_seed(faults.seed.0 ^ salt)));
         percents.map(|percent| percent > 0.0 && random.f64() * 100.0 < percent)

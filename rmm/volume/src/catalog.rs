@@ -58,7 +58,9 @@ impl Catalog {
         let mut namer = Namer::new(entries.clone().map(|(_, entry)| entry.stored_name()));
         for (slot, entry) in entries {
             let (name, fault) = namer.name(entry.stored_name());
-            self.faults.extend(fault);
+            if let Some(fault) = fault {
+                self.faults.push(fault);
+            }
             let start = offset(entry.start);
             let bytes = start..start.saturating_add(entry.length(self.block_size));
             if bytes.end > size {

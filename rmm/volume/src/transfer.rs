@@ -75,7 +75,9 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
         from = to;
         header = Header::parse(&next, edition);
     };
-    catalog.faults.extend(fault);
+    if let Some(fault) = fault {
+        catalog.faults.push(fault);
+    }
     // With no FileSize, a file runs up to the next one.
     let mut starts: Vec<_> = entries.iter().filter(|entry| entry.is_file()).map(|entry| entry.start.0).collect();
     starts.sort_unstable();

@@ -20,16 +20,22 @@ pub(super) fn check(installation: &Installation, settings: &StartSettings) -> Ve
     let mut findings = Vec::new();
     if let Ok(Some(selector)) = media.usb_selector() {
         for disk in matching_disks(&selector) {
-            findings.extend(check_usb_disk(installation, &selector, &disk, !media.read_only));
+            if let Some(finding) = check_usb_disk(installation, &selector, &disk, !media.read_only) {
+                findings.push(finding);
+            }
         }
     } else {
         let needs_write = !media.read_only && media.kind() == Kind::Image;
         for path in &media.paths {
-            findings.extend(check_file(installation, path, needs_write));
+            if let Some(finding) = check_file(installation, path, needs_write) {
+                findings.push(finding);
+            }
         }
     }
     for path in clock::device_files(&settings.module.options) {
-        findings.extend(check_file(installation, path, false));
+        if let Some(finding) = check_file(installation, path, false) {
+            findings.push(finding);
+        }
     }
     findings
 }

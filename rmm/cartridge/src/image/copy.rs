@@ -37,7 +37,7 @@ impl<'a> VolumeFiles<'a> {
 
 impl Originals for VolumeFiles<'_> {
     fn read(&mut self, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
-        copy_out::read_around_holes(&*self.reader.medium, file, copy)
+        copy_out::read_skipping_bad_sectors(&*self.reader.medium, file, copy)
     }
 
     fn is_reachable(&mut self) -> bool {
@@ -46,7 +46,7 @@ impl Originals for VolumeFiles<'_> {
         [0, medium.size() / 2, medium.size() - 1].into_iter().any(|offset| medium.read_direct(&mut [0], offset).is_ok())
     }
 
-    fn confirm(&mut self) -> Result<usize, Failure> {
+    fn recheck_directory(&mut self) -> Result<usize, Failure> {
         let reopened = DirectoryReader::open(self.image).map_err(|error| Failure::Source(format!("{error:#}")))?;
         copy_out::count_new_files(&self.listed, &Listing::of(reopened.catalog(), 0).files).ok_or(Failure::Changed)
     }
@@ -85,7 +85,9 @@ pub fn export(
         _ => bail!("a directory file is a copy of a volume's blocks, which a transfer file lacks"),
     };
     rmm_jobs::export::export(&*reader.medium, &export_format, path, progress)?;
-    problems.extend(copy_out::confirm(&mut files));
+    if let Some(problem) = copy_out::recheck_directory(&mut files) {
+        problems.push(problem);
+    }
     Ok(problems)
 }
 

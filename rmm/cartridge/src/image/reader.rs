@@ -37,7 +37,9 @@ impl DirectoryReader {
         let medium: Arc<dyn Storage>;
         let contents;
         if let Some(disk) = target.open_remote()? {
-            warnings.extend(other_volumes(&disk));
+            if let Some(warning) = other_volumes(&disk) {
+                warnings.push(warning);
+            }
             medium = in_partition(disk);
             let block_size = find_block_size(&*medium, BlockSize::MIN).unwrap_or(BlockSize::MIN);
             contents = Volume::read(&*medium, block_size).map(|found| found.map(Contents::Volume));
@@ -51,7 +53,9 @@ impl DirectoryReader {
             let opened = target.open(Access::Inspect)?;
             medium = opened.volume()?;
             contents = Volume::read(&*medium, opened.block_size()).map(|found| found.map(Contents::Volume));
-            warnings.extend(other_volumes(&opened.whole_medium()?));
+            if let Some(warning) = other_volumes(&opened.whole_medium()?) {
+                warnings.push(warning);
+            }
             if repair::has_saved_copy(&opened) {
                 warnings.push(repair::RESTORE_ADVICE.into());
                 advice = format!("; {}", repair::RESTORE_ADVICE);

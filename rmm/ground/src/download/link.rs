@@ -123,7 +123,7 @@ impl Originals for Link<'_> {
         self.connect().is_ok()
     }
 
-    fn confirm(&mut self) -> std::result::Result<usize, Failure> {
+    fn recheck_directory(&mut self) -> std::result::Result<usize, Failure> {
         let listed = self.listed.clone().unwrap_or_default();
         self.with_retries(|service, _| check_unchanged(service, &listed)).map_err(failure_of)
     }

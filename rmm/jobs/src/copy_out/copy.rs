@@ -17,7 +17,7 @@ use rmm_os::file::FileAt;
 use rmm_os::placing;
 
 use super::digest::Hasher;
-use super::failure::MAX_HOLES_NAMED;
+use super::failure::MAX_RANGES_NAMED;
 use super::folder::Folder;
 use super::{Copied, Failure, Original};
 use crate::{Progress, printable};
@@ -85,7 +85,7 @@ pub struct Copy<'a> {
     /// The SHA-256 of the copy so far. `None` if no sum is needed, or if the file must be read again to compute it.
     digest: Option<Hasher>,
     /// The first byte ranges that have filler.
-    holes: Vec<Range<u64>>,
+    unreadable_ranges: Vec<Range<u64>>,
     /// The total number of filler bytes in the copy.
     missing: u64,
 }
@@ -127,7 +127,7 @@ impl<'a> Copy<'a> {
             position: 0,
             needs_sum: folder.is_download,
             digest,
-            holes: Vec::new(),
+            unreadable_ranges: Vec::new(),
             missing: 0,
         })
     }
@@ -178,7 +178,11 @@ impl<'a> Copy<'a> {
         }
         if self.missing > 0 {
             self.with_file(File::sync_all)?;
-            return Err(Failure::Unreadable { missing: self.missing, path: self.current_path(), holes: self.holes });
+            return Err(Failure::Unreadable {
+                missing: self.missing,
+                path: self.current_path(),
+                unreadable_ranges: self.unreadable_ranges,
+            });
         }
         if self.needs_sum && self.digest.is_none() {
             self.digest = Some(digest_of(self.output.contents()).map_err(Failure::writing(&self.path))?);
@@ -238,20 +242,20 @@ impl<'a> Copy<'a> {
             } else if is_real && filler > 0 {
                 self.with_file(|file| file.write_all_at(incoming, start))?;
             } else if filler > 0 && start >= self.verified_end {
-                self.note_hole(start + real_length as u64..sector.end);
+                self.note_unreadable(start + real_length as u64..sector.end);
             }
         }
         Ok(())
     }
 
-    fn note_hole(&mut self, bytes: Range<u64>) {
+    fn note_unreadable(&mut self, bytes: Range<u64>) {
         self.missing += bytes.end - bytes.start;
-        if let Some(last) = self.holes.last_mut()
+        if let Some(last) = self.unreadable_ranges.last_mut()
             && last.end == bytes.start
         {
             last.end = bytes.end;
-        } else if self.holes.len() <= MAX_HOLES_NAMED {
-            self.holes.push(bytes);
+        } else if self.unreadable_ranges.len() <= MAX_RANGES_NAMED {
+            self.unreadable_ranges.push(bytes);
         }
     }
 
@@ -269,7 +273,7 @@ impl<'a> Copy<'a> {
             self.rename(Stage::Incomplete)?;
             self.digest = None;
             let length = self.length();
-            self.note_hole(length..length + data.len() as u64);
+            self.note_unreadable(length..length + data.len() as u64);
         }
         if let Some(digest) = &mut self.digest {
             digest.add(data);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 /// A failure names at most this many byte ranges that cannot be read.
-pub(super) const MAX_HOLES_NAMED: usize = 10;
+pub(super) const MAX_RANGES_NAMED: usize = 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -22,10 +22,10 @@ pub enum Failure {
     OtherData(PathBuf),
     #[error("{0} no longer has its sum in SHA256SUMS; move it away")]
     OtherSum(PathBuf),
-    /// Some bytes of the original cannot be read. `holes` are the first byte ranges that have filler in the copy at
-    /// `path`.
-    #[error("{missing} of its bytes cannot be read ({}); all others are in {path}", describe_holes(.holes))]
-    Unreadable { missing: u64, holes: Vec<Range<u64>>, path: PathBuf },
+    /// Some bytes of the original cannot be read. `unreadable_ranges` are the first byte ranges that have filler in the
+    /// copy at `path`.
+    #[error("{missing} of its bytes cannot be read ({}); all others are in {path}", describe_ranges(.unreadable_ranges))]
+    Unreadable { missing: u64, unreadable_ranges: Vec<Range<u64>>, path: PathBuf },
 }
 
 impl Failure {
@@ -39,10 +39,13 @@ impl Failure {
     }
 }
 
-fn describe_holes(holes: &[Range<u64>]) -> String {
-    let mut places: Vec<_> =
-        holes.iter().take(MAX_HOLES_NAMED).map(|hole| format!("{} to {}", hole.start, hole.end - 1)).collect();
-    if holes.len() > MAX_HOLES_NAMED {
+fn describe_ranges(unreadable_ranges: &[Range<u64>]) -> String {
+    let mut places: Vec<_> = unreadable_ranges
+        .iter()
+        .take(MAX_RANGES_NAMED)
+        .map(|range| format!("{} to {}", range.start, range.end - 1))
+        .collect();
+    if unreadable_ranges.len() > MAX_RANGES_NAMED {
         places.push("and more".into());
     }
     places.join(", ")

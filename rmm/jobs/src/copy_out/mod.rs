@@ -18,7 +18,7 @@ use crate::{Progress, printable};
 pub use copy::Copy;
 pub use failure::Failure;
 use folder::Folder;
-pub use originals::{Listing, Original, Originals, count_new_files, read_around_holes, real_and_filler};
+pub use originals::{Listing, Original, Originals, count_new_files, read_skipping_bad_sectors, real_and_filler};
 
 /// Which files to copy, where to, and under which names.
 pub struct CopyOptions<'a> {
@@ -121,8 +121,8 @@ pub fn copy_out(
             break;
         }
     }
-    if !has_stopped {
-        outcome.problems.extend(confirm(originals));
+    if !has_stopped && let Some(problem) = recheck_directory(originals) {
+        outcome.problems.push(problem);
     }
     if let Err(failure) = folder.close(&outcome.files) {
         outcome.problems.push(Problem::Unconfirmed(failure));
@@ -131,8 +131,8 @@ pub fn copy_out(
 }
 
 /// Reads the directory again after the copies are made, and returns a problem if it has changed or cannot be read.
-pub fn confirm(originals: &mut dyn Originals) -> Option<Problem> {
-    match originals.confirm() {
+pub fn recheck_directory(originals: &mut dyn Originals) -> Option<Problem> {
+    match originals.recheck_directory() {
         Ok(0) => None,
         Ok(more) => Some(Problem::MoreFiles(more)),
         Err(failure) => Some(Problem::Unconfirmed(failure)),

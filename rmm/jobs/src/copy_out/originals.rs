@@ -16,7 +16,7 @@ pub struct Original {
     /// The size in bytes, or `None` if an FTP server does not report it.
     pub size: Option<u64>,
     pub times: Times,
-    /// On a disk, the offset of its first byte.
+    /// The offset of the file's first byte, if the source is a disk.
     pub start: u64,
 }
 
@@ -67,10 +67,10 @@ pub trait Originals {
 
     /// Reads the directory again. Fails unless it still has every file that was listed. Returns the number of new
     /// files.
-    fn confirm(&mut self) -> Result<usize, Failure>;
+    fn recheck_directory(&mut self) -> Result<usize, Failure>;
 }
 
-/// How many more files there are `now`, or `None` unless each file from `before` is there unchanged.
+/// The number of files added since `before`, or `None` if any earlier file is missing or changed.
 pub fn count_new_files(before: &[Original], now: &[Original]) -> Option<usize> {
     let by_name: HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
     let is_unchanged = before.iter().all(|file| by_name.get(&file.name) == Some(&file));
@@ -78,29 +78,30 @@ pub fn count_new_files(before: &[Original], now: &[Original]) -> Option<usize> {
 }
 
 /// [`Originals::read`] for a file on a local medium, which may have bad sectors.
-pub fn read_around_holes(medium: &dyn Storage, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
+pub fn read_skipping_bad_sectors(medium: &dyn Storage, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
     let mut salvager = Salvager::new(medium);
     let mut buffer = Vec::new();
     let start = file.start + copy.begin_transfer()?;
     for part in chunks(start..file.start + file.size.unwrap_or(0), 1 << 20) {
         buffer.resize((part.end - part.start) as usize, 0);
-        let holes = salvager.read(&mut buffer, part.start);
-        let holes = holes.map_err(|cause| Failure::Source(format!("the medium no longer answers: {cause}")))?;
-        for (data, is_real) in real_and_filler(&buffer, part.start, &holes) {
+        let unreadable_ranges = salvager.read(&mut buffer, part.start);
+        let unreadable_ranges =
+            unreadable_ranges.map_err(|cause| Failure::Source(format!("the medium no longer answers: {cause}")))?;
+        for (data, is_real) in real_and_filler(&buffer, part.start, &unreadable_ranges) {
             copy.write_next(data, is_real)?;
         }
     }
     Ok(())
 }
 
-/// Splits `data`, read from `offset` of a medium, at the edges of `holes`. Each piece comes with `true` for real data,
-/// or `false` for filler.
-pub fn real_and_filler<'a>(data: &'a [u8], offset: u64, holes: &[Range<u64>]) -> Vec<(&'a [u8], bool)> {
+/// Splits `data`, read from `offset` of a medium, at the edges of `unreadable_ranges`. Each piece comes with `true` for
+/// real data, or `false` for filler.
+pub fn real_and_filler<'a>(data: &'a [u8], offset: u64, unreadable_ranges: &[Range<u64>]) -> Vec<(&'a [u8], bool)> {
     let mut pieces = Vec::new();
     let mut done = 0;
-    for hole in holes {
-        let start = (hole.start - offset) as usize;
-        let end = (hole.end - offset) as usize;
+    for range in unreadable_ranges {
+        let start = (range.start - offset) as usize;
+        let end = (range.end - offset) as usize;
         pieces.push((&data[done..start], true));
         pieces.push((&data[start..end], false));
         done = end;
