@@ -102,8 +102,8 @@ impl Progress for Terminal {
         self.0.inc(bytes);
     }
 
-    fn note(&self, news: &str) {
-        self.0.suspend(|| note(news));
+    fn note(&self, message: &str) {
+        self.0.suspend(|| note(message));
     }
 
     fn warn(&self, warning: &str) {

@@ -43,3 +43,15 @@ impl crate::Faulty {
         Self::without_faults(inner, geometry)
     }
 }
+
+#[deprecated = "use `HiddenAreaState`"]
+#[doc(hidden)]
+pub use crate::HiddenAreaState as Hidden;
+
+impl crate::Drive {
+    #[deprecated = "use `has_no_other_namespace`"]
+    #[doc(hidden)]
+    pub fn is_whole(&self) -> bool {
+        self.has_no_other_namespace()
+    }
+}

@@ -42,7 +42,7 @@ pub use condition::Condition;
 pub use connector::Connector;
 pub use description::{Description, MediumKind};
 pub use disk::DiskIdentity;
-pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, Hidden, HiddenArea, Interface, Purge};
+pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, HiddenArea, HiddenAreaState, Interface, Purge};
 pub use durable::{
     TEMPORARY_PREFIX, inherit_owner, make_folder, make_inherited_folder, outlasts_a_restart, replace_file,
 };

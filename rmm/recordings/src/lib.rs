@@ -1,4 +1,4 @@
-//! The jobs that work on one recording or one stream, with no module: [`cut`], [`play`] and [`capture`].
+//! The jobs that work on one recording or one stream, with no module: `cut`, `play` and `capture`.
 //!
 //! Each job reports warnings to a [`rmm_jobs::Progress`], and returns a summary with any losses.
 //!

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, bail, ensure};
 use rmm_cartridge::OpenedMedium;
 use rmm_cartridge::state_home::escaped;
-use rmm_media::{Access, Drive, Hidden, Storage};
+use rmm_media::{Access, Drive, HiddenAreaState, Storage};
 use rmm_sanitize::MediumIdentity;
 
 use super::Options;
@@ -107,7 +107,9 @@ impl Subject {
 
     /// Whether the drive has an HPA or a DCO, which are the hidden areas that can be removed.
     pub fn can_be_unhidden(&self) -> bool {
-        self.drive().is_some_and(|it| matches!(it.hpa, Hidden::Present(_)) || matches!(it.dco, Hidden::Present(_)))
+        self.drive().is_some_and(|it| {
+            matches!(it.hpa, HiddenAreaState::Present(_)) || matches!(it.dco, HiddenAreaState::Present(_))
+        })
     }
 
     pub(super) fn check_unchanged(&self) -> anyhow::Result<()> {

@@ -7,8 +7,8 @@ use std::{fs, io};
 
 use super::ioctl::Data;
 use super::{
-    CommandPort, Drive, EraseCommand, EraseStatus, Hidden, Interface, QUERY_TIMEOUT, StartResult, hex_identifier,
-    le_number,
+    CommandPort, Drive, EraseCommand, EraseStatus, HiddenAreaState, Interface, QUERY_TIMEOUT, StartResult,
+    hex_identifier, le_number,
 };
 use crate::disk::printable;
 
@@ -195,18 +195,18 @@ impl<'a> Ata<'a> {
     }
 
     /// The capacity that the device configuration overlay hides beyond the `native` sectors.
-    fn dco(&self, native: Option<u64>) -> Hidden {
+    fn dco(&self, native: Option<u64>) -> HiddenAreaState {
         if !self.bit(83, 11) {
-            return Hidden::Absent;
+            return HiddenAreaState::Absent;
         }
         let real = self.read(Command::DCO_IDENTIFY).map(|data| le_number(&data[6..12]) as u64 + 1);
         let hidden = real.zip(native).and_then(|(real, native)| real.checked_sub(native));
-        hidden.map_or(Hidden::Unknown, |sectors| Hidden::of(self.sectors_to_bytes(sectors)))
+        hidden.map_or(HiddenAreaState::Unknown, |sectors| HiddenAreaState::of(self.sectors_to_bytes(sectors)))
     }
 
     pub fn describe(&self, drive: &mut Drive) {
         drive.interface = Interface::Ata;
-        drive.unallocated = Hidden::Impossible;
+        drive.unallocated = HiddenAreaState::Impossible;
         drive.serial = self.text(10..20);
         drive.firmware = self.text(23..27);
         drive.model = self.text(27..47);
@@ -214,8 +214,8 @@ impl<'a> Ata<'a> {
         let native = self.native_sectors();
         // We compare with the kernel's size, since a bridge may keep sectors back too.
         drive.hpa = match self.sectors_to_bytes(native.unwrap_or(self.sectors())).checked_sub(self.port.size) {
-            Some(0) if native.is_none() => Hidden::Unknown,
-            hidden => hidden.map_or(Hidden::Unknown, Hidden::of),
+            Some(0) if native.is_none() => HiddenAreaState::Unknown,
+            hidden => hidden.map_or(HiddenAreaState::Unknown, HiddenAreaState::of),
         };
         drive.dco = self.dco(native);
         let offered = SANITIZE_BITS.into_iter().filter(|(bit, _)| self.bit(59, 12) && self.bit(59, *bit));
@@ -269,7 +269,7 @@ impl<'a> Ata<'a> {
             };
             self.send_checked(command).ok_or_else(|| refused("HPA"))?;
         }
-        if matches!(self.dco(Some(native)), Hidden::Present(_)) {
+        if matches!(self.dco(Some(native)), HiddenAreaState::Present(_)) {
             self.send_checked(Command::DCO_RESTORE).ok_or_else(|| refused("DCO"))?;
         }
         Ok(())

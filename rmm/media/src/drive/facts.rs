@@ -43,7 +43,7 @@ pub enum HiddenArea {
 /// The state of one kind of hidden area, with its size in bytes if it is present.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case", tag = "state", content = "bytes")]
-pub enum Hidden {
+pub enum HiddenAreaState {
     Present(u64),
     Absent,
     /// This kind of drive cannot have such an area.
@@ -52,13 +52,13 @@ pub enum Hidden {
     Unknown,
 }
 
-impl Hidden {
+impl HiddenAreaState {
     pub(super) fn of(bytes: u64) -> Self {
         if bytes == 0 { Self::Absent } else { Self::Present(bytes) }
     }
 }
 
-impl fmt::Display for Hidden {
+impl fmt::Display for HiddenAreaState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Present(bytes) => write!(f, "PRESENT, {bytes} bytes"),
@@ -133,11 +133,11 @@ pub struct Drive {
     /// The number of other namespaces on the drive, or `None` if the drive is not NVMe or does not report them.
     pub other_namespaces: Option<u32>,
     /// A host protected area, a lowered accessible maximum, or sectors that a bridge keeps back.
-    pub hpa: Hidden,
+    pub hpa: HiddenAreaState,
     /// A device configuration overlay.
-    pub dco: Hidden,
+    pub dco: HiddenAreaState,
     /// NVMe capacity that belongs to no namespace, or that a bridge keeps back.
-    pub unallocated: Hidden,
+    pub unallocated: HiddenAreaState,
     /// The erase commands that the drive reports, and that affect only this medium.
     pub erase_commands: Vec<EraseCommand>,
     /// Why the drive has no erase command that we can use.
@@ -148,9 +148,9 @@ impl Drive {
     /// Whether the drive has an HPA, a DCO or unallocated capacity.
     pub fn hidden_area(&self) -> HiddenArea {
         let areas = [self.hpa, self.dco, self.unallocated];
-        if areas.iter().any(|area| matches!(area, Hidden::Present(_))) {
+        if areas.iter().any(|area| matches!(area, HiddenAreaState::Present(_))) {
             HiddenArea::Present
-        } else if areas.contains(&Hidden::Unknown) {
+        } else if areas.contains(&HiddenAreaState::Unknown) {
             HiddenArea::Unknown
         } else {
             HiddenArea::Absent
@@ -158,13 +158,13 @@ impl Drive {
     }
 
     /// Whether the drive is known to have no other namespace.
-    pub fn is_whole(&self) -> bool {
+    pub fn has_no_other_namespace(&self) -> bool {
         self.interface != Interface::Nvme || self.other_namespaces == Some(0)
     }
 
     pub(super) fn rule_out_hidden_areas(&mut self) {
-        self.hpa = Hidden::Impossible;
-        self.dco = Hidden::Impossible;
-        self.unallocated = Hidden::Impossible;
+        self.hpa = HiddenAreaState::Impossible;
+        self.dco = HiddenAreaState::Impossible;
+        self.unallocated = HiddenAreaState::Impossible;
     }
 }

@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use crate::disk::{read_attribute, usb_device};
 use ata::Ata;
 use bridge::Bridge;
-pub use facts::{Drive, EraseCommand, Hidden, HiddenArea, Interface, Purge};
+pub use facts::{Drive, EraseCommand, HiddenArea, HiddenAreaState, Interface, Purge};
 pub use health::DriveHealth;
 use nvme::Nvme;
 
@@ -129,9 +129,9 @@ impl<'a> CommandPort<'a> {
             let with_partition_suffix = |name: String| format!("{name}-part{number}");
             drive.serial = drive.serial.map(with_partition_suffix);
             drive.unique_id = drive.unique_id.map(with_partition_suffix);
-            drive.hpa = Hidden::Unknown;
-            drive.dco = Hidden::Unknown;
-            drive.unallocated = Hidden::Unknown;
+            drive.hpa = HiddenAreaState::Unknown;
+            drive.dco = HiddenAreaState::Unknown;
+            drive.unallocated = HiddenAreaState::Unknown;
         }
         if self.is_part_of_drive() {
             drive.erase_commands.clear();

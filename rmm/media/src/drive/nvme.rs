@@ -4,7 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use super::{
-    Bridge, CommandPort, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, Hidden, Interface, QUERY_TIMEOUT, StartResult,
+    Bridge, CommandPort, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, HiddenAreaState, Interface, QUERY_TIMEOUT,
+    StartResult,
 };
 use super::{hex_identifier, ioctl, le_number};
 use crate::disk::printable;
@@ -74,8 +75,8 @@ impl Nvme<'_> {
     pub fn describe(&self, drive: &mut Drive) {
         drive.interface = Interface::Nvme;
         drive.namespace = Some(self.namespace);
-        drive.hpa = Hidden::Impossible;
-        drive.dco = Hidden::Impossible;
+        drive.hpa = HiddenAreaState::Impossible;
+        drive.dco = HiddenAreaState::Impossible;
         let Some(controller) = self.identify(CONTROLLER) else {
             drive.no_erase_reason = Some("the drive does not say which commands it has".into());
             return;
@@ -95,12 +96,13 @@ impl Nvme<'_> {
         // A bridge may keep sectors back too.
         let kept_back = namespace.and_then(|it| namespace_size(&it)?.checked_sub(self.port.size.into()));
         let hidden = kept_back.map(|bytes| bytes.saturating_add(le_number(&controller[296..312])));
-        drive.unallocated = hidden.map_or(Hidden::Unknown, |bytes| Hidden::of(bytes.try_into().unwrap_or(u64::MAX)));
+        drive.unallocated =
+            hidden.map_or(HiddenAreaState::Unknown, |bytes| HiddenAreaState::of(bytes.try_into().unwrap_or(u64::MAX)));
 
         let sanitize_capabilities = controller[328];
         let has_format = controller[256] & 0x02 != 0;
         // Sanitize always erases the whole drive. Format erases every namespace only if the drive says so.
-        let is_only_namespace = drive.is_whole();
+        let is_only_namespace = drive.has_no_other_namespace();
         let formats_all_namespaces = controller[524] & 0x03 != 0;
         let commands = [
             (EraseCommand::NvmeBlockErase, sanitize_capabilities & 2 != 0 && is_only_namespace),

@@ -3,7 +3,7 @@
 
 use bytesize::ByteSize;
 use jiff::Timestamp;
-use rmm_media::{Drive, Hidden, HiddenArea, Interface, MediumKind};
+use rmm_media::{Drive, HiddenArea, HiddenAreaState, Interface, MediumKind};
 
 use super::{FullReport, PublicKey, Report, ReportedBlock};
 use crate::{Check, Circumstance, DriveEraseResult, EraseStatus, Evidence, Step, Verdict};
@@ -196,7 +196,7 @@ fn format_time(at: Timestamp) -> String {
 
 fn hidden_areas(drive: &Drive) -> String {
     let mut text = format!("HPA: {}. DCO: {}", drive.hpa, drive.dco);
-    if drive.unallocated != Hidden::Impossible && drive.interface == Interface::Nvme {
+    if drive.unallocated != HiddenAreaState::Impossible && drive.interface == Interface::Nvme {
         text += &format!(". Capacity that the namespace does not show: {}", drive.unallocated);
     }
     text

@@ -35,7 +35,7 @@ fn reason_for_no_category(run_state: &RunState) -> Option<&'static str> {
         Some("the run is a rehearsal")
     } else if medium.kind != MediumKind::Disk {
         Some("the medium is no whole drive")
-    } else if !run_state.annex.drive.as_ref().is_none_or(Drive::is_whole) {
+    } else if !run_state.annex.drive.as_ref().is_none_or(Drive::has_no_other_namespace) {
         Some("the drive has, or may have, other namespaces")
     } else if accepted_count(run_state) > 0 {
         Some("blocks were accepted that could not be erased")
@@ -140,7 +140,7 @@ pub(super) fn limits(run_state: &RunState) -> Vec<String> {
         add("An overwrite is \"Clear\" at most under NIST SP 800-88, never \"Purge\" or \"Destroy\".");
     }
     add(scope);
-    if !annex.drive.as_ref().is_none_or(Drive::is_whole) {
+    if !annex.drive.as_ref().is_none_or(Drive::has_no_other_namespace) {
         add("The medium is one NVMe namespace. Others were not touched.");
     }
     if is_purged {
