@@ -51,14 +51,14 @@ impl FileSlot {
 /// The queue's lock is taken before a slot's. Files are closed outside both, as that may wait for a disk.
 pub(crate) struct OpenFiles {
     /// The slots that were given a file. The search for a file to close begins at the front.
-    queue: Mutex<VecDeque<Weak<SlotState>>>,
+    queue: AssertUnwindSafe<Mutex<VecDeque<Weak<SlotState>>>>,
     /// Gives the most files that may stay open. It is asked each time, since the process's limit can change.
     budget: fn() -> usize,
 }
 
 impl OpenFiles {
     pub const fn new(budget: fn() -> usize) -> Self {
-        Self { queue: Mutex::new(VecDeque::new()), budget }
+        Self { queue: AssertUnwindSafe(Mutex::new(VecDeque::new())), budget }
     }
 
     /// Runs `open`. If the process is out of descriptors, it closes kept files and tries again, and then waits a
