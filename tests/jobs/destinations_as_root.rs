@@ -109,7 +109,7 @@ fn a_full_destination_is_the_only_cause_that_is_named() {
         ("image recover v.img small", &[]),
         ("image export v.img small/v.tf10", &[]),
         ("image create small/v.img a.ch10", &[]),
-        ("cut a.ch10 small/cut.ch10 --channels 1,2,3", &[]),
+        ("cut a.ch10 small/cut.ch10 --channels 1,2", &[]),
         ("play a.ch10 small/played.pcap", &[]),
         (&format!("download {} small --keep-names", server.host()), &["a.ch10.part"]),
     ] {
