@@ -190,8 +190,3 @@ pub fn check_readable(path: &Path) -> io::Result<()> {
 pub fn check_writable(path: &Path) -> io::Result<()> {
     Ok(rustix::fs::access(path, Access::WRITE_OK)?)
 }
-
-/// Makes all that was written to the file system of `file` durable.
-pub fn sync_file_system(file: &File) -> io::Result<()> {
-    Ok(rustix::fs::syncfs(file)?)
-}
