@@ -382,7 +382,7 @@ impl Task {
                 (Vec::new(), Some(pages))
             }
         };
-        // A piece ends its sequence, so a read that fails on the next one leaves none open.
+        // Each piece ends with FINAL, so no Data-In sequence is left open if reading the next piece fails.
         for burst in chunks(0..size, parameters.max_burst.into()) {
             for part in chunks(burst.clone(), parameters.host_max_segment.into()) {
                 let mut flags = if part.end == burst.end { FINAL } else { 0 };

@@ -23,6 +23,7 @@ mod new_file;
 mod open_files;
 mod overlay;
 mod pages;
+mod parallel;
 mod partition_table;
 mod partitions;
 mod read_ahead;
@@ -54,6 +55,8 @@ pub use memory::Memory;
 pub use new_file::{NewFile, Placed, create_visible, ignores_letter_case, lock_folder};
 pub use overlay::Overlay;
 pub use pages::Pages;
+#[doc(hidden)]
+pub use parallel::run_in_parallel;
 pub use partition_table::partitions;
 pub use read_ahead::ReadAhead;
 #[doc(hidden)]

@@ -124,7 +124,7 @@ impl Target {
     /// Opens a nexus whose commands appear in the transcript as those of `host`.
     pub fn connect_as(self: &Arc<Self>, host: Host) -> Nexus {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
-        // The processor keeps nothing from one nexus to the next, so it has no loss to report.
+        // The processor keeps no state between sessions, so it needs no reset attention.
         let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(Sense::POWER_ON_OR_RESET);
         self.shared.lock().attentions.insert(id, [attention, None]);
         let view =

@@ -7,12 +7,13 @@
 mod host_files;
 mod naming;
 mod verify;
+mod write;
 
 use std::ops::Range;
 use std::{fmt, io};
 
 use jiff::civil::DateTime;
-use rmm_media::{BlockSize, Storage, chunks};
+use rmm_media::{BlockSize, Storage};
 use rmm_packet::{Flaw, Survey};
 use rmm_volume::{ConfigurationFile, Editor, Name, NameError, TimeType, Times, Volume};
 
@@ -22,9 +23,12 @@ use crate::read_back::confirm_directory;
 pub use host_files::gather;
 pub use naming::{Naming, exact_name};
 use verify::ReadBack;
+use write::write_contents;
 
 /// The most bytes that one call of [`Contents::read`] asks for.
 pub const CHUNK: u64 = 1 << 20;
+/// The most bytes in one transfer to or from the medium. A buffer of this size gets huge pages.
+const TRANSFER: u64 = 4 << 20;
 
 /// A file that is to be added to a volume.
 pub struct Incoming<'a> {
@@ -249,31 +253,6 @@ pub fn add(
 
 fn failure_for(name: &Name) -> impl FnOnce(io::Error) -> Error {
     move |cause| Error::Failed { name: name.clone(), cause }
-}
-
-/// Fills `bytes` from `contents`, and the rest of the last block with zeros. Returns the CRC-32C of `bytes`.
-fn write_contents(
-    medium: &dyn Storage,
-    block_size: BlockSize,
-    contents: &mut dyn Contents,
-    bytes: Range<u64>,
-    progress: &dyn Progress,
-) -> io::Result<u32> {
-    let mut checksum = 0;
-    let mut buffer = Vec::new();
-    for piece in chunks(bytes.clone(), CHUNK) {
-        buffer.resize((piece.end - piece.start) as usize, 0);
-        contents.read(&mut buffer, piece.start - bytes.start)?;
-        checksum = crc32c::crc32c_append(checksum, &buffer);
-        medium.write_at(&buffer, piece.start)?;
-        progress.advance(buffer.len() as u64);
-    }
-    // An empty file has a block too.
-    let end = bytes.end.max(bytes.start + 1).next_multiple_of(block_size.bytes());
-    if end > bytes.end {
-        medium.write_at(&vec![0; (end - bytes.end) as usize], bytes.end)?;
-    }
-    Ok(checksum)
 }
 
 fn determine_times(

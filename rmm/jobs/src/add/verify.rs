@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rmm_media::{AlignedBuffer, Storage};
 
-use super::CHUNK;
+use super::TRANSFER;
 use crate::Progress;
 
 /// A stored file, read from the medium itself and in order. Its packets can be surveyed on the way, so that one pass
@@ -24,12 +24,12 @@ pub(super) struct ReadBack<'a> {
 
 impl<'a> ReadBack<'a> {
     pub fn new(medium: &'a dyn Storage, bytes: Range<u64>, progress: &'a dyn Progress) -> Self {
-        let buffer = AlignedBuffer::filled(0, CHUNK.min(bytes.end - bytes.start) as usize);
+        let buffer = AlignedBuffer::filled(0, TRANSFER.min(bytes.end - bytes.start) as usize);
         Self { medium, buffered: bytes.start..bytes.start, bytes, progress, buffer, checksum: 0, position: 0 }
     }
 
-    fn read_next_chunk(&mut self) -> io::Result<()> {
-        let next = self.buffered.end..self.bytes.end.min(self.buffered.end + CHUNK);
+    fn read_next_piece(&mut self) -> io::Result<()> {
+        let next = self.buffered.end..self.bytes.end.min(self.buffered.end + TRANSFER);
         let buffer = &mut self.buffer[..(next.end - next.start) as usize];
         self.medium.read_direct(buffer, next.start)?;
         self.checksum = crc32c::crc32c_append(self.checksum, buffer);
@@ -41,7 +41,7 @@ impl<'a> ReadBack<'a> {
     /// Reads the rest of the file, and fails unless the whole file has the CRC-32C `written`.
     pub fn confirm(mut self, written: u32) -> io::Result<()> {
         while self.buffered.end < self.bytes.end {
-            self.read_next_chunk()?;
+            self.read_next_piece()?;
         }
         if self.checksum != written {
             return Err(io::Error::other("the medium gives back other bytes than were written to it"));
@@ -57,7 +57,7 @@ impl Read for ReadBack<'_> {
             return Ok(0);
         }
         while offset >= self.buffered.end {
-            self.read_next_chunk()?;
+            self.read_next_piece()?;
         }
         let count = (self.buffered.end - offset).min(buf.len() as u64) as usize;
         match offset.checked_sub(self.buffered.start) {

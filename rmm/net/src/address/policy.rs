@@ -134,8 +134,8 @@ impl Policy {
         for claim in self.static_claim.iter_mut().chain(&mut self.link_local_claim) {
             claim.receive_arp(arp, now, &mut self.client.outbox);
         }
-        // The stack knows nothing yet of a lease that waits for the hosts to leave, but its server
-        // must reach us to renew it. And the TAP stack answers no probe.
+        // ARP for the leased address is answered here in two cases. While hosts use the static address, the lease is
+        // not configured, yet the DHCP server must reach it to renew it. And the TAP stack ignores ARP probes.
         let is_for_lease =
             arp.is_request && self.client.assignment().is_some_and(|held| held.address() == arp.target.1);
         if is_for_lease && (self.is_static() || arp.sender.1.is_unspecified()) && arp.sender.0 != self.mac {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use rmm_media::{AlignedBuffer, BlockId, overlap};
+use rmm_media::{AlignedBuffer, BlockId, overlap, run_in_parallel};
 
 use super::content::Content;
 use super::link::{Transfer, aligned_pieces};
@@ -16,8 +16,6 @@ use crate::{Circumstance, Label, MAX_BAD_BLOCKS, Obstacle};
 
 /// The length of the longest transfer, which is a multiple of every block size.
 pub(super) const MAX_TRANSFER: u64 = 8 << 20;
-/// The fewest bytes for which a second thread is started. Fewer take less time to process than starting a thread.
-const MIN_BYTES_FOR_THREAD: usize = 256 << 10;
 /// How many bytes are compared at once: few enough to stay in the processor's cache.
 const COMPARED_AT_ONCE: u64 = 32 << 10;
 /// A marker that is put in each sector of a buffer before a read, so that a read that delivers nothing is detected.
@@ -48,20 +46,6 @@ impl Tally {
     pub fn is_clean(&self) -> bool {
         self.failed == 0
     }
-}
-
-/// Runs `main` here, and `helper` beside it if there are enough `bytes` to work on.
-fn run_in_parallel<A, B: Send>(bytes: usize, main: impl FnOnce() -> A, mut helper: impl FnMut() -> B + Send) -> (A, B) {
-    let (first, second) = std::thread::scope(|scope| {
-        if bytes < MIN_BYTES_FOR_THREAD {
-            return (main(), None);
-        }
-        let thread = std::thread::Builder::new().spawn_scoped(scope, &mut helper);
-        let first = main();
-        let Ok(thread) = thread else { return (first, None) };
-        (first, Some(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
-    });
-    (first, second.unwrap_or_else(helper))
 }
 
 fn length(range: &Range<u64>) -> usize {
