@@ -53,6 +53,8 @@ pub use mapped::{Extent, Mapped};
 pub use medium::{Access, Medium, OpenError};
 pub use memory::Memory;
 pub use new_file::{NewFile, Placed, create_visible, ignores_letter_case, lock_folder};
+#[doc(hidden)]
+pub use overlay::ComputedBytes;
 pub use overlay::Overlay;
 pub use pages::Pages;
 #[doc(hidden)]

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::panic::RefUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -23,11 +24,31 @@ const PATTERN_LEN: usize = 12;
 /// The shortest write that is kept as a pattern. A shorter one goes to the scratch file, whatever it holds.
 const MIN_PATTERN_WRITE: usize = 64 << 10;
 
+/// Bytes that are computed when they are read, without a disk.
+#[doc(hidden)]
+pub trait ComputedBytes: std::fmt::Debug + Send + Sync + RefUnwindSafe {
+    fn read_at(&self, buffer: &mut [u8], offset: u64);
+}
+
+/// Two of these are equal only if they are the same object.
+#[derive(Clone, Debug)]
+struct ComputedSource(Arc<dyn ComputedBytes>);
+
+impl PartialEq for ComputedSource {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for ComputedSource {}
+
 /// Where a range's bytes come from, if not from the scratch file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Piece {
     /// The file's offset is the medium's plus `shift`, which wraps.
     File { source: Arc<SourceFile>, shift: u64 },
+    /// The source's byte 0 lies at the medium's offset `start`.
+    Computed { start: u64, source: ComputedSource },
     /// A repeated pattern: byte n of the medium is byte n mod [`PATTERN_LEN`] of the pattern. So a sanitize takes no
     /// space.
     Repeated([u8; PATTERN_LEN]),
@@ -68,6 +89,16 @@ impl Overlay {
         }
     }
 
+    /// Maps the range `at` of the medium to the first bytes of `source`.
+    #[doc(hidden)]
+    pub fn lay_computed(&mut self, at: Range<u64>, source: Arc<dyn ComputedBytes>) {
+        if !at.is_empty() {
+            let start = at.start;
+            self.pieces.get_mut().insert(at, Piece::Computed { start, source: ComputedSource(source) });
+            self.max_pieces += 1;
+        }
+    }
+
     /// The first part of `range` that has a single source, and its piece. `None` stands for the scratch file.
     fn first_part(&self, range: Range<u64>) -> (Range<u64>, Option<Piece>) {
         match self.pieces.read().overlapping(&range).next() {
@@ -90,6 +121,7 @@ impl Overlay {
                 None if may_wait => self.scratch.read_at(part, at.start)?,
                 None => would_block_unless(self.scratch.read_cached(part, at.start))?,
                 Some(Piece::Repeated(pattern)) => fill_with_pattern(pattern, part, at.start),
+                Some(Piece::Computed { start, source }) => source.0.read_at(part, at.start - start),
                 Some(Piece::File { source, shift }) if may_wait => {
                     let file = source.get_or_open(self.open_files)?;
                     let read = file.read_exact_at(part, at.start.wrapping_add(shift));

@@ -3,7 +3,6 @@
 use jiff::civil::DateTime;
 
 use crate::checksum::{RunningChecksum, secondary_sums};
-use crate::header::header_checksum;
 use crate::stamps::{self, StampFormat};
 use crate::{COUNTER_MASK, HEADER_LEN, Header, Packet, Stamp, time};
 
@@ -44,10 +43,7 @@ impl<'a> Draft<'a> {
         let Some(bytes) = self.bytes.first_chunk_mut::<HEADER_LEN>() else { return };
         let version = bytes[12];
         self.header.stamp = stamp;
-        *bytes = self.header.emit();
-        bytes[12] = version;
-        let checksum = header_checksum(bytes);
-        bytes[22..].copy_from_slice(&checksum.to_le_bytes());
+        *bytes = self.header.emit_with_version(version);
     }
 
     /// Lets `change` alter the body and the filler, and adjusts the data checksum to match.

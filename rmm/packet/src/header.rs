@@ -86,13 +86,19 @@ impl Header {
     }
 
     pub fn emit(&self) -> [u8; HEADER_LEN] {
+        self.emit_with_version(DATA_TYPE_VERSION)
+    }
+
+    /// Like [`Self::emit`], but with this data type `version` (10.6.1.1.e).
+    #[doc(hidden)]
+    pub fn emit_with_version(&self, version: u8) -> [u8; HEADER_LEN] {
         let Stamp { channel, data_type, sequence, counter } = self.stamp;
         let mut bytes = [0; HEADER_LEN];
         bytes[0..2].copy_from_slice(&SYNC.to_le_bytes());
         bytes[2..4].copy_from_slice(&channel.to_le_bytes());
         bytes[4..8].copy_from_slice(&self.packet_length.to_le_bytes());
         bytes[8..12].copy_from_slice(&self.data_length.to_le_bytes());
-        bytes[12..16].copy_from_slice(&[DATA_TYPE_VERSION, sequence, self.flags, data_type.0]);
+        bytes[12..16].copy_from_slice(&[version, sequence, self.flags, data_type.0]);
         bytes[16..22].copy_from_slice(&counter.to_le_bytes()[..6]);
         let checksum = header_checksum(&bytes);
         bytes[22..].copy_from_slice(&checksum.to_le_bytes());

@@ -28,6 +28,8 @@ pub use draft::Draft;
 pub use header::{COUNTER_MASK, HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
 pub use moment::{Clock, Moment, duration_of, ticks_in};
 pub use survey::{Flaw, Survey};
+#[doc(hidden)]
+pub use time::set_time;
 pub use time::{Date, TimePacket};
 pub use timeline::{Span, Timeline};
 pub use walk::{Cause, Found, Item, Sequel, Walk, WalkInput, is_fill};

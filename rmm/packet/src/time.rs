@@ -133,7 +133,8 @@ impl TimePacket {
 
 /// Writes `at` into a time packet's `body`, keeping its format. For a leap second, `at` is in the second before it.
 /// Format 1 encodes that as second 60; network time cannot encode it.
-pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_leap_second: bool) {
+#[doc(hidden)]
+pub fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_leap_second: bool) {
     if data_type == DataType::TIME {
         return set_format_1(body, at, is_leap_second);
     }

@@ -1,0 +1,78 @@
+//! What the packets' bodies hold, for each data type.
+
+pub(crate) mod messages;
+pub(crate) mod time;
+
+use crate::data::ChannelData;
+use crate::index::IndexPacket;
+use crate::rate::{ItemTimes, Rate};
+
+/// The data types of table 10-7 that only this crate names.
+pub(crate) mod types {
+    use rmm_packet::DataType;
+
+    pub const MESSAGE: DataType = DataType(0x30);
+}
+
+/// The length of the channel-specific word that begins every body.
+pub(crate) const WORD_LEN: usize = 4;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Content {
+    Time(time::TimeFormat),
+    Index(IndexPacket),
+    Messages(messages::Messages),
+}
+
+impl Content {
+    /// The bits that one item adds to a body.
+    pub fn item_bits(&self) -> u64 {
+        let bytes = match self {
+            Self::Time(_) => time::BODY_LEN - WORD_LEN,
+            Self::Index(packet) => packet.body_len() - WORD_LEN,
+            Self::Messages(messages) => messages.item_len(),
+        };
+        8 * bytes as u64
+    }
+
+    /// The data length of a packet of so many `items`.
+    pub fn body_len(&self, items: u64) -> usize {
+        WORD_LEN + 2 * (items * self.item_bits()).div_ceil(16) as usize
+    }
+}
+
+/// The items of one packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Items {
+    pub data: ChannelData,
+    pub rate: Rate,
+    /// The time of the stream's item 0.
+    pub delay: u64,
+    /// The number of the packet's first item in its stream.
+    pub first: u64,
+    pub count: u64,
+}
+
+impl Items {
+    pub fn times(&self) -> ItemTimes {
+        self.rate.times_from(self.first).later_by(self.delay)
+    }
+}
+
+/// The part of a body that is still to be written.
+pub(crate) struct BodyWriter<'a>(pub &'a mut [u8]);
+
+impl<'a> BodyWriter<'a> {
+    /// The next `length` bytes, for the caller to fill.
+    #[inline]
+    pub fn take(&mut self, length: usize) -> &'a mut [u8] {
+        let (part, rest) = std::mem::take(&mut self.0).split_at_mut(length);
+        self.0 = rest;
+        part
+    }
+
+    #[inline]
+    pub fn put(&mut self, bytes: &[u8]) {
+        self.take(bytes.len()).copy_from_slice(bytes);
+    }
+}

@@ -1,0 +1,22 @@
+//! The reasons why a flight cannot be made.
+
+use crate::Flight;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(
+        "a flight cannot have {0} bytes: its size is a multiple of 4, from {min} to {max}",
+        min = Flight::MIN_SIZE,
+        max = Flight::MAX_SIZE
+    )]
+    Size(u64),
+    #[error("the flight would have more than {} bytes", Flight::MAX_SIZE)]
+    TooLarge,
+    #[error("a flight lasts a whole number of seconds, from 1 s to 100 days")]
+    Duration,
+    #[error("the flight's times must lie in the years 1 to 3999, which a time packet can hold")]
+    Time,
+    #[error("the defect {name} cannot be made: {why}")]
+    Defect { name: &'static str, why: String },
+}
