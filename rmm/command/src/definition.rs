@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_device::Device;
-use rmm_journal::Rule;
+use rmm_journal::{Host, Rule};
 use rmm_media::BlockId;
 
 use crate::commands::{NewTime, PreparedOperation};
@@ -106,6 +106,7 @@ pub(crate) struct CarriedState {
 /// The context in which a handler runs one command.
 pub(crate) struct CommandContext<'a> {
     pub device: &'a Arc<Device>,
+    pub host: &'a Host,
     /// When the command's last byte came in.
     pub arrived: Instant,
     pub previous: CarriedState,

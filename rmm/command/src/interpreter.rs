@@ -356,8 +356,14 @@ impl Interpreter {
 
         let previous =
             CarriedState { time: if self.repeats_time { self.carried_state.time } else { None }, ..self.carried_state };
-        let mut call =
-            CommandContext { device: &self.device, arrived, previous, next: CarriedState::default(), rule: None };
+        let mut call = CommandContext {
+            device: &self.device,
+            host: &self.host,
+            arrived,
+            previous,
+            next: CarriedState::default(),
+            rule: None,
+        };
         let is_optional = action.is_some() && command.is_some_and(|command| command.is_optional(parameters));
         let answer = match (command, action) {
             (None, _) => Err(Failure::InvalidCommand),

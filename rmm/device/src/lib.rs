@@ -29,11 +29,11 @@ pub use device::{Device, DeviceConfig, Options, RESET_GRACE};
 pub use error::{Error, OpenError, Refusal};
 pub use health::{Health, HealthMonitor};
 pub use identity::{Identity, Label, LabelError};
-#[doc(hidden)]
-pub use media::StartedSanitize;
 pub use media::{
     Added, Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
 };
+#[doc(hidden)]
+pub use media::{ClearKind, MediaEvent, StartedSanitize};
 pub use records::{ReportFiles, Station};
 pub use settings::{Advertised, Ports, Profile, Settings};
 pub use setups::{Setups, Slot};

@@ -27,6 +27,34 @@ pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) ->
     Ok(())
 }
 
+/// Reports the bytes of a download to the media as they are sent.
+struct Delivery<'a> {
+    data: &'a Stream,
+    download: &'a Download,
+    /// The offset on the medium at which the transfer began.
+    start: u64,
+    /// The offset up to which bytes have been reported.
+    reported: u64,
+}
+
+impl Delivery<'_> {
+    fn report_up_to(&mut self, end: u64) {
+        if end > self.reported {
+            self.download.disk.note_delivered(self.data.host().service(), self.reported..end);
+            self.reported = end;
+        }
+    }
+}
+
+/// Reports the part of a piece that went out before the transfer broke off, since the host may resume after it. The
+/// file's last byte counts only in a transfer that succeeds.
+impl Drop for Delivery<'_> {
+    fn drop(&mut self) {
+        let offered = self.start + self.data.bytes_offered();
+        self.report_up_to(offered.min(self.download.bytes.end.saturating_sub(1)));
+    }
+}
+
 /// Sends the file from `offset` on, or fails before its last byte if it changed meanwhile.
 ///
 /// Pages that `sendfile` lent to the socket can change until the host has read them. So the end of
@@ -37,6 +65,7 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
     let end = download.bytes.end;
     let lend_until = data.lending_depth().map_or(0, |depth| end.saturating_sub(depth + COPIED_CHUNK));
     let download = Arc::new(download);
+    let mut delivery = Delivery { data, download: &download, start: next, reported: next };
     let mut buffer = Vec::new();
     let mut last_yield_offset = next;
     while next < end {
@@ -69,7 +98,9 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
             data.send(&buffer).await.map_err(Reply::broken_connection)?;
             next += buffer.len() as u64;
         }
-        if next - last_yield_offset >= BYTES_PER_TURN {
+        delivery.report_up_to(next);
+        // Nothing may interrupt the transfer between its last piece and its 226.
+        if next < end && next - last_yield_offset >= BYTES_PER_TURN {
             last_yield_offset = next;
             tokio::task::yield_now().await;
         }

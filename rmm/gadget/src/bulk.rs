@@ -169,7 +169,11 @@ impl<P: BulkEndpoints> Disk<P> {
             self.send(session, request, data)?;
         }
         // A piece waits in the kernel until the host fetches it, perhaps through a whole sanitize.
-        Ok(read.disk().may_read().map_err(|refusal| CommandError::Failed(refusal.into())))
+        if let Err(refusal) = read.disk().may_read() {
+            return Ok(Err(CommandError::Failed(refusal.into())));
+        }
+        read.note_delivered();
+        Ok(Ok(()))
     }
 
     fn receive(&mut self, length: u64) -> io::Result<Vec<u8>> {

@@ -72,7 +72,7 @@ impl<'a> Connection<'a> {
             stream,
             portal,
             session,
-            output: Output::new(stream, session, borrower.clone()),
+            output: Output::new(stream, portal.target.device(), session, borrower.clone()),
             borrower,
             tasks: Tasks::new(portal.target.connect_as(stream.host().clone())),
             text: TextExchange::default(),

@@ -6,10 +6,11 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rmm_device::{Borrower, Loan};
+use rmm_device::{Borrower, Device, Loan};
 use rmm_journal::Host;
 use rmm_media::Pages;
 use rmm_net::Stream;
+use rmm_scsi::Read;
 use rmm_wire::iscsi::{self as pdu, FINAL, Field, Header, NO_TAG, opcode, precedes};
 
 use crate::keys::Parameters;
@@ -27,6 +28,7 @@ const MIN_LENT_SEGMENT: u32 = 32 << 10;
 
 pub(crate) struct Output<'a> {
     stream: &'a Stream,
+    device: &'a Device,
     pub parameters: Parameters,
     buffer: Vec<u8>,
     stat_sn: u32,
@@ -58,10 +60,17 @@ struct HeldLoan {
     ping: u32,
 }
 
+fn note_delivered(read: Option<&Read>) {
+    if let Some(read) = read {
+        read.note_delivered();
+    }
+}
+
 impl<'a> Output<'a> {
-    pub fn new(stream: &'a Stream, session: &Session, borrower: Arc<Borrower>) -> Self {
+    pub fn new(stream: &'a Stream, device: &'a Device, session: &Session, borrower: Arc<Borrower>) -> Self {
         Self {
             stream,
+            device,
             parameters: session.parameters,
             buffer: Vec::new(),
             stat_sn: session.stat_sn,
@@ -121,14 +130,34 @@ impl<'a> Output<'a> {
         self.push(header, true, data);
     }
 
-    /// Like [`Self::push`], but a long data segment is sent directly, without a copy into the buffer.
-    pub async fn send(&mut self, header: Header, has_status: bool, data: &[u8]) -> io::Result<()> {
+    /// Like [`Self::push`], but a long data segment is sent directly, without a copy into the buffer. If the PDU ends
+    /// a READ with GOOD, that is the `ended_read`.
+    pub async fn send(
+        &mut self,
+        header: Header,
+        has_status: bool,
+        data: &[u8],
+        ended_read: Option<&Read>,
+    ) -> io::Result<()> {
         if data.len() < FLUSH_THRESHOLD || self.parameters.digests.data {
             self.push(header, has_status, data);
-            return Ok(());
+            return self.end_read(ended_read).await;
         }
         self.send_header(header, has_status, data.len()).await?;
-        self.stream.send(data).await
+        self.stream.send_announced(data, || note_delivered(ended_read)).await
+    }
+
+    /// Notes that a READ is delivered, whose GOOD is the last of the buffered PDUs. If a fault or the media's watcher
+    /// may cut the link, the PDUs are sent now, and the READ counts only if they get through.
+    pub async fn end_read(&mut self, read: Option<&Read>) -> io::Result<()> {
+        let Some(read) = read else { return Ok(()) };
+        if self.stream.is_shaped() || self.device.media.has_watcher() {
+            self.stream.send_announced(&self.buffer, || read.note_delivered()).await?;
+            self.buffer.clear();
+        } else {
+            read.note_delivered();
+        }
+        Ok(())
     }
 
     /// Sends the buffered PDUs and a header, whose data segment the caller must send next. The segment's padding is
@@ -148,10 +177,12 @@ impl<'a> Output<'a> {
         has_status: bool,
         pages: &Pages,
         part: Range<u64>,
+        ended_read: Option<&Read>,
     ) -> io::Result<()> {
         let base = pages.range().start;
         self.send_header(header, has_status, (part.end - part.start) as usize).await?;
-        self.stream.send_file(pages.file(), base + part.start..base + part.end).await
+        let range = base + part.start..base + part.end;
+        self.stream.send_file_announced(pages.file(), range, || note_delivered(ended_read)).await
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
@@ -164,10 +195,12 @@ impl<'a> Output<'a> {
         self.buffer.len() >= FLUSH_THRESHOLD
     }
 
-    /// The borrower, if this connection can send lent pages now. A data digest needs the bytes themselves.
+    /// The borrower, if this connection can send lent pages now. A data digest needs the bytes themselves, and
+    /// the media's watcher may change the medium while a read is on its way.
     pub fn borrower(&self) -> Option<&Arc<Borrower>> {
         let Parameters { digests, host_max_segment, max_burst, .. } = self.parameters;
         let can_borrow = !digests.data
+            && !self.device.media.has_watcher()
             && self.stream.lending_depth().is_some()
             && host_max_segment.min(max_burst) >= MIN_LENT_SEGMENT
             && self.loans.len() < MAX_LOANS;

@@ -80,6 +80,15 @@ pub(crate) struct AdvanceResult {
     pub has_more_work: bool,
 }
 
+/// The end of a command that has data-in and succeeds.
+#[derive(Clone, Copy)]
+struct Ending<'a> {
+    /// The total number of bytes that the command produced.
+    length: u64,
+    /// The command, if it is a READ.
+    read: Option<&'a Read>,
+}
+
 /// The result of one step of a task.
 enum Progress {
     Blocked,
@@ -202,6 +211,9 @@ impl Tasks {
                 Ok(()) => Ok(read.wanted()),
                 Err(failure) => Err(failure),
             };
+            if result.is_ok() {
+                read.note_delivered();
+            }
             output.open_window(self.count());
             task.respond(result, output);
             self.nexus.record(&task.request, result.err());
@@ -275,7 +287,8 @@ impl Tasks {
                 if is_finished {
                     output.open_window(other_tasks);
                 }
-                read.disk().watch_send(task.send(piece, is_finished.then_some(read.wanted()), output).await)?;
+                let ending = is_finished.then_some(Ending { length: read.wanted(), read: Some(&read) });
+                read.disk().watch_send(task.send(piece, ending, output).await)?;
                 task.stage = Stage::Reading(read);
             }
             (Stage::Receiving(work), None) => match task.data_out.take(task.expected_out()) {
@@ -370,9 +383,8 @@ impl Task {
         }
     }
 
-    /// Sends `piece` as Data-In. For a command's final piece, `final_length` is the total number of bytes that the
-    /// command produced, and the last PDU then carries GOOD status.
-    async fn send(&mut self, piece: Piece, final_length: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
+    /// Sends `piece` as Data-In. A command's final piece has an `ending`, and its last PDU then carries GOOD status.
+    async fn send(&mut self, piece: Piece, ending: Option<Ending<'_>>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
         let parameters = output.parameters;
         let (copied, pages) = match piece {
@@ -387,10 +399,12 @@ impl Task {
             for part in chunks(burst.clone(), parameters.host_max_segment.into()) {
                 let mut flags = if part.end == burst.end { FINAL } else { 0 };
                 let mut residual = 0;
-                if let Some(wanted) = final_length
+                let mut ended_read = None;
+                if let Some(Ending { length, read }) = ending
                     && part.end == size
                 {
-                    let (flag, count) = self.residual(wanted, self.request.data_in);
+                    let (flag, count) = self.residual(length, self.request.data_in);
+                    ended_read = read;
                     flags |= HAS_STATUS | flag;
                     residual = count;
                 }
@@ -403,8 +417,12 @@ impl Task {
                 self.data_sn += 1;
                 self.sent += (part.end - part.start) as u32;
                 match &pages {
-                    Some(pages) => output.send_pages(header, has_status, pages, part).await?,
-                    None => output.send(header, has_status, &copied[part.start as usize..part.end as usize]).await?,
+                    Some(pages) => output.send_pages(header, has_status, pages, part, ended_read).await?,
+                    None => {
+                        output
+                            .send(header, has_status, &copied[part.start as usize..part.end as usize], ended_read)
+                            .await?
+                    }
                 }
                 if output.is_full() {
                     output.flush().await?;
@@ -419,7 +437,7 @@ impl Task {
             Ok(mut data) if !data.is_empty() && self.request.data_in > 0 => {
                 let wanted = data.len() as u64;
                 data.truncate(self.request.data_in as usize);
-                return self.send(Piece::Copied(data), Some(wanted), output).await;
+                return self.send(Piece::Copied(data), Some(Ending { length: wanted, read: None }), output).await;
             }
             outcome => self.respond(outcome.map(|data| data.len() as u64), output),
         }

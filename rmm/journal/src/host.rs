@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::journal::log_safe;
+use crate::redacted::UNREAD_NOTE_PREFIX;
 use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try, Work};
 
 /// The id of the operator's connections, which do not count as sessions.
@@ -160,6 +161,12 @@ impl Host {
         self.0.as_deref().filter(|it| it.id != OPERATOR)
     }
 
+    /// Whether this is a host's session, and not the operator's or the default.
+    #[doc(hidden)]
+    pub fn is_judged(&self) -> bool {
+        self.judged_connection().is_some()
+    }
+
     /// The name of the service, or "" for the default host.
     pub fn service(&self) -> &'static str {
         self.0.as_ref().map_or("", |it| it.service)
@@ -246,6 +253,17 @@ impl Host {
         let mut verdicts = connection.journal.verdicts.lock();
         verdicts.add_try(connection.id, connection.since, deviation, outcome);
         connection.has_undecided_tries.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
+    }
+
+    /// Notes that the host erases files that no host has read in full. A sanitize removes the `names` from the note,
+    /// and leaves the `summary`, which must have no colon.
+    #[doc(hidden)]
+    pub fn erases_unread(&self, summary: &str, names: &[&str]) {
+        let Some(connection) = self.judged_connection() else { return };
+        let rule = Rule::ERASED_UNREAD;
+        let detail = if names.is_empty() { summary.to_owned() } else { format!("{summary}: {}", names.join(", ")) };
+        self.tries(rule, &detail, Try::Granted);
+        connection.record(Event::new(Kind::Module, format_args!("{UNREAD_NOTE_PREFIX}{detail}")));
     }
 
     /// Notes that the host has done this `work`, which shows that it can do without the features that it was refused

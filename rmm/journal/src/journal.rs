@@ -213,7 +213,9 @@ impl Journal {
     pub fn redact(&self) {
         self.flush_transfers();
         for event in &mut self.events.lock().recent {
-            if !(matches!(event.kind, Kind::Connect | Kind::Disconnect)
+            if event.kind == Kind::Module && event.text.starts_with(redacted::UNREAD_NOTE_PREFIX) {
+                Arc::make_mut(event).text = redacted::unread_note(&event.text);
+            } else if !(matches!(event.kind, Kind::Connect | Kind::Disconnect)
                 || (event.service.is_none() && event.text.starts_with("sanitize: ")))
             {
                 let Event { text, result, .. } = Arc::make_mut(event);

@@ -18,6 +18,7 @@ pub(crate) fn report(module: &str, verdict: &Verdict, was_exercised: impl Fn(Rul
     let mut report = Report::new("IRIG 106 Chapter 10 host");
     let mut suite = TestSuite::new(module);
     suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_exercised(rule))));
+    suite.add_test_cases(unread_case(verdict));
     let xml = report.add_test_suite(suite).to_string().map_err(io::Error::other)?;
     // The markup has none of these, so one pass over the document mends every name, attribute and text.
     Ok(xml.replace(is_forbidden_in_xml, "\u{FFFD}"))
@@ -37,6 +38,18 @@ fn line(deviation: &Deviation) -> String {
 /// A line that begins with `label` for each deviation from `rule` in `list`.
 fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str) -> String {
     list.filter(|it| it.rule == rule).map(|it| format!("{label}{}\n", line(it))).collect()
+}
+
+/// A case for the files that hosts have erased unread, if there are any. It neither passes nor fails.
+fn unread_case(verdict: &Verdict) -> Option<TestCase> {
+    let rule = Rule::ERASED_UNREAD;
+    let notes = || verdict.notes.iter().map(|it| &it.what);
+    let first = notes().find(|it| it.rule == rule)?;
+    let mut status = TestCaseStatus::skipped();
+    status.set_message(format!("note: {}", line(first)));
+    let mut case = TestCase::new(format!("{}: {}", rule.clause, rule.requirement), status);
+    case.set_classname(rule.name).set_system_out(lines(rule, notes(), "note: "));
+    Some(case)
 }
 
 fn case(rule: Rule, verdict: &Verdict, was_exercised: bool) -> TestCase {

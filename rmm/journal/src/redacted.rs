@@ -1,6 +1,13 @@
 //! Redacts the text of events after a sanitize, since the text may name recordings.
 
 pub(crate) const REMOVED: &str = "(removed)";
+/// The start of the event about files that were erased unread.
+pub(crate) const UNREAD_NOTE_PREFIX: &str = "note, erased-unread, ";
+
+/// Redacts a note about files that were erased unread. Keeps their number, and not their names.
+pub(crate) fn unread_note(text: &str) -> String {
+    text.split_once(':').map_or(text, |(summary, _)| summary).into()
+}
 
 /// Redacts a request. Keeps only the first word, if that is a command's name, judging by its form and by its redacted
 /// `result`.

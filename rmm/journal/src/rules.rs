@@ -16,6 +16,12 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// The subject of a note, and not of a deviation: the standard lets a host erase files that it has not read. So
+    /// this is not among [`Self::ALL`].
+    #[doc(hidden)]
+    pub const ERASED_UNREAD: Self =
+        Self { name: "erased-unread", clause: "10.9.7", requirement: "A host may erase files that it has not read" };
+
     /// The part that a host must have used before the rule can be judged.
     pub(crate) fn part(self) -> Part {
         self.index().map_or(Part::Scsi, |index| Self::PARTS[index])

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::deviations::merge;
-use crate::redacted::REMOVED;
+use crate::redacted::{self, REMOVED};
 use crate::{Deviation, Part, Rule};
 
 /// How many refused tries of ended sessions may stay undecided. Beyond that, the oldest becomes a deviation.
@@ -49,7 +49,7 @@ pub enum Try {
     Spared,
 }
 
-/// An optional feature that a host tried to use. A note is not a deviation.
+/// An optional feature that a host tried to use, or an erase of unread files. A note is not a deviation.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Note {
@@ -115,7 +115,8 @@ fn merge_all(list: &mut Vec<Deviation>, more: impl IntoIterator<Item = Deviation
 
 fn remove_details(list: &mut [Deviation]) {
     for deviation in list {
-        deviation.detail = REMOVED.into();
+        let is_unread_note = deviation.rule == Rule::ERASED_UNREAD;
+        deviation.detail = if is_unread_note { redacted::unread_note(&deviation.detail) } else { REMOVED.into() };
     }
 }
 

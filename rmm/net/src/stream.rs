@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use rmm_journal::Host;
@@ -30,6 +30,7 @@ pub struct Stream {
     shaper: ConnectionShaper,
     /// Whether the shaper has dropped the connection.
     is_dropped: AtomicBool,
+    bytes_offered: AtomicU64,
 }
 
 /// Waits for `room` in the send buffer, and fails after `STALL_TIMEOUT`.
@@ -63,7 +64,7 @@ impl Stream {
         let counted_connection = network.count_connection();
         let shaper = ConnectionShaper::new(shaper);
         let is_dropped = AtomicBool::new(false);
-        Ok(Self { socket, local, peer, counted_connection, host, shaper, is_dropped })
+        Ok(Self { socket, local, peer, counted_connection, host, shaper, is_dropped, bytes_offered: AtomicU64::new(0) })
     }
 
     /// The session that this connection belongs to.
@@ -134,28 +135,56 @@ impl Stream {
     }
 
     pub async fn send(&self, data: &[u8]) -> io::Result<()> {
-        self.send_with(data, false).await
+        self.send_with(data, false, || {}).await
+    }
+
+    /// Like [`Self::send`], and calls `before_end` just before the last bytes go out. No fault of the link can hold
+    /// them back any more, not even one that `before_end` switches on.
+    #[doc(hidden)]
+    pub async fn send_announced(&self, data: &[u8], before_end: impl Fn()) -> io::Result<()> {
+        self.send_with(data, false, before_end).await
+    }
+
+    /// Whether any fault of the link is switched on.
+    #[doc(hidden)]
+    pub fn is_shaped(&self) -> bool {
+        self.shaper.is_active()
+    }
+
+    /// The most bytes that the peer can have received: those sent, and those of a write that was cut short.
+    #[doc(hidden)]
+    pub fn bytes_offered(&self) -> u64 {
+        self.bytes_offered.load(Relaxed)
     }
 
     /// Sends `data` in one segment with whatever is sent next.
     pub async fn send_prefix(&self, data: &[u8]) -> io::Result<()> {
-        self.send_with(data, true).await
+        self.send_with(data, true, || {}).await
     }
 
-    async fn send_with(&self, data: &[u8], more_follows: bool) -> io::Result<()> {
-        self.send_shaped(0..data.len() as u64, |part| {
+    async fn send_with(&self, data: &[u8], more_follows: bool, before_end: impl Fn()) -> io::Result<()> {
+        self.send_shaped(0..data.len() as u64, before_end, |part| {
             self.write(&data[part.start as usize..part.end as usize], more_follows)
         })
         .await
     }
 
     /// Sends `range` by calling `send`, in the parts and at the rate that the shaper allows.
-    async fn send_shaped<F>(&self, mut range: Range<u64>, send: impl Fn(Range<u64>) -> F) -> io::Result<()>
+    async fn send_shaped<F>(
+        &self,
+        mut range: Range<u64>,
+        before_end: impl Fn(),
+        send: impl Fn(Range<u64>) -> F,
+    ) -> io::Result<()>
     where
         F: Future<Output = io::Result<()>>,
     {
         while !range.is_empty() && !self.is_dropped.load(Relaxed) {
             let (bytes, drops_connection) = self.shaper.admit(range.end - range.start).await;
+            if range.start + bytes == range.end {
+                before_end();
+            }
+            self.bytes_offered.fetch_add(bytes, Relaxed);
             send(range.start..range.start + bytes).await?;
             self.host.count_sent(bytes);
             range.start += bytes;
@@ -198,8 +227,14 @@ impl Stream {
     /// Sends part of a file without copying it. The file's pages should be cached, or this waits
     /// for the disk. The peer gets the pages as they are when it reads them, not as they are now.
     pub async fn send_file(&self, file: &File, range: Range<u64>) -> io::Result<()> {
+        self.send_file_announced(file, range, || {}).await
+    }
+
+    /// Like [`Self::send_file`], and calls `before_end` as [`Self::send_announced`] does.
+    #[doc(hidden)]
+    pub async fn send_file_announced(&self, file: &File, range: Range<u64>, before_end: impl Fn()) -> io::Result<()> {
         match &self.socket {
-            Socket::Kernel(socket) => self.send_shaped(range, |part| socket.send_file(file, part)).await,
+            Socket::Kernel(socket) => self.send_shaped(range, before_end, |part| socket.send_file(file, part)).await,
             Socket::Tap(_) => Err(io::ErrorKind::Unsupported.into()),
         }
     }

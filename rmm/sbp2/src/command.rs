@@ -148,6 +148,7 @@ impl Command<'_> {
             let Piece::Copied(data) = piece? else { return Err(ABORTED) };
             self.send(&data, buffer).await?;
         }
+        read.note_delivered();
         Ok(())
     }
 

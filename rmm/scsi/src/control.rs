@@ -1,6 +1,6 @@
 //! Commands about a unit's state: readiness, sense, ejecting, reserving and formatting.
 
-use rmm_device::{Disk, Error, Media, Refusal};
+use rmm_device::{ClearKind, Disk, Error, Media, Refusal};
 
 use crate::operations::{Command, PlanResult};
 use crate::plan::Completion;
@@ -111,8 +111,12 @@ pub(crate) fn release(command: &Command<'_>) -> PlanResult {
 pub(crate) fn format_unit(command: &Command<'_>) -> PlanResult {
     const IMMEDIATE: u8 = 0x02;
     const PATTERN_FOLLOWS: u8 = 0x08;
-    command.writable_disk()?;
     let device = command.nexus.target.device.clone();
+    if let Err(refusal) = command.writable_disk() {
+        device.media.note_refused_clear(ClearKind::Erase);
+        return Err(refusal.into());
+    }
+    let host = command.nexus.host.clone();
     let view = command.nexus.view.clone();
     let header_length = if command.cdb.flag(1, 0x10) { 4 } else { 0 };
     Ok(Plan::with_completion(header_length, move |header| {
@@ -121,7 +125,7 @@ pub(crate) fn format_unit(command: &Command<'_>) -> PlanResult {
             [0, flags, 0, 0] if flags & PATTERN_FOLLOWS == 0 => flags & IMMEDIATE != 0,
             _ => return Err(Sense::INVALID_PARAMETER.into()),
         };
-        let job = device.media.format().map_err(|error| Sense::FORMAT_FAILED.or_refusal_sense(&error))?;
+        let job = device.media.format_for(&host).map_err(|error| Sense::FORMAT_FAILED.or_refusal_sense(&error))?;
         view.lock().epoch = job.epoch();
         let finish = |succeeded| if succeeded { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) };
         Ok(if immediate { Completion::Reply(Vec::new()) } else { Completion::Await(job, Box::new(finish)) })

@@ -41,6 +41,7 @@ pub struct Read {
     wanted: u64,
     must_sync: bool,
     first: Lba,
+    service: &'static str,
     view: Arc<Mutex<MediaView>>,
     /// Whether pages may be lent from the user's own files, which other programs can change.
     may_lend_foreign: bool,
@@ -73,6 +74,7 @@ pub(crate) fn read(command: &Command<'_>) -> PlanResult {
         wanted,
         must_sync: command.cdb.forces_unit_access(),
         first,
+        service: command.nexus.host.service(),
         view: command.nexus.view.clone(),
         may_lend_foreign: false,
         pages_to_confirm: None,
@@ -100,6 +102,13 @@ impl Read {
 
     pub fn disk(&self) -> &Disk {
         &self.disk
+    }
+
+    /// Notes that the host has read the data. The transport calls this when nothing can fail any more, just before the
+    /// host can have GOOD.
+    #[doc(hidden)]
+    pub fn note_delivered(&self) {
+        self.disk.note_delivered(self.service, self.disk.block_size().offset(self.first)..self.unsent.start);
     }
 
     /// Lets pages of the user's own files be lent too. The transport must then hold the status back until the

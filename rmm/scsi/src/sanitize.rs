@@ -1,6 +1,6 @@
 //! SANITIZE and READ DEFECT DATA.
 
-use rmm_device::Refusal;
+use rmm_device::{ClearKind, Refusal};
 use rmm_sanitize::Request;
 
 use crate::operations::{Command, PlanResult};
@@ -16,8 +16,12 @@ pub(crate) fn overwrite(command: &Command<'_>) -> PlanResult {
     let blocks_before = match command.writable_disk() {
         Ok(disk) => Some(disk.blocks()),
         Err(Refusal::SanitizeFailed) => None,
-        Err(refusal) => return Err(refusal.into()),
+        Err(refusal) => {
+            device.media.note_refused_clear(ClearKind::Sanitize);
+            return Err(refusal.into());
+        }
     };
+    let host = command.nexus.host.clone();
     if let Some(byte) = (2..7).find(|&byte| command.cdb.0[byte] != 0) {
         return Err(Sense::invalid_field(byte).into());
     }
@@ -35,7 +39,7 @@ pub(crate) fn overwrite(command: &Command<'_>) -> PlanResult {
         }
         let job = device
             .media
-            .sanitize(Request::default())
+            .sanitize_for(Request::default(), &host)
             .map_err(|error| Sense::SANITIZE_FAILED.or_refusal_sense(&error))?;
         let epoch = job.epoch();
         let finish = move |_| {

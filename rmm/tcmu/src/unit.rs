@@ -290,6 +290,7 @@ impl<K: KernelSide> Unit<K> {
                 read.next_into(self.ring.data(part).map_err(ring_error)?)?;
             }
         }
+        read.note_delivered();
         Ok(Progress::Sent(read.wanted()))
     }
 

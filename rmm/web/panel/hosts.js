@@ -44,6 +44,12 @@ export async function refreshHosts() {
   plot(Object.values(totals));
 }
 
+/** @param {{rule?: string, requirement: string, granted: boolean}} note */
+function noteRemark({ rule, requirement, granted }) {
+  if (rule === "erased-unread") return requirement;
+  return granted ? "Optional, and this module has it" : "Optional, and the host got on without it";
+}
+
 export async function refreshDeviations() {
   /** @type {{deviations: Finding[], notes: (Finding & {granted: boolean})[], waived: (Finding & {reason: string})[]}} */
   const { deviations, notes, waived } = await call("/api/deviations");
@@ -55,7 +61,7 @@ export async function refreshDeviations() {
   const broken = deviations.map((it) => row(it, it.requirement));
   const others = [
     ...waived.map((it) => row(it, `Waived: ${it.reason}`)),
-    ...notes.map((it) => row(it, it.granted ? "Optional, and this module has it" : "Optional, and the host got on without it")),
+    ...notes.map((it) => row(it, noteRemark(it))),
   ];
   show("deviations", table(["Clause", "What the host did", "Times"], broken, "No host has strayed from the standard."));
   show("notes", table(["Clause", "What the host did", "Times"], others, "There are none."));

@@ -126,6 +126,7 @@ async fn read_piece(download: Arc<Download>, piece: Range<u64>) -> Result<Vec<u8
         let mut data = vec![0; (piece.end - piece.start) as usize];
         download.disk.read(&mut data, piece.start)?;
         download.check()?;
+        download.disk.note_delivered("http", piece);
         Ok(data)
     };
     rmm_net::off_thread(work).await?

@@ -18,7 +18,7 @@ pub(super) fn dismount(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
 }
 
 pub(super) fn erase(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
-    empty_reply(call.device.media.erase())
+    empty_reply(call.device.media.erase_for(call.host))
 }
 
 pub(super) fn initialize(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
@@ -26,12 +26,12 @@ pub(super) fn initialize(call: &mut CommandContext<'_>, (): ()) -> HandlerResult
 }
 
 pub(super) fn declassify(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
-    empty_reply(call.device.media.sanitize(Request::default()))
+    empty_reply(call.device.media.sanitize_for(Request::default(), call.host))
 }
 
 pub(super) fn sanitize(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     let media = &call.device.media;
-    empty_reply(media.sanitize(Request { method: media.sanitize_method(), drive_erase: false }))
+    empty_reply(media.sanitize_for(Request { method: media.sanitize_method(), drive_erase: false }, call.host))
 }
 
 pub(super) fn files(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {

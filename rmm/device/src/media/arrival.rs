@@ -51,8 +51,10 @@ impl Media {
         let old = std::mem::replace(&mut current.layers, layers).connector.swap(None);
         current.owner.insert();
         current.reason = None;
+        let epoch = current.owner.epoch();
         drop(current);
         drop(old);
+        self.take_reads(epoch);
         self.journal().note("the cartridge is in");
     }
 

@@ -216,6 +216,7 @@ impl Storage for SharedStorage<'_> {
         self.media.note_write();
         let result = self.storage.write_at(data, offset);
         self.media.directory.note_write(&range, self.media.block_size());
+        self.media.forget_reads(range);
         self.media.flusher.schedule_sync();
         self.media.parts.failures.note_result(result)
     }

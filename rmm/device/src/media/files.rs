@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use rmm_flight::{Depth, Inspection, Reading};
@@ -30,6 +30,7 @@ enum CachedVolume {
 pub(crate) struct DirectoryCache {
     cached: Mutex<CachedVolume>,
     writes: AtomicU64,
+    file_count: AtomicUsize,
     /// The value of `writes` at the last search by [`Media::unlisted`], and that search's result.
     unlisted: Mutex<Option<(u64, Vec<String>)>>,
 }
@@ -52,6 +53,18 @@ impl DirectoryCache {
         self.writes.load(SeqCst)
     }
 
+    /// How many files the directory had when it was last read. Never waits.
+    pub fn file_count(&self) -> usize {
+        self.file_count.load(SeqCst)
+    }
+
+    pub fn cached_volume(&self) -> Option<Arc<Volume>> {
+        match &*self.cached.lock() {
+            CachedVolume::Volume(volume) => Some(volume.clone()),
+            CachedVolume::Blank | CachedVolume::Unknown => None,
+        }
+    }
+
     pub fn invalidate(&self) {
         self.writes.fetch_add(1, SeqCst);
         *self.cached.lock() = CachedVolume::Unknown;
@@ -61,6 +74,7 @@ impl DirectoryCache {
         let mut cached = self.cached.lock();
         if matches!(*cached, CachedVolume::Unknown) {
             let volume = disk.checked_read(|storage| Volume::read(storage, disk.block_size()))?;
+            self.file_count.store(volume.as_ref().map_or(0, |it| it.catalog.files().len()), SeqCst);
             *cached = volume.map_or(CachedVolume::Blank, |volume| CachedVolume::Volume(Arc::new(volume)));
         }
         disk.may_read()?;

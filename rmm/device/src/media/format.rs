@@ -5,28 +5,49 @@ use std::io;
 use std::sync::Arc;
 
 use rmm_jobs::format::{self, FormatRefusal};
+use rmm_journal::Host;
 use rmm_media::Storage;
 use rmm_volume::{ConfigurationFile, Name, Volume, VolumeName};
 
+use super::clearing::ClearRequest;
 use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::ListingDigest;
-use crate::{Epoch, Error, Health, Job, Media, State};
+use crate::{ClearKind, Epoch, Error, Job, Media, State};
 
 impl Media {
     /// Empties the directory but for the recorder's setup file (10.3.8.3). Never waits.
     pub fn erase(self: &Arc<Self>) -> Result<Job, Error> {
-        self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()))
+        self.erase_for(&Host::default())
+    }
+
+    /// Like [`Self::erase`], and notes the files that `host` erases unread.
+    #[doc(hidden)]
+    pub fn erase_for(self: &Arc<Self>, host: &Host) -> Result<Job, Error> {
+        self.request_erase(|| self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()), host))
     }
 
     /// Empties the directory. Never waits.
     pub fn format(self: &Arc<Self>) -> Result<Job, Error> {
-        self.erase_keeping(None)
+        self.format_for(&Host::default())
     }
 
-    fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
+    /// Like [`Self::format`], and notes the files that `host` erases unread.
+    #[doc(hidden)]
+    pub fn format_for(self: &Arc<Self>, host: &Host) -> Result<Job, Error> {
+        self.request_erase(|| self.erase_keeping(None, host))
+    }
+
+    fn request_erase(&self, start: impl FnOnce() -> Result<Job, Error>) -> Result<Job, Error> {
+        let job = start();
+        self.report_request(ClearKind::Erase, job.as_ref().ok());
+        job
+    }
+
+    fn erase_keeping(self: &Arc<Self>, keep: Option<Name>, host: &Host) -> Result<Job, Error> {
         let ((), job_media) = self.begin_job(Ownership::begin_erase)?;
-        self.spawn_job("erase", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, .. }| {
+        let request = ClearRequest { kind: ClearKind::Erase, name: "erase", host: host.clone(), keep: keep.clone() };
+        self.spawn_clear(request, job_media, move |media, JobMedia { layers, .. }| {
             let _claim = media.take_exclusive_use();
             let progress = StatusProgress::of(media);
             media.clear_directory(&*layers.mapped, |it| {
@@ -39,12 +60,17 @@ impl Media {
     /// Formats the medium of `epoch`. Unlike [`Self::erase`], this formats the whole disk even if it has partitions.
     /// The call waits for its checks, but not for the job.
     pub fn make_volume(self: &Arc<Self>, name: VolumeName, epoch: Epoch) -> Result<Job, Error> {
+        self.request_erase(|| self.format_whole_disk(name, epoch))
+    }
+
+    fn format_whole_disk(self: &Arc<Self>, name: VolumeName, epoch: Epoch) -> Result<Job, Error> {
         self.check_may_format()?;
         let ((), job_media) = self.begin_job(|owner| {
             owner.check_epoch(epoch)?;
             owner.begin_erase()
         })?;
-        self.spawn_job("format", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, epoch }| {
+        let request = ClearRequest { kind: ClearKind::Erase, name: "format", host: Host::default(), keep: None };
+        self.spawn_clear(request, job_media, move |media, JobMedia { layers, epoch }| {
             let _claim = media.take_exclusive_use();
             let whole_disk = media.history().mapped(layers.raw);
             {

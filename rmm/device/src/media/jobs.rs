@@ -4,9 +4,11 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
+use parking_lot::Mutex;
 use rmm_jobs::format::empty_directory;
 use rmm_media::Lba;
 use rmm_volume::Volume;
@@ -22,9 +24,21 @@ const BIT_SAMPLES: u64 = 64;
 pub struct Job {
     thread: JoinHandle<Result<State, Error>>,
     epoch: Epoch,
+    /// A channel that the job closes once it has told the watcher of its start.
+    announced: Mutex<Option<Receiver<()>>>,
 }
 
 impl Job {
+    pub(super) fn with_announcement(self, announced: Receiver<()>) -> Self {
+        Self { announced: Mutex::new(Some(announced)), ..self }
+    }
+
+    pub(super) fn wait_for_announcement(&self) {
+        if let Some(announced) = self.announced.lock().take() {
+            _ = announced.recv();
+        }
+    }
+
     /// The epoch that the job leaves the media in.
     pub fn epoch(&self) -> Epoch {
         self.epoch
@@ -205,7 +219,7 @@ impl Media {
             result
         };
         match thread::Builder::new().name(name.into()).spawn(run) {
-            Ok(thread) => Ok(Job { thread, epoch }),
+            Ok(thread) => Ok(Job { thread, epoch, announced: Mutex::default() }),
             Err(error) => {
                 let error = Error::from(error);
                 finish(self, Err(&error));

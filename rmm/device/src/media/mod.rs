@@ -2,6 +2,7 @@
 
 mod arrival;
 mod claims;
+mod clearing;
 mod configuration;
 mod disk;
 mod files;
@@ -12,13 +13,15 @@ mod history;
 mod jobs;
 mod ownership;
 mod physical;
+mod reads;
 mod recording;
 mod sanitize;
 mod unfinished;
 mod upload;
+mod watcher;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use rmm_journal::Journal;
@@ -43,6 +46,8 @@ pub use recording::{Recording, Running};
 #[doc(hidden)]
 pub use sanitize::StartedSanitize;
 pub use upload::Added;
+#[doc(hidden)]
+pub use watcher::{ClearKind, MediaEvent};
 
 /// The options with which the module opens its media.
 #[derive(Clone, Copy, Debug)]
@@ -115,7 +120,7 @@ pub(crate) struct ModuleParts {
 /// 2. `gate`: shared for one write or sync of a host, and exclusive for one change to the directory.
 /// 3. `guard`: while a host's write is checked, and the bytes that it overwrites are saved.
 /// 4. `directory`: while the directory is read into its cache.
-/// 5. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
+/// 5. One of `current`, `claims`, `reads` and the flusher's. Only the last is held across I/O: one sync.
 ///
 /// A job holds none of them while it works. It closes the media, passes through `gate` once so that
 /// the writes under way have ended, and then has the media by its state alone. A host checks the
@@ -147,6 +152,8 @@ pub struct Media {
     claims: Arc<Claims>,
     flusher: Flusher,
     upload: upload::LatestUpload,
+    reads: Mutex<reads::ReadLog>,
+    watcher: OnceLock<watcher::Watcher>,
 }
 
 /// The state that is changed together under the `current` lock.
@@ -233,6 +240,8 @@ impl Media {
             job_ended: Condvar::new(),
             claims: Arc::default(),
             upload: Mutex::default(),
+            reads: Mutex::default(),
+            watcher: OnceLock::new(),
         }))
     }
 

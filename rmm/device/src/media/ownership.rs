@@ -19,6 +19,11 @@ impl Epoch {
         self.sanitizes != earlier.sanitizes
     }
 
+    /// Whether the media has been erased or changed after this epoch, and no later than `other`.
+    pub(super) fn is_older_than(self, other: Self) -> bool {
+        self.erasures < other.erasures || self.sanitizes < other.sanitizes
+    }
+
     pub(super) fn ticket(self, nonce: u64) -> String {
         format!("{nonce:016x}-{}", self.dismounts + self.erasures + self.sanitizes)
     }

@@ -105,11 +105,13 @@ impl Media {
         let write = || {
             let bad_blocks_before = self.history().table.mapped_out().partition_point(|&bad| bad < block);
             let skipped_bytes = bad_blocks_before as u64 * self.geometry().block_size();
-            let _claim = self.claims.write(bytes.start - skipped_bytes..bytes.end - skipped_bytes);
+            let bytes_for_hosts = bytes.start - skipped_bytes..bytes.end - skipped_bytes;
+            let _claim = self.claims.write(bytes_for_hosts.clone());
             let failures_before = self.flusher.failure_count();
             self.note_write();
             let result = raw.write_at(data, bytes.start);
             self.directory.invalidate();
+            self.forget_reads(bytes_for_hosts);
             self.parts.failures.note_result(result)?;
             Ok(self.flusher.sync_since(failures_before)?)
         };

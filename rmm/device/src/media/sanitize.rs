@@ -12,6 +12,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use rmm_journal::Host;
 use rmm_media::{BlockId, Drive, DriveHealth, salvage};
 use rmm_sanitize::{
     Activity, Contents, EraseStatus, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars, Record,
@@ -19,12 +20,13 @@ use rmm_sanitize::{
 };
 
 use super::arrival::Recovery;
+use super::clearing::ClearRequest;
 use super::history::{USED_MARKER, state_after_run};
 use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
 use super::{Layers, ModuleParts};
-use crate::{Epoch, Error, Health, Job, Media, Progress, Refusal, ReportFiles, State};
+use crate::{ClearKind, Epoch, Error, Job, Media, Progress, Refusal, ReportFiles, State};
 
 /// A sanitize that has begun.
 #[doc(hidden)]
@@ -62,6 +64,8 @@ struct TargetMedium {
     epoch: Epoch,
     /// The particulars of this run alone. They override those of [`Media::set_particulars`].
     particulars: Particulars,
+    /// The host that asks for the run, or the default if none does.
+    host: Host,
 }
 
 impl TargetMedium {
@@ -125,7 +129,7 @@ impl Media {
         };
         let mut identity = MediumIdentity::of(&*layers.connector.medium()?)?;
         identity.description.simulated_faults = self.is_rehearsal();
-        Ok(TargetMedium { identity, layers, epoch, particulars: Particulars::default() })
+        Ok(TargetMedium { identity, layers, epoch, particulars: Particulars::default(), host: Host::default() })
     }
 
     /// Starts a sanitize run, or resumes an interrupted run with the same `request`. Returns once the run is saved, so
@@ -137,7 +141,13 @@ impl Media {
     /// Like [`Self::sanitize`], and also says whether an earlier run is resumed.
     #[doc(hidden)]
     pub fn start_sanitize(self: &Arc<Self>, request: Request) -> Result<StartedSanitize, Error> {
-        self.with_sanitize_lock(|| self.start_or_continue(self.identify_target(Ownership::may_sanitize)?, request))
+        self.request_sanitize(request, |target| target)
+    }
+
+    /// Like [`Self::sanitize`], and notes the files that `host` erases unread.
+    #[doc(hidden)]
+    pub fn sanitize_for(self: &Arc<Self>, request: Request, host: &Host) -> Result<Job, Error> {
+        Ok(self.request_sanitize(request, |target| TargetMedium { host: host.clone(), ..target })?.job)
     }
 
     /// Like [`Self::sanitize`], for the medium of `epoch` only, with `particulars` that no later run inherits.
@@ -147,11 +157,20 @@ impl Media {
         particulars: &Particulars,
         epoch: Epoch,
     ) -> Result<Job, Error> {
-        self.with_sanitize_lock(|| {
-            let target =
-                TargetMedium { epoch, ..self.identify_target(Ownership::may_sanitize)?.with_particulars(particulars) };
-            Ok(self.start_or_continue(target, request)?.job)
-        })
+        Ok(self.request_sanitize(request, |target| TargetMedium { epoch, ..target.with_particulars(particulars) })?.job)
+    }
+
+    /// Starts or resumes a run on the inserted medium, to which `complete` adds the details of the request.
+    fn request_sanitize(
+        self: &Arc<Self>,
+        request: Request,
+        complete: impl FnOnce(TargetMedium) -> TargetMedium,
+    ) -> Result<StartedSanitize, Error> {
+        let started = self.with_sanitize_lock(|| {
+            self.start_or_continue(complete(self.identify_target(Ownership::may_sanitize)?), request)
+        });
+        self.report_request(ClearKind::Sanitize, started.as_ref().ok().map(|it| &it.job));
+        started
     }
 
     fn with_sanitize_lock<T>(self: &Arc<Self>, action: impl FnOnce() -> T) -> T {
@@ -192,7 +211,7 @@ impl Media {
         };
         let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
         let number = history.runs.saturating_add(1);
-        let TargetMedium { identity, epoch, layers, particulars } = target;
+        let TargetMedium { identity, epoch, layers, particulars, host } = target;
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = RunState::begin(number, request, identity, geometry, self.block_size(), &table);
         if let Some(earlier) = &history.dossier {
@@ -212,12 +231,12 @@ impl Media {
         if let Some(previous) = previous {
             dossier.remember_acceptances(previous);
         }
-        Ok(StartedSanitize { job: self.save_and_spawn(dossier, epoch, &particulars)?, resumed: None })
+        Ok(StartedSanitize { job: self.save_and_spawn(dossier, epoch, &particulars, host)?, resumed: None })
     }
 
     /// Resumes the run in `dossier`. The report gets the drive's current details, if the drive can be queried.
     fn continue_run(self: &Arc<Self>, mut dossier: RunState, target: TargetMedium) -> Result<Job, Error> {
-        let TargetMedium { identity, epoch, particulars, .. } = target;
+        let TargetMedium { identity, epoch, particulars, host, .. } = target;
         dossier.record.run.resume(identity.description.simulated_faults);
         dossier.record.run.medium.hidden_area = identity.description.hidden_area;
         match (&mut dossier.annex.drive, identity.drive) {
@@ -229,7 +248,7 @@ impl Media {
             }
             (saved, current) => *saved = current,
         }
-        self.save_and_spawn(dossier, epoch, &particulars)
+        self.save_and_spawn(dossier, epoch, &particulars, host)
     }
 
     /// Resumes an interrupted sanitize run, if there is one for this medium.
@@ -311,7 +330,10 @@ impl Media {
         mut dossier: RunState,
         epoch: Epoch,
         particulars: &Particulars,
+        host: Host,
     ) -> Result<Job, Error> {
+        // What an earlier run has left of the files could not have been read.
+        let host = if self.current.lock().owner.is_sealed() { Host::default() } else { host };
         let work = dossier.work();
         let annex = &mut dossier.annex;
         let next_annex = self.current.lock().next_annex.clone();
@@ -334,9 +356,8 @@ impl Media {
         }
         self.parts.setups.seal();
         self.redact_journal();
-        self.spawn_job("sanitize", Health::OPERATIONAL_FAILURE, job_media, |media, job_media| {
-            media.run_sanitize(dossier, job_media)
-        })
+        let request = ClearRequest { kind: ClearKind::Sanitize, name: "sanitize", host, keep: None };
+        self.spawn_clear(request, job_media, |media, job_media| media.run_sanitize(dossier, job_media))
     }
 
     fn redact_journal(&self) {
