@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read};
-use std::net::SocketAddr;
 use std::ops::Range;
 
 use jiff::civil::DateTime;
@@ -11,11 +10,12 @@ use rmm_media::{chunks, mark_unreadable};
 use rmm_volume::{MAX_ENTRIES, TimeType, Times};
 pub(crate) use rmm_wire::FTP_LOGIN as LOGIN;
 use suppaftp::types::{FileType, Response};
-use suppaftp::{FtpError, FtpStream, Mode, Status};
+use suppaftp::{FtpError, FtpStream};
 
 use crate::error::{Error, Result};
+use crate::ftp_transfer::Transfer;
 use crate::source::{self, FileService, Listing, RemoteFile, Sink};
-use crate::{Endpoint, address, printable};
+use crate::{Endpoint, printable};
 
 const MAX_LINE: u64 = 1024;
 const BUFFER_SIZE: usize = 256 << 10;
@@ -116,12 +116,7 @@ impl Ftp {
     pub fn connect(at: &Endpoint) -> Result<(Self, u16)> {
         let stream = at.connect("FTP", rmm_net::FTP_PORT)?;
         let server = stream.peer_addr()?;
-        // Data come from the server's own address, whatever its reply to PASV names.
-        let open_data = move |to: SocketAddr| {
-            address::connect(rmm_net::at_port(server, to.port())).map_err(FtpError::ConnectionError)
-        };
-        let mut control = FtpStream::connect_with_stream(stream)?.passive_stream_builder(open_data);
-        control.set_mode(if server.is_ipv4() { Mode::Passive } else { Mode::ExtendedPassive });
+        let control = FtpStream::connect_with_stream(stream)?;
         Ok((Self { control, features: HashMap::new() }, server.port()))
     }
 
@@ -144,9 +139,13 @@ impl Ftp {
         Ok((text.get(..3).and_then(|code| code.parse().ok()).unwrap_or(0), text))
     }
 
+    fn begin_transfer(&mut self, command: &str) -> std::result::Result<Transfer, TransferError> {
+        Transfer::begin(&self.control.get_ref(), command)
+    }
+
     pub fn read_listing(&mut self, command: &str) -> std::result::Result<Vec<String>, TransferError> {
-        let (_, mut data) = self.control.custom_data_command(command, &[Status::AboutToSend, Status::AlreadyOpen])?;
-        let mut reader = BufReader::new(&mut data);
+        let transfer = self.begin_transfer(command)?;
+        let mut reader = BufReader::new(&transfer.data);
         let mut lines = Vec::new();
         let mut line = Vec::new();
         while reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
@@ -156,7 +155,7 @@ impl Ftp {
             lines.push(String::from_utf8_lossy(&line).trim_end_matches(['\r', '\n']).to_owned());
             line.clear();
         }
-        data.finish()?;
+        transfer.finish()?;
         Ok(lines)
     }
 
@@ -280,13 +279,13 @@ impl Ftp {
         sink: Sink<'_>,
     ) -> std::result::Result<(), TransferError> {
         let restarts = *next > 0 && self.has_feature("REST") && self.ask(&format!("REST {next}"))?.0 == 350;
-        let mut data = self.control.retr_as_stream(&file.name)?;
+        let mut transfer = self.begin_transfer(&format!("RETR {}", file.name))?;
         // A server that cannot start in the middle sends the beginning again.
-        io::copy(&mut data.by_ref().take(if restarts { 0 } else { *next }), &mut io::sink())?;
+        io::copy(&mut (&transfer.data).take(if restarts { 0 } else { *next }), &mut io::sink())?;
         let mut buffer = vec![0; BUFFER_SIZE];
         loop {
-            match data.read(&mut buffer) {
-                Ok(0) => return Ok(data.finish()?),
+            match transfer.data.read(&mut buffer) {
+                Ok(0) => return transfer.finish(),
                 Ok(count) => {
                     sink(&buffer[..count], true)?;
                     *next += count as u64;
@@ -294,7 +293,7 @@ impl Ftp {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 // The control connection may know why.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
-                    data.finish()?;
+                    transfer.finish()?;
                     return Err(error.into());
                 }
                 Err(error) => return Err(error.into()),
@@ -305,11 +304,11 @@ impl Ftp {
     /// Whether the server sends anything from `offset` on.
     fn gives_data_at(&mut self, file: &RemoteFile, offset: u64) -> Result<bool> {
         self.ask(&format!("REST {offset}"))?;
-        let mut data = self.control.retr_as_stream(&file.name)?;
-        let has_data = data.read(&mut [0]).is_ok_and(|count| count > 0);
+        let mut transfer = self.begin_transfer(&format!("RETR {}", file.name))?;
+        let has_data = transfer.data.read(&mut [0]).is_ok_and(|count| count > 0);
         // We cut the transfer off, so any reply will do.
-        match data.finish() {
-            Ok(()) | Err(FtpError::UnexpectedResponse(_)) => Ok(has_data),
+        match transfer.finish() {
+            Ok(()) | Err(TransferError::Reply(_)) => Ok(has_data),
             Err(error) => Err(error.into()),
         }
     }
