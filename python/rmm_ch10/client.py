@@ -35,6 +35,11 @@ class Faults(TypedDict, total=False):
     rate_limit: int | str
     busy_count: int
     busy_percent: float
+    busy_state_count: int
+    erase_duration: float | str
+    erase_fails: bool
+    reply_pieces: int
+    dialects: list[str]
     blocks: list[dict[str, int | str]]
     random_blocks: dict[str, int | str]
     low_battery: bool
@@ -175,7 +180,7 @@ class Client:
         return self._findings("deviations")
 
     def notes(self) -> list[Finding]:
-        """Optional things that hosts tried."""
+        """Optional things that hosts tried, and erases of files that no host had read."""
         return self._findings("notes")
 
     def waived(self) -> list[Finding]:

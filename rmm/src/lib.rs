@@ -79,7 +79,10 @@ mod setup;
 mod times;
 mod verify;
 
-pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span, StreamChange, TimeEvent, TimeStep};
+pub use rmm_faults::{
+    BehaviorChange, BehaviorFaults, Bytes, Change, Dialect, Faults, RandomBlocks, Rate, Span, StreamChange, TimeEvent,
+    TimeStep,
+};
 pub use rmm_journal::{Deviation, Event, Kind as EventKind, Note, Rule, Verdict, Waived};
 pub use rmm_media::{Backing, BlockFault, BlockId, BlockSize, Description, FaultKind, Memory, Storage};
 

@@ -8,6 +8,7 @@
 mod clock;
 mod compat;
 mod device;
+mod dialect;
 mod error;
 mod health;
 mod identity;
@@ -26,6 +27,7 @@ mod token;
 pub use clock::Clock;
 pub use compat::*;
 pub use device::{Device, DeviceConfig, Options, RESET_GRACE};
+pub use dialect::Dialect;
 pub use error::{Error, OpenError, Refusal};
 pub use health::{Health, HealthMonitor};
 pub use identity::{Identity, Label, LabelError};

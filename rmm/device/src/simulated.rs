@@ -1,14 +1,24 @@
 //! The faults that the module simulates. Nothing here waits.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+
+use crate::Dialect;
 
 #[derive(Default)]
 pub struct Simulated {
     pub(crate) low_battery: AtomicBool,
     pub(crate) bit_fails: AtomicBool,
     busy: Mutex<BusyFault>,
+    busy_state_count: AtomicU64,
+    erase_duration: Mutex<Duration>,
+    erase_fails: AtomicBool,
+    dialects: Mutex<BTreeSet<Dialect>>,
+    /// The bits of `dialects`, which a read can test without the lock.
+    dialect_bits: AtomicU32,
 }
 
 /// The simulated fault by which SCSI commands get BUSY.
@@ -48,6 +58,62 @@ impl Simulated {
 
     pub fn busy_count(&self) -> u64 {
         self.busy.lock().count
+    }
+
+    /// Makes the next `count` replies to hosts' `.STATUS` show state 09, "busy".
+    #[doc(hidden)]
+    pub fn set_busy_state_count(&self, count: u64) {
+        self.busy_state_count.store(count, Relaxed);
+    }
+
+    /// How many replies to `.STATUS` are still to show state 09.
+    #[doc(hidden)]
+    pub fn busy_state_count(&self) -> u64 {
+        self.busy_state_count.load(Relaxed)
+    }
+
+    /// Decides whether one reply to `.STATUS` shows state 09.
+    #[doc(hidden)]
+    pub fn take_busy_state(&self) -> bool {
+        self.busy_state_count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1)).is_ok()
+    }
+
+    /// Makes an erase or a sanitize last at least `duration`. That applies to one that has begun too.
+    #[doc(hidden)]
+    pub fn set_erase_duration(&self, duration: Duration) {
+        *self.erase_duration.lock() = duration;
+    }
+
+    #[doc(hidden)]
+    pub fn erase_duration(&self) -> Duration {
+        *self.erase_duration.lock()
+    }
+
+    #[doc(hidden)]
+    pub fn set_erase_fails(&self, fails: bool) {
+        self.erase_fails.store(fails, Relaxed);
+    }
+
+    #[doc(hidden)]
+    pub fn erase_fails(&self) -> bool {
+        self.erase_fails.load(Relaxed)
+    }
+
+    #[doc(hidden)]
+    pub fn set_dialects(&self, dialects: BTreeSet<Dialect>) {
+        let mut current = self.dialects.lock();
+        self.dialect_bits.store(dialects.iter().map(|dialect| dialect.bit()).sum(), Relaxed);
+        *current = dialects;
+    }
+
+    #[doc(hidden)]
+    pub fn dialects(&self) -> BTreeSet<Dialect> {
+        self.dialects.lock().clone()
+    }
+
+    #[doc(hidden)]
+    pub fn has_dialect(&self, dialect: Dialect) -> bool {
+        self.dialect_bits.load(Relaxed) & dialect.bit() != 0
     }
 
     /// Decides whether one SCSI command gets BUSY.

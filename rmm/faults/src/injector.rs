@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::change::MAX_FAULTY_BLOCKS;
-use crate::{Bytes, Change, Faults, RandomBlocks, Scenario, Script, Step, StreamFaults};
+use crate::{BehaviorFaults, Bytes, Change, Faults, RandomBlocks, Scenario, Script, Step, StreamFaults};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -157,12 +157,19 @@ impl Injector {
         self.stream.lock().clone()
     }
 
+    /// Returns the active faults of the module's behavior. Never waits for I/O.
+    #[doc(hidden)]
+    pub fn behavior_faults(&self) -> BehaviorFaults {
+        BehaviorFaults::of(self.target.lock().device.simulated(), &self.shaper)
+    }
+
     /// Applies `change` to the module. A change that is refused has no effect.
     pub fn apply(&self, change: Change) -> Result<(), Error> {
         self.apply_step(change.into())
     }
 
-    /// Applies `step` to the module. Unlike [`Self::apply`], this can also change the faults of a recorder's streams.
+    /// Applies `step` to the module. Unlike [`Self::apply`], this can also change the faults of a recorder's streams
+    /// and of the module's behavior.
     #[doc(hidden)]
     pub fn apply_step(&self, step: Step) -> Result<(), Error> {
         step.check()?;
@@ -172,6 +179,7 @@ impl Injector {
         let mut settings = self.settings.lock().clone();
         target.check_step(&step)?;
         let stream = step.applied_to(self.stream_faults());
+        let behavior = if step.change.clear == Some(true) { step.behavior.or_off() } else { step.behavior };
         let change = step.change.expand_clear();
         let mut random = change.seed.map_or_else(|| changing.random.clone(), fastrand::Rng::with_seed);
         if change.blocks.is_some() || change.random_blocks.is_some() {
@@ -203,6 +211,7 @@ impl Injector {
         simulated.set_low_battery(settings.low_battery);
         simulated.set_bit_fails(settings.bit_fails);
         simulated.set_busy(settings.busy_percent / 100.0, change.busy_count);
+        behavior.apply_to(simulated, &self.shaper);
         target.device.clock.set_drift(settings.clock_drift_ppm);
         self.shaper.set_pace(settings.reply_delay.0, settings.reply_jitter.0, settings.rate_limit.0);
         if change.drop_after_bytes.is_some() || change.drop_count.is_some() {

@@ -3,6 +3,7 @@
 //! This crate tracks which faults are active. The lower layers simulate them, so that every service sees an injected
 //! fault as it would see a real fault.
 
+mod behavior;
 mod change;
 mod compat;
 mod injector;
@@ -11,9 +12,11 @@ mod step;
 mod stream;
 mod units;
 
+pub use behavior::{BehaviorChange, BehaviorFaults};
 pub use change::{Change, Faults, RandomBlocks};
 pub use compat::*;
 pub use injector::{Error, Injector};
+pub use rmm_device::Dialect;
 pub use rmm_stream::{StreamFaults, TimeEvent};
 pub use scenario::{Scenario, Script};
 pub use step::Step;

@@ -8,28 +8,39 @@ use serde::de::{self, DeserializeSeed, IntoDeserializer, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-use crate::{Change, Error, StreamChange, StreamFaults};
+use crate::{BehaviorChange, Change, Error, StreamChange, StreamFaults};
 
 const STREAM_KEY: &str = "stream";
+/// The keys of a step that are not those of a [`Change`].
+const OTHER_KEYS: [&str; 6] =
+    [STREAM_KEY, "busy_state_count", "erase_duration", "erase_fails", "reply_pieces", "dialects"];
 
-/// A [`Change`] plus an optional change to the stream faults. `stream` cannot be added to `Change`, since that would
-/// break programs that list all of its fields.
+/// A [`Change`] plus changes to the faults of the streams and of the module's behavior. Those cannot be added to
+/// `Change`, since that would break programs that list all of its fields.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Step {
     pub change: Change,
     pub stream: Option<StreamChange>,
+    #[doc(hidden)]
+    pub behavior: BehaviorChange,
 }
 
 impl From<Change> for Step {
     fn from(change: Change) -> Self {
-        Self { change, stream: None }
+        Self { change, ..Self::default() }
     }
 }
 
 impl From<StreamChange> for Step {
     fn from(stream: StreamChange) -> Self {
-        Self { change: Change::default(), stream: Some(stream) }
+        Self { stream: Some(stream), ..Self::default() }
+    }
+}
+
+impl From<BehaviorChange> for Step {
+    fn from(behavior: BehaviorChange) -> Self {
+        Self { behavior, ..Self::default() }
     }
 }
 
@@ -41,6 +52,7 @@ impl Step {
 
     pub(crate) fn check(&self) -> Result<(), Error> {
         self.change.check()?;
+        self.behavior.check()?;
         if let Some(stream) = &self.stream {
             stream.check()?;
         }
@@ -76,6 +88,7 @@ impl Step {
             }
         };
         add("", serde_json::to_value(&self.change));
+        add("", serde_json::to_value(&self.behavior));
         add("stream.", serde_json::to_value(&self.stream));
         entries
     }
@@ -101,47 +114,58 @@ impl<'de> Visitor<'de> for StepVisitor {
         f.write_str("a table of faults")
     }
 
-    /// Deserializes a `Change` and the `stream` key from one map. serde's `flatten` would accept a mistyped key.
+    /// Deserializes a `Change` and the other keys from one map. serde's `flatten` would accept a mistyped key.
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Step, A::Error> {
-        let mut stream = None;
-        let change = Change::deserialize(MapAccessDeserializer::new(WithoutStream { map, stream: &mut stream }))?;
-        Ok(Step { change, stream })
+        let mut step = Step::default();
+        let keys_of_change = KeysOfChange { map, step: &mut step, seen: Vec::new() };
+        step.change = Change::deserialize(MapAccessDeserializer::new(keys_of_change))?;
+        Ok(step)
     }
 }
 
-/// A map adapter that hides the `stream` key from its reader and stores its value in `stream`.
-struct WithoutStream<'a, A> {
+/// A map adapter that hides the [`OTHER_KEYS`] from its reader, and stores their values in `step`.
+struct KeysOfChange<'a, A> {
     map: A,
-    stream: &'a mut Option<StreamChange>,
+    step: &'a mut Step,
+    /// The other keys that have come so far.
+    seen: Vec<&'static str>,
 }
 
-/// Deserializes a map key with the wrapped seed. If the key is `stream`, returns the unused seed as `Err`.
-struct NonStreamKey<K>(K);
+/// Deserializes a map key with the wrapped seed. Returns one of the [`OTHER_KEYS`] as `Err`, with the unused seed.
+struct KeyOfChange<K>(K);
 
-impl<'de, K: DeserializeSeed<'de>> DeserializeSeed<'de> for NonStreamKey<K> {
-    type Value = Result<K::Value, K>;
+impl<'de, K: DeserializeSeed<'de>> DeserializeSeed<'de> for KeyOfChange<K> {
+    type Value = Result<K::Value, (&'static str, K)>;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
-        match String::deserialize(deserializer)? {
-            key if key == STREAM_KEY => Ok(Err(self.0)),
-            key => (self.0.deserialize(key.into_deserializer()).map(Ok))
-                .map_err(|error: de::value::Error| de::Error::custom(format_args!("{error}, `{STREAM_KEY}`"))),
+        let key = String::deserialize(deserializer)?;
+        if let Some(other) = OTHER_KEYS.into_iter().find(|other| *other == key) {
+            return Ok(Err((other, self.0)));
         }
+        let unknown =
+            |error: de::value::Error| de::Error::custom(format_args!("{error}, `{}`", OTHER_KEYS.join("`, `")));
+        self.0.deserialize(key.into_deserializer()).map(Ok).map_err(unknown)
     }
 }
 
-impl<'de, A: MapAccess<'de>> MapAccess<'de> for WithoutStream<'_, A> {
+impl<'de, A: MapAccess<'de>> MapAccess<'de> for KeysOfChange<'_, A> {
     type Error = A::Error;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, A::Error> {
-        match self.map.next_key_seed(NonStreamKey(seed))?.transpose() {
-            Ok(key) => Ok(key),
-            Err(_) if self.stream.is_some() => Err(de::Error::duplicate_field(STREAM_KEY)),
-            Err(seed) => {
-                *self.stream = Some(self.map.next_value()?);
-                self.next_key_seed(seed)
-            }
+        let (key, seed) = match self.map.next_key_seed(KeyOfChange(seed))?.transpose() {
+            Ok(key) => return Ok(key),
+            Err(other) => other,
+        };
+        if self.seen.contains(&key) {
+            return Err(de::Error::duplicate_field(key));
         }
+        self.seen.push(key);
+        if key == STREAM_KEY {
+            self.step.stream = Some(self.map.next_value()?);
+        } else {
+            self.step.behavior.read_field(key, &mut self.map)?;
+        }
+        self.next_key_seed(seed)
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, A::Error> {
@@ -160,6 +184,20 @@ mod tests {
             error("seed = 1\nstraem = 1").contains("line 2") && error("straem = 1").contains("`busy_count`, `stream`")
         );
         assert!(error("stream.los = 1").contains("unknown field `los`, expected one of `loss_percent`"));
+    }
+
+    #[test]
+    fn the_keys_of_the_behavior_stand_beside_the_others() {
+        let text = "erase_duration = '3s'\npulled = true\ndialects = ['scsi-lun-32', 'ftp-bare-pasv']\nreply_pieces = 2\n\
+                    erase_fails = true\nbusy_state_count = 4";
+        let summary = toml::from_str::<Step>(text).unwrap().summary();
+        let expected = "pulled = true, busy_state_count = 4, dialects = [\"ftp-bare-pasv\",\"scsi-lun-32\"], \
+                        erase_duration = 3.0, erase_fails = true, reply_pieces = 2";
+        let sorted = |list: &str| list.split(", ").map(str::to_owned).collect::<std::collections::BTreeSet<_>>();
+        assert_eq!(sorted(&summary), sorted(expected));
+        let error = |text| serde_json::from_str::<Step>(text).unwrap_err().to_string();
+        assert!(error(r#"{"dialects": ["ftp"]}"#).contains("unknown variant `ftp`, expected one of `ftp-multiline`"));
+        assert!(error(r#"{"erase_fails": true, "erase_fails": false}"#).contains("duplicate field `erase_fails`"));
     }
 
     #[test]

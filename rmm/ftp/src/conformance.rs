@@ -58,9 +58,9 @@ fn work_done(Request { verb, argument }: &Request, code: u16) -> Work {
     match (verb.as_str(), code) {
         ("PASS", 230) => Work::LOGIN,
         ("PASV", 227) | ("PORT", 200) => Work::DATA_PORT,
-        ("LIST" | "NLST", 226 | 426 | 450 | 451) => Work::LISTING,
+        ("LIST" | "NLST", 226 | 250 | 426 | 450 | 451) => Work::LISTING,
         ("STAT", 213 | 450) if !argument.is_empty() => Work::LISTING,
-        ("RETR" | "STOR", 226 | 426 | 450 | 451) => Work::TRANSFER,
+        ("RETR" | "STOR", 226 | 250 | 426 | 450 | 451) => Work::TRANSFER,
         ("RETR", 550) => Work::ASKING,
         _ => Work::NONE,
     }
@@ -101,7 +101,7 @@ impl SessionHistory {
         }
         if work == Work::TRANSFER {
             host.meets(Rule::FTP_TYPE);
-            self.has_transferred_a_file |= code == 226;
+            self.has_transferred_a_file |= [226, 250].contains(&code);
         }
         host.note_work(work);
         match verb {

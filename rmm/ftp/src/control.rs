@@ -84,6 +84,7 @@ impl<'a> Control<'a> {
     }
 
     pub async fn send(&self, reply: &Reply) -> io::Result<()> {
+        self.stream.begin_reply();
         self.stream.send(reply.emit().as_bytes()).await
     }
 

@@ -4,18 +4,22 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use rmm_device::Advertised;
+use rmm_device::{Advertised, Dialect};
 use rmm_net::{Listener, Stream};
 
 use crate::Server;
 use crate::reply::{Reply, ReplyResult};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long to look for a data connection that the host has made before its request.
+const EARLY_CONNECT_TIMEOUT: Duration = Duration::from_millis(5);
 
 /// How the next transfer gets its connection.
 pub(crate) enum DataPort {
     Passive(Listener),
     Active(u16),
+    /// The host has connected to a passive port.
+    Open(Box<Stream>),
 }
 
 /// The data connection settings that PASV, EPSV, PORT and EPRT have made.
@@ -60,13 +64,28 @@ impl DataPorts {
                 let (port, number) = passive()?;
                 let [a, b, c, d] = address.octets();
                 let [high, low] = number.to_be_bytes();
-                (port, Reply::new(227, format!("Entering Passive Mode ({a},{b},{c},{d},{high},{low}).")))
+                let numbers = format!("{a},{b},{c},{d},{high},{low}");
+                if server.has_dialect(Dialect::FtpBarePasv) {
+                    (port, Reply::new(227, format!("Listening for data at {numbers}")))
+                } else {
+                    (port, Reply::new(227, format!("Entering Passive Mode ({numbers}).")))
+                }
             }
             "PORT" => (DataPort::from_port(control, argument)?, Reply::new(200, "OK.")),
             _ => (DataPort::from_eprt(control, argument)?, Reply::new(200, "OK.")),
         };
         self.next = Some(port);
         Ok(reply)
+    }
+}
+
+async fn accept_from_host(listener: &Listener, control: &Stream) -> std::io::Result<Stream> {
+    loop {
+        let stream = listener.accept().await?;
+        if stream.peer().ip() == control.peer().ip() {
+            return Ok(stream);
+        }
+        tracing::warn!("a data connection from {} is refused", stream.peer());
     }
 }
 
@@ -122,17 +141,23 @@ impl DataPort {
         Ok(Self::Active(port))
     }
 
+    /// Takes the data connection, if the host has made it already.
+    pub async fn accept_if_connected(self, control: &Stream) -> Self {
+        if let Self::Passive(listener) = &self
+            && let Ok(Ok(stream)) =
+                tokio::time::timeout(EARLY_CONNECT_TIMEOUT, accept_from_host(listener, control)).await
+        {
+            return Self::Open(Box::new(stream));
+        }
+        self
+    }
+
     pub async fn connect(self, control: &Stream) -> ReplyResult<Stream> {
         let connect = async {
             match self {
                 Self::Active(port) => control.connect_back(port).await,
-                Self::Passive(listener) => loop {
-                    let stream = listener.accept().await?;
-                    if stream.peer().ip() == control.peer().ip() {
-                        return Ok(stream);
-                    }
-                    tracing::warn!("a data connection from {} is refused", stream.peer());
-                },
+                Self::Passive(listener) => accept_from_host(&listener, control).await,
+                Self::Open(stream) => Ok(*stream),
             }
         };
         match tokio::time::timeout(CONNECT_TIMEOUT, connect).await {

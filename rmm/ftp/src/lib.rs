@@ -12,7 +12,7 @@ mod transfer;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use rmm_device::{Device, Media, Uploads};
+use rmm_device::{Device, Dialect, Media, Uploads};
 use rmm_net::{Admission, Listener};
 
 pub use compat::*;
@@ -54,6 +54,10 @@ impl Server {
             greeting: format!("{} {} is ready.", id.product, id.serial),
             settings,
         }
+    }
+
+    fn has_dialect(&self, dialect: Dialect) -> bool {
+        self.media.simulated().has_dialect(dialect)
     }
 
     /// Serves FTP connections for ever.

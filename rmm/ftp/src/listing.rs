@@ -34,6 +34,11 @@ fn long_date(time: DateTime, now: DateTime) -> String {
     time.strftime(if recent.contains(&now.duration_since(time)) { "%b %e %H:%M" } else { "%b %e  %Y" }).to_string()
 }
 
+/// Formats a date as the `dir` of MS-DOS does, with two digits of the year and a clock of twelve hours.
+fn dos_date(time: DateTime) -> String {
+    format!("{}-{:02}  {}", time.strftime("%m-%d"), time.year().rem_euclid(100), time.strftime("%I:%M%p"))
+}
+
 /// The facts that MLSD and MLST show.
 #[derive(Clone, Copy)]
 pub(crate) struct Facts([bool; 8]);
@@ -118,6 +123,8 @@ impl Facts {
 #[derive(Clone, Copy)]
 pub(crate) enum Style {
     Long,
+    /// LIST as Microsoft's IIS gives it.
+    Dos,
     Names,
     Machine(Facts),
 }
@@ -146,7 +153,7 @@ impl Listing {
             (Some(name), Style::Machine(_)) if exists(name) => {
                 return Err(Reply::new(501, "That is a file; use MLST."));
             }
-            (Some(name), Style::Long | Style::Names) if exists(name) || name.contains(['*', '?']) => name,
+            (Some(name), Style::Long | Style::Dos | Style::Names) if exists(name) || name.contains(['*', '?']) => name,
             _ => return Err(Error::NoSuchFile.into()),
         };
         Ok(Self {
@@ -160,11 +167,13 @@ impl Listing {
 
     fn line(&self, file: &File) -> String {
         let name = &file.name;
+        let time = || modified(file).unwrap_or(civil::date(1970, 1, 1).into());
         match self.style {
+            Style::Dos => format!("{} {:>20} {name}\r\n", dos_date(time()), file.size()),
             Style::Names => format!("{name}\r\n"),
             Style::Machine(facts) => format!("{} {name}\r\n", facts.format_file(file)),
             Style::Long => {
-                let date = long_date(modified(file).unwrap_or(civil::date(1970, 1, 1).into()), self.now);
+                let date = long_date(time(), self.now);
                 format!("-r--r--r--   1 rmm      rmm      {:>12} {date} {name}\r\n", file.size())
             }
         }

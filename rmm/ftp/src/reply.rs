@@ -25,6 +25,20 @@ impl Reply {
         Self::new(code, format!("{title}\n{items}End."))
     }
 
+    /// The reply in several lines, if it is one of those that the dialect `ftp-multiline` changes. A line in the middle
+    /// begins with spaces and the code, which does not end the reply (RFC 959, 4.2).
+    pub fn in_several_lines(self) -> Self {
+        // RFC 3659 fixes the text of the reply to OPTS MLST.
+        if ![200, 220, 226, 230].contains(&self.code) || self.text.starts_with("MLST OPTS") {
+            return self;
+        }
+        let Self { code, text } = self;
+        Self::new(
+            code,
+            format!("This reply has four lines.\nThe second has no code.\n  {code} does not end it here.\n{text}"),
+        )
+    }
+
     pub fn emit(&self) -> String {
         match self.text.rsplit_once('\n') {
             Some((head, last)) => {

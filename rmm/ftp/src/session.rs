@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmm_device::Error;
+use rmm_device::{Dialect, Error};
 use rmm_journal::{Rule, Strictness};
 use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::conformance::{self, EXTENSIONS, FORBIDDEN, RequestContext, SessionHistory, UNIMPLEMENTED};
 use crate::control::{Control, Interruption, Request};
-use crate::data::DataPorts;
+use crate::data::{DataPort, DataPorts};
 use crate::listing::{self, Facts, Listing, Style};
 use crate::reply::{Reply, ReplyResult, run_blocking};
 use crate::{Server, transfer};
@@ -66,7 +66,7 @@ impl<'a> Session<'a> {
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        self.control.send(&Reply::new(220, &self.server.greeting)).await?;
+        self.send(Reply::new(220, &self.server.greeting)).await?;
         let mut deadline = Instant::now() + LOGIN_TIMEOUT;
         loop {
             let was_logged_in = self.is_logged_in();
@@ -78,8 +78,9 @@ impl<'a> Session<'a> {
                     Some(Ok(request)) => self.answer_and_record(&request).await,
                 },
             };
-            self.control.send(&reply).await?;
-            if [221, 421].contains(&reply.code) {
+            let is_last = [221, 421].contains(&reply.code);
+            self.send(reply).await?;
+            if is_last {
                 return Ok(());
             }
             if self.is_logged_in() {
@@ -88,6 +89,20 @@ impl<'a> Session<'a> {
                 deadline = Instant::now() + LOGIN_TIMEOUT;
             }
         }
+    }
+
+    async fn send(&self, reply: Reply) -> io::Result<()> {
+        let is_multiline = self.server.has_dialect(Dialect::FtpMultiline);
+        self.control.send(&if is_multiline { reply.in_several_lines() } else { reply }).await
+    }
+
+    fn list_style(&self) -> Style {
+        if self.server.has_dialect(Dialect::FtpDosList) { Style::Dos } else { Style::Long }
+    }
+
+    /// The reply that ends a transfer which has succeeded.
+    fn transfer_complete(&self, text: impl Into<String>) -> Reply {
+        Reply::new(if self.server.has_dialect(Dialect::FtpOtherCodes) { 250 } else { 226 }, text)
     }
 
     fn is_logged_in(&self) -> bool {
@@ -147,6 +162,8 @@ impl<'a> Session<'a> {
             }
             "QUIT" => reply(221, "Goodbye."),
             "NOOP" => reply(200, "OK."),
+            // Clients choose their parser of listings by this reply.
+            "SYST" if self.server.has_dialect(Dialect::FtpDosList) => reply(215, "Windows_NT"),
             "SYST" => reply(215, "UNIX Type: L8"),
             "HELP" if lacks_extensions => reply(214, "The commands are those of RFC 959."),
             "HELP" => Ok(Reply::list(214, "Commands:", COMMANDS)),
@@ -192,7 +209,7 @@ impl<'a> Session<'a> {
             "MLST" => self.list_facts(argument).await,
             "STAT" if argument.trim().is_empty() => Ok(self.status("No transfer is running")),
             "STAT" => self.list_on_control(argument).await,
-            "LIST" => self.list(Style::Long, argument).await,
+            "LIST" => self.list(self.list_style(), argument).await,
             "NLST" => self.list(Style::Names, argument).await,
             "MLSD" => self.list(Style::Machine(self.facts), argument).await,
             "RETR" => self.retrieve(argument, offset).await,
@@ -275,7 +292,7 @@ impl<'a> Session<'a> {
         let disk = self.server.media.disk().map_err(Error::from)?;
         let listing = Listing::new(self.volume().await?, style, argument)?;
         self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing, disk).await).await?;
-        Ok(Reply::new(226, "Listing complete."))
+        Ok(self.transfer_complete("Listing complete."))
     }
 
     fn status(&self, transfer: &str) -> Reply {
@@ -288,7 +305,8 @@ impl<'a> Session<'a> {
     async fn list_on_control(&self, argument: &str) -> ReplyResult {
         let disk = self.server.media.disk().map_err(Error::from)?;
         let stream = self.control.stream;
-        let listing = Listing::new(self.volume().await?, Style::Long, argument)?;
+        let listing = Listing::new(self.volume().await?, self.list_style(), argument)?;
+        stream.begin_reply();
         stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken_connection)?;
         // A reply that began with 213 cannot end with an error code, so a failure closes the session with 421.
         let broken_off = |_| Reply::new(421, "The listing broke off.");
@@ -305,7 +323,7 @@ impl<'a> Session<'a> {
             size.checked_sub(offset).ok_or_else(|| Reply::new(554, "The offset is past the end of the file."))?;
         let opening = format!("Opening BINARY mode data connection ({remaining_bytes} bytes).");
         self.transfer(&opening, async |data| transfer::send_file(data, download, offset).await).await?;
-        Ok(Reply::new(226, "Transfer complete."))
+        Ok(self.transfer_complete("Transfer complete."))
     }
 
     async fn store(&mut self, path: &str, offset: u64) -> ReplyResult {
@@ -330,11 +348,11 @@ impl<'a> Session<'a> {
         let (spool, disk) = run_blocking(begin).await?;
         let spool = self.transfer("Send the file.", async |data| transfer::receive(data, spool, &disk).await).await?;
         if run_blocking(move || disk.store_configuration(file, spool.finish()?)).await? {
-            return Ok(Reply::new(226, "Stored."));
+            return Ok(self.transfer_complete("Stored."));
         }
         let warning = "is not made of whole setup record packets, as 10.3.8.2 asks";
         tracing::warn!("{} {warning}", file.name());
-        Ok(Reply::new(226, format!("Stored unchanged, but the file {warning}.")))
+        Ok(self.transfer_complete(format!("Stored unchanged, but the file {warning}.")))
     }
 
     /// Runs `work` on a new data connection, until it ends or the host interrupts it.
@@ -343,15 +361,27 @@ impl<'a> Session<'a> {
         opening: &str,
         work: impl AsyncFnOnce(&Stream) -> ReplyResult<T>,
     ) -> ReplyResult<T> {
-        let port = self
+        let mut port = self
             .data_ports
             .next
             .take()
             .ok_or_else(|| Reply::new(425, "Set up a data connection first, as with PASV."))?;
-        self.control.send(&Reply::new(150, opening)).await.map_err(Reply::broken_connection)?;
         let control = self.control.stream;
+        let mut opening = Reply::new(150, opening);
+        if self.server.has_dialect(Dialect::FtpOtherCodes) {
+            port = port.accept_if_connected(control).await;
+            opening = match port {
+                DataPort::Open(_) => Reply::new(125, "Data connection already open; transfer starting."),
+                _ => Reply::new(150, "File status okay; about to open data connection."),
+            };
+        }
+        self.control.send(&opening).await.map_err(Reply::broken_connection)?;
+        let closes_in_order = self.server.has_dialect(Dialect::FtpOrderlyClose);
         let mut run = pin!(async {
             let data = port.connect(control).await?;
+            if closes_in_order {
+                data.never_reset();
+            }
             // In stream mode an orderly close means "end of file", so only success may end in one.
             data.reset_on_drop(true);
             let value = work(&data).await?;

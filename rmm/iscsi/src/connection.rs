@@ -180,6 +180,9 @@ impl<'a> Connection<'a> {
             NOP_OUT => header.task_tag() != NO_TAG,
             code => [COMMAND, TASK_MANAGEMENT, TEXT, LOGOUT].contains(&code),
         };
+        if is_numbered {
+            self.stream.begin_reply();
+        }
         if is_numbered && !self.output.accept_cmd_sn(header) {
             self.stream.host().deviates(Rule::ISCSI_PROTOCOL, "a CmdSN is outside the window");
             return None;
@@ -246,7 +249,7 @@ impl<'a> Connection<'a> {
             return Err(Reject::TooManyImmediateCommands);
         }
         let function = request.flags() & 0x7F;
-        let lun = self.tasks.nexus.unit(Lun::from_field(request.lun()));
+        let lun = self.tasks.nexus.unit(self.tasks.nexus.decode_lun(request.lun()));
         let outcome = match function {
             ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => ManagementResponse::NoSuchUnit,
             ABORT_TASK => {

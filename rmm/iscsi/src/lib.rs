@@ -85,6 +85,7 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
             }
             Err(error) => Err(login.malformed(&error)),
         };
+        stream.begin_reply();
         let refusal = match step {
             Ok(Step::Reply(reply)) => {
                 stream.send(&reply).await?;

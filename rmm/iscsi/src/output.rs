@@ -6,7 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rmm_device::{Borrower, Device, Loan};
+use rmm_device::{Borrower, Device, Dialect, Loan};
 use rmm_journal::Host;
 use rmm_media::Pages;
 use rmm_net::Stream;
@@ -25,6 +25,11 @@ const MAX_LOANS: usize = 128;
 /// The smallest data segment for which pages are lent. With smaller ones, a `sendfile` for each costs more than the
 /// copy.
 const MIN_LENT_SEGMENT: u32 = 32 << 10;
+/// The longest data segment and the longest sequence of Data-In in the dialect `iscsi-small-segments`.
+const SMALL_SEGMENT: u32 = 512;
+const SMALL_BURST: u32 = 4096;
+/// In the dialect `iscsi-pings`, one READ in this many gets a ping.
+const READS_PER_PING: u64 = 4;
 
 pub(crate) struct Output<'a> {
     stream: &'a Stream,
@@ -41,6 +46,8 @@ pub(crate) struct Output<'a> {
     loans_ended: u64,
     next_ping: u32,
     has_answered_ping: bool,
+    /// How many READs have begun in the dialect `iscsi-pings`.
+    reads_begun: u64,
     /// Whether the host is about to read a last response, and therefore everything that was sent before it.
     pub is_closing_cleanly: bool,
 }
@@ -81,12 +88,27 @@ impl<'a> Output<'a> {
             loans_ended: 0,
             next_ping: 0,
             has_answered_ping: false,
+            reads_begun: 0,
             is_closing_cleanly: false,
         }
     }
 
     pub fn host(&self) -> &Host {
         self.stream.host()
+    }
+
+    pub fn has_dialect(&self, dialect: Dialect) -> bool {
+        self.device.simulated().has_dialect(dialect)
+    }
+
+    /// The longest data segment of a Data-In, and the longest sequence of them.
+    pub fn data_in_limits(&self) -> (u32, u32) {
+        let Parameters { host_max_segment, max_burst, .. } = self.parameters;
+        if self.has_dialect(Dialect::IscsiSmallSegments) {
+            (host_max_segment.min(SMALL_SEGMENT), max_burst.min(SMALL_BURST))
+        } else {
+            (host_max_segment, max_burst)
+        }
     }
 
     pub fn is_in_window(&self, cmd_sn: u32) -> bool {
@@ -198,11 +220,11 @@ impl<'a> Output<'a> {
     /// The borrower, if this connection can send lent pages now. A data digest needs the bytes themselves, and
     /// the media's watcher may change the medium while a read is on its way.
     pub fn borrower(&self) -> Option<&Arc<Borrower>> {
-        let Parameters { digests, host_max_segment, max_burst, .. } = self.parameters;
-        let can_borrow = !digests.data
+        let (max_segment, max_burst) = self.data_in_limits();
+        let can_borrow = !self.parameters.digests.data
             && !self.device.media.has_watcher()
             && self.stream.lending_depth().is_some()
-            && host_max_segment.min(max_burst) >= MIN_LENT_SEGMENT
+            && max_segment.min(max_burst) >= MIN_LENT_SEGMENT
             && self.loans.len() < MAX_LOANS;
         can_borrow.then_some(&self.borrower)
     }
@@ -245,6 +267,16 @@ impl<'a> Output<'a> {
         }
     }
 
+    /// Sends a ping before the data of a READ, if the dialect `iscsi-pings` has one due. Nothing waits for its answer.
+    pub fn begin_read(&mut self) {
+        if self.has_dialect(Dialect::IscsiPings) {
+            if self.reads_begun.is_multiple_of(READS_PER_PING) && self.next_ping < NO_TAG - MAX_LOANS as u32 {
+                self.ping();
+            }
+            self.reads_begun += 1;
+        }
+    }
+
     /// Whether [`Self::recall_loans`] can be relied on: the host answers pings, and there are numbers left for them.
     pub fn can_recall(&self) -> bool {
         self.has_answered_ping && self.next_ping < NO_TAG - MAX_LOANS as u32
@@ -263,7 +295,10 @@ impl<'a> Output<'a> {
     }
 
     fn ping(&mut self) {
-        self.push(Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(Field::TRANSFER_TAG, self.next_ping), false, &[]);
+        // A ping that asks for an answer names a unit that exists.
+        let lun = if self.has_dialect(Dialect::ScsiLun32) { 32 } else { 0 };
+        let header = Header::new(opcode::NOP_IN, FINAL, NO_TAG).with_lun([0, lun, 0, 0, 0, 0, 0, 0]);
+        self.push(header.with(Field::TRANSFER_TAG, self.next_ping), false, &[]);
         self.next_ping += 1;
     }
 }

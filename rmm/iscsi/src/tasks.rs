@@ -11,6 +11,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::Instant;
 
+use rmm_device::Dialect;
 use rmm_journal::Rule;
 use rmm_media::chunks;
 use rmm_scsi::{Failure, Lun, Nexus, Outcome, Piece, Plan, Read, Request, Work};
@@ -117,7 +118,7 @@ impl Tasks {
         let header = command.header;
         let length = |flag| if header.has(flag) { header.get(Field::EXPECTED_LENGTH) } else { 0 };
         let request = Request {
-            lun: Lun::from_field(header.lun()),
+            lun: self.nexus.decode_lun(header.lun()),
             cdb: header.bytes(32),
             // With both flags the length is that of the data-out; we have no bidirectional command.
             data_in: if header.has(WRITES) { 0 } else { length(READS).into() },
@@ -255,6 +256,9 @@ impl Tasks {
             }
             (Stage::Queued, None) => {
                 task.begin(self.nexus.plan(&task.request));
+                if matches!(task.stage, Stage::Reading(_)) {
+                    output.begin_read();
+                }
                 if let Stage::Reading(read) = &mut task.stage
                     && read.has_foreign_pages()
                     && output.borrower().is_some()
@@ -386,7 +390,8 @@ impl Task {
     /// Sends `piece` as Data-In. A command's final piece has an `ending`, and its last PDU then carries GOOD status.
     async fn send(&mut self, piece: Piece, ending: Option<Ending<'_>>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
-        let parameters = output.parameters;
+        let (max_segment, max_burst) = output.data_in_limits();
+        let has_separate_status = output.has_dialect(Dialect::IscsiSeparateStatus);
         let (copied, pages) = match piece {
             Piece::Copied(data) => (data, None),
             Piece::Lent(pages, loan) => {
@@ -395,13 +400,14 @@ impl Task {
             }
         };
         // Each piece ends with FINAL, so no Data-In sequence is left open if reading the next piece fails.
-        for burst in chunks(0..size, parameters.max_burst.into()) {
-            for part in chunks(burst.clone(), parameters.host_max_segment.into()) {
+        for burst in chunks(0..size, max_burst.into()) {
+            for part in chunks(burst.clone(), max_segment.into()) {
                 let mut flags = if part.end == burst.end { FINAL } else { 0 };
                 let mut residual = 0;
                 let mut ended_read = None;
                 if let Some(Ending { length, read }) = ending
                     && part.end == size
+                    && !has_separate_status
                 {
                     let (flag, count) = self.residual(length, self.request.data_in);
                     ended_read = read;
@@ -428,6 +434,10 @@ impl Task {
                     output.flush().await?;
                 }
             }
+        }
+        if has_separate_status && let Some(Ending { length, read }) = ending {
+            self.respond(Ok(length), output);
+            output.end_read(read).await?;
         }
         Ok(())
     }

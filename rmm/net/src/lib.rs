@@ -11,6 +11,7 @@ mod kernel;
 mod listener;
 mod netlink;
 mod network;
+mod pieces;
 mod shaper;
 mod stream;
 mod tap;

@@ -1,7 +1,7 @@
 //! Simulates a slow or breaking link on demand. One shaper serves all of a module's connections.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -24,6 +24,7 @@ pub struct Shaper {
     link: Mutex<LinkState>,
     /// Wakes the waiting connections when the delay, the jitter or the rate changes.
     timing_changed: Notify,
+    piece_size: AtomicU64,
 }
 
 struct LinkState {
@@ -113,6 +114,17 @@ impl Shaper {
 
     pub fn drops_left(&self) -> u64 {
         self.link.lock().drops_left
+    }
+
+    /// Makes each reply begin in TCP segments of `bytes` bytes. With 0, replies go out whole.
+    #[doc(hidden)]
+    pub fn set_piece_size(&self, bytes: u64) {
+        self.piece_size.store(bytes, Relaxed);
+    }
+
+    #[doc(hidden)]
+    pub fn piece_size(&self) -> u64 {
+        self.piece_size.load(Relaxed)
     }
 
     fn update_link(&self, change: impl FnOnce(&mut LinkState)) {

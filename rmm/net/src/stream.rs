@@ -13,6 +13,7 @@ use rmm_wire::STALL_TIMEOUT;
 use tokio::time::{Instant, sleep};
 
 use crate::network::{CountedConnection, Stack};
+use crate::pieces::ReplySplitter;
 use crate::{ConnectionShaper, Listener, Network, Shaper, kernel, tap};
 
 pub(crate) enum Socket {
@@ -31,6 +32,9 @@ pub struct Stream {
     /// Whether the shaper has dropped the connection.
     is_dropped: AtomicBool,
     bytes_offered: AtomicU64,
+    splitter: ReplySplitter,
+    /// Whether the connection ends with an orderly close, whatever has happened to it.
+    never_resets: AtomicBool,
 }
 
 /// Waits for `room` in the send buffer, and fails after `STALL_TIMEOUT`.
@@ -64,7 +68,18 @@ impl Stream {
         let counted_connection = network.count_connection();
         let shaper = ConnectionShaper::new(shaper);
         let is_dropped = AtomicBool::new(false);
-        Ok(Self { socket, local, peer, counted_connection, host, shaper, is_dropped, bytes_offered: AtomicU64::new(0) })
+        Ok(Self {
+            socket,
+            local,
+            peer,
+            counted_connection,
+            host,
+            shaper,
+            is_dropped,
+            bytes_offered: AtomicU64::new(0),
+            splitter: ReplySplitter::default(),
+            never_resets: AtomicBool::new(false),
+        })
     }
 
     /// The session that this connection belongs to.
@@ -145,6 +160,18 @@ impl Stream {
         self.send_with(data, false, before_end).await
     }
 
+    /// Says that a reply begins with the next bytes that are sent, so that a fault can cut it into pieces.
+    #[doc(hidden)]
+    pub fn begin_reply(&self) {
+        self.splitter.begin_reply(self.shaper.shared.piece_size());
+    }
+
+    /// Makes the connection end with an orderly close, even if a fault drops it or a reset is asked for.
+    #[doc(hidden)]
+    pub fn never_reset(&self) {
+        self.never_resets.store(true, Relaxed);
+    }
+
     /// Whether any fault of the link is switched on.
     #[doc(hidden)]
     pub fn is_shaped(&self) -> bool {
@@ -159,7 +186,7 @@ impl Stream {
 
     /// Sends `data` in one segment with whatever is sent next.
     pub async fn send_prefix(&self, data: &[u8]) -> io::Result<()> {
-        self.send_with(data, true, || {}).await
+        self.send_with(data, !self.splitter.is_splitting(), || {}).await
     }
 
     async fn send_with(&self, data: &[u8], more_follows: bool, before_end: impl Fn()) -> io::Result<()> {
@@ -180,7 +207,8 @@ impl Stream {
         F: Future<Output = io::Result<()>>,
     {
         while !range.is_empty() && !self.is_dropped.load(Relaxed) {
-            let (bytes, drops_connection) = self.shaper.admit(range.end - range.start).await;
+            let wanted = self.splitter.next_piece(range.end - range.start).await;
+            let (bytes, drops_connection) = self.shaper.admit(wanted).await;
             if range.start + bytes == range.end {
                 before_end();
             }
@@ -247,7 +275,7 @@ impl Stream {
     /// Chooses whether dropping the stream resets it. The peer then sees an error in place of an
     /// orderly end, and what is unsent is discarded.
     pub fn reset_on_drop(&self, reset: bool) {
-        let reset = reset || self.is_dropped.load(Relaxed);
+        let reset = (reset || self.is_dropped.load(Relaxed)) && !self.never_resets.load(Relaxed);
         match &self.socket {
             Socket::Kernel(socket) => socket.reset_on_drop(reset),
             Socket::Tap(socket) => socket.reset_on_drop(reset),

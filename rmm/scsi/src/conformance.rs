@@ -74,7 +74,8 @@ impl Nexus {
         let separator = if field.is_empty() { "" } else { " with " };
         let detail = format_args!("{} ({:02X}h){separator}{field}", command_name(request), request.cdb[0]);
         let is_forbidden = rule == Rule::SCSI_RELADR
-            || request.lun == Lun::Absent
+            // A host may have to try LUN 0 before it finds the disk at 32.
+            || (request.lun == Lun::Absent && self.disk_number() == 0)
             || (rule == Rule::SCSI_COMMAND && self.history.knows_version_0.load(Relaxed));
         if is_forbidden {
             self.host.deviates(rule, detail);
@@ -114,6 +115,7 @@ impl Nexus {
         }
         let name = command_name(request);
         let unit = match request.lun {
+            Lun::Disk if self.disk_number() != 0 => "LUN 32",
             Lun::Disk => "LUN 0",
             Lun::Processor => "LUN 1",
             Lun::Absent => "an absent unit",

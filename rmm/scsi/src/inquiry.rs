@@ -95,9 +95,10 @@ fn designators(id: &Identity, lun: Lun) -> Vec<u8> {
 }
 
 pub(crate) fn report_luns(command: &Command<'_>) -> PlanResult {
+    let disk = command.nexus.disk_number();
     let numbers: &[u8] = match command.cdb.0[2] {
-        0x00 | 0x02 if command.nexus.unit(Lun::Processor) == Lun::Absent => &[0],
-        0x00 | 0x02 => &[0, 1],
+        0x00 | 0x02 if command.nexus.unit(Lun::Processor) == Lun::Absent => &[disk],
+        0x00 | 0x02 => &[disk, 1],
         // The host asks for well-known units only, and we have none.
         0x01 => &[],
         _ => return Err(Sense::invalid_field(2).into()),

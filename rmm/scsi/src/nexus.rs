@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rmm_device::{Device, Epoch, RemovalLock, Writer};
+use rmm_device::{Device, Dialect, Epoch, RemovalLock, Writer};
 use rmm_journal::{Host, Rule, Strictness};
 use rmm_media::Lba;
 
@@ -200,6 +200,22 @@ impl Nexus {
     pub fn unit(&self, lun: Lun) -> Lun {
         let is_hidden = || self.host.service() == "iscsi" && self.strictness.enforces(Rule::SCSI_LUN);
         if lun == Lun::Processor && (self.is_read_only || is_hidden()) { Lun::Absent } else { lun }
+    }
+
+    pub(crate) fn has_dialect(&self, dialect: Dialect) -> bool {
+        self.target.device.simulated().has_dialect(dialect)
+    }
+
+    /// The disk's number in REPORT LUNS. It is 32 in the dialect `scsi-lun-32`, and LUN 0 is then absent.
+    #[doc(hidden)]
+    pub fn disk_number(&self) -> u8 {
+        if self.has_dialect(Dialect::ScsiLun32) && self.host.service() == "iscsi" { 32 } else { 0 }
+    }
+
+    /// The unit that the eight-byte LUN `field` names for this host.
+    #[doc(hidden)]
+    pub fn decode_lun(&self, field: [u8; 8]) -> Lun {
+        if field[1] == 0 && self.disk_number() != 0 { Lun::Absent } else { Lun::from_field(field) }
     }
 
     /// Raises a reset unit attention for this host, even if login attentions are turned off.

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rmm_device::{Borrower, Disk, Error, Loan};
+use rmm_device::{Borrower, Dialect, Disk, Error, Loan};
 use rmm_media::{Lba, Pages, chunks};
 
 use crate::nexus::MediaView;
@@ -57,7 +57,7 @@ pub(crate) fn read(command: &Command<'_>) -> PlanResult {
         // Many hosts silently retry after a unit attention. A host in the middle of a download would then join erased
         // blocks to the old ones, so its read keeps failing until it checks the unit or reads the directory again.
         let mut view = command.nexus.view.lock();
-        if view.interrupted_at == Some(first) {
+        if view.interrupted_at == Some(first) && !command.nexus.has_dialect(Dialect::ScsiSingleAttention) {
             return Err(Sense::MEDIUM_CHANGED.into());
         }
         let is_directory = first.0 + count <= 2;

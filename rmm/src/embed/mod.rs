@@ -181,6 +181,17 @@ impl Module {
         self.controls.injector.apply_step(change.into()).map_err(|error| Error(error.into()))
     }
 
+    /// Makes the module busy, slow to erase or otherwise like another maker's, as [`Self::set_faults`] does for other
+    /// faults.
+    pub fn set_behavior_faults(&self, change: rmm_faults::BehaviorChange) -> Result<(), Error> {
+        self.controls.injector.apply_step(change.into()).map_err(|error| Error(error.into()))
+    }
+
+    /// The faults of [`Self::set_behavior_faults`] that are in force.
+    pub fn behavior_faults(&self) -> rmm_faults::BehaviorFaults {
+        self.controls.injector.behavior_faults()
+    }
+
     /// Switches every fault off, and ends a scenario.
     pub fn clear_faults(&self) -> Result<(), Error> {
         self.controls.injector.stop_scenario();

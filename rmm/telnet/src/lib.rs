@@ -2,6 +2,7 @@
 
 mod compat;
 mod line_mode;
+mod offers;
 mod terminal;
 
 use std::collections::VecDeque;
@@ -10,26 +11,35 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_command::{Interpreter, Reply, Settings};
-use rmm_device::Device;
+use rmm_device::{Device, Dialect};
 use rmm_net::{Admission, Listener, Stream, off_thread};
 use rmm_wire::STALL_TIMEOUT;
-use rmm_wire::telnet::encode;
+use rmm_wire::telnet::{IAC, encode};
 
 pub use compat::*;
 use terminal::{Input, Terminal};
 
 const CHUNK_SIZE: usize = 16 << 10;
+const NOP: u8 = 241;
 
 /// Serves Telnet connections for ever.
 pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
-    let handle = |stream| serve_connection(stream, Interpreter::for_terminal(device.clone(), settings), settings);
+    let handle = |stream| serve_connection(stream, device.clone(), settings);
     listener.serve("telnet", admission, b"E 05\r\n", handle).await;
 }
 
-async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings: Settings) -> io::Result<()> {
+async fn serve_connection(stream: Stream, device: Arc<Device>, settings: Settings) -> io::Result<()> {
+    let mut interpreter = Interpreter::for_terminal(device.clone(), settings);
     interpreter.report_to(stream.host().clone());
-    stream.send(settings.prompt()).await?;
+    let has_options = || device.simulated().has_dialect(Dialect::TelnetOptions);
     let mut terminal = Terminal::default();
+    let mut greeting = Vec::new();
+    if has_options() {
+        greeting.extend(terminal.offers.propose());
+    }
+    greeting.extend(settings.prompt());
+    stream.begin_reply();
+    stream.send(&greeting).await?;
     let mut state = ConnectionState { interpreter, input: VecDeque::new(), reply: None };
     let mut buffer = vec![0; CHUNK_SIZE];
     loop {
@@ -47,6 +57,7 @@ async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings
         terminal.decode(&buffer[..count], &mut state.input, &mut answers);
         stream.send(&answers).await?;
         while !state.input.is_empty() || state.reply.is_some() {
+            let begins_reply = state.reply.is_none();
             let output;
             // On a busy machine, waking another thread would take most of a poll's time.
             if state.is_status_poll() {
@@ -54,7 +65,14 @@ async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings
             } else {
                 (output, state) = off_thread(move || (state.step(arrived), state)).await?;
             }
-            stream.send(&encode(&output?)).await?;
+            let mut bytes = encode(&output?);
+            if begins_reply && !bytes.is_empty() {
+                stream.begin_reply();
+                if has_options() {
+                    bytes.splice(..0, [IAC, NOP]);
+                }
+            }
+            stream.send(&bytes).await?;
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The server's side of the Telnet stream: the editing commands of RFC 854, and the line mode of RFC 1184.
 //!
-//! We never begin a negotiation, since a program on a bare socket would take that for part of a reply.
+//! We begin a negotiation only in the dialect `telnet-options`, since a program on a bare socket would take that for
+//! part of a reply.
 
 use std::collections::VecDeque;
 
@@ -8,6 +9,7 @@ use rmm_command::Key;
 use rmm_wire::telnet::{DO, DONT, Decoder, IAC, SB, SE, WILL, WONT, encode};
 
 use crate::line_mode::{self, LINEMODE};
+use crate::offers::Offers;
 
 const EL: u8 = 248;
 const EC: u8 = 247;
@@ -30,6 +32,7 @@ pub(crate) struct Terminal {
     decoder: Decoder,
     has_line_mode: bool,
     subnegotiation: Vec<u8>,
+    pub offers: Offers,
 }
 
 impl Terminal {
@@ -53,6 +56,12 @@ impl Terminal {
         {
             self.decoder = Decoder::Data;
             self.set_line_mode(verb == WILL, answers);
+            return None;
+        }
+        if let Decoder::Option(verb) = before
+            && self.offers.take(verb, byte, answers)
+        {
+            self.decoder = Decoder::Data;
             return None;
         }
         self.decoder.decode(&[byte], data, answers);

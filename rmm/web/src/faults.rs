@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use rmm_faults::{Change, Faults, Script, Step, StreamFaults};
+use rmm_faults::{BehaviorFaults, Change, Faults, Script, Step, StreamFaults};
 use rmm_net::off_thread;
 use serde::Serialize;
 
@@ -13,6 +13,8 @@ use crate::{ApiError, ApiResult, PanelState};
 pub(crate) struct ActiveFaults {
     #[serde(flatten)]
     module: Faults,
+    #[serde(flatten)]
+    behavior: BehaviorFaults,
     /// The stream's faults, which only a recorder has.
     #[serde(skip_serializing_if = "Option::is_none")]
     stream: Option<StreamFaults>,
@@ -20,7 +22,7 @@ pub(crate) struct ActiveFaults {
 
 pub(crate) async fn show(State(panel): PanelState) -> Json<ActiveFaults> {
     let stream = panel.device().recorder_control().map(|_| panel.injector.stream_faults());
-    Json(ActiveFaults { module: panel.injector.faults(), stream })
+    Json(ActiveFaults { module: panel.injector.faults(), behavior: panel.injector.behavior_faults(), stream })
 }
 
 pub(crate) async fn change(state: PanelState, JsonBody(step): JsonBody<Step>) -> ApiResult<Json<ActiveFaults>> {

@@ -9,6 +9,10 @@ use crate::words::{hexadecimal, number, optional, zero};
 use crate::{Reply, Settings};
 
 pub(super) fn status(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    if call.host.is_judged() && call.device.simulated().take_busy_state() {
+        // BUSY in table 10-12 of the 2009 edition. The module is never in this state by itself.
+        return reply(Body::line("S 09 00 00".into()).status());
+    }
     reply(status_line(call.device.status()).status())
 }
 

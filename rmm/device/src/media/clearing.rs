@@ -1,16 +1,21 @@
-//! What an erase, a format and a sanitize have in common: the watcher's events, and the note about unread files.
+//! What an erase, a format and a sanitize have in common: the watcher's events, the simulated faults, and the note
+//! about unread files.
 
+use std::io;
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use rmm_journal::Host;
 use rmm_media::Storage;
 use rmm_volume::{Name, Volume};
 
 use super::jobs::JobMedia;
-use crate::{ClearKind, Error, Health, Job, Media, MediaEvent, State};
+use crate::{ClearKind, Epoch, Error, Health, Job, Media, MediaEvent, Progress, State};
 
 /// How many unread files a note names.
 const MAX_NAMED_FILES: usize = 3;
+/// How often a simulated wait shows its progress, and looks for a reason to end early.
+const WAIT_STEP: Duration = Duration::from_millis(10);
 
 /// A request to remove the files from the media.
 pub(super) struct ClearRequest {
@@ -38,8 +43,13 @@ impl Media {
             // The caller may hold locks, so the job's own thread tells the watcher.
             media.notify(MediaEvent::ClearRequested { kind, is_accepted: true });
             drop(announcing);
-            media.note_unread_files(request, &job_media);
-            let result = work(media, job_media);
+            media.wait_for_erase_duration(job_media.epoch);
+            let result = if kind == ClearKind::Erase && media.parts.simulated.erase_fails() {
+                Err(io::Error::other("a simulated fault").into())
+            } else {
+                media.note_unread_files(request, &job_media);
+                work(media, job_media)
+            };
             let has_succeeded = matches!(result, Ok(State::Idle | State::SanitizePassed));
             media.notify(MediaEvent::ClearEnded { kind, has_succeeded });
             result
@@ -61,6 +71,25 @@ impl Media {
     #[doc(hidden)]
     pub fn note_refused_clear(&self, kind: ClearKind) {
         self.notify(MediaEvent::ClearRequested { kind, is_accepted: false });
+    }
+
+    /// Waits for the simulated duration of an erase, unless the module stops or the medium of `epoch` is removed. The
+    /// wait shows as the first nine tenths of the job.
+    fn wait_for_erase_duration(&self, epoch: Epoch) {
+        let started = Instant::now();
+        loop {
+            let duration = self.parts.simulated.erase_duration();
+            let waited = started.elapsed();
+            {
+                let owner = &mut self.current.lock().owner;
+                if waited >= duration || owner.is_shut_down || owner.epoch() != epoch {
+                    return;
+                }
+                let progress = Progress::of(9 * waited.as_micros() as u64, 10 * duration.as_micros() as u64);
+                owner.set_progress_before_work(progress);
+            }
+            std::thread::sleep(WAIT_STEP.min(duration - waited));
+        }
     }
 
     /// Ends the log of reads, and notes in the journal which files the host is erasing though nobody has read them.

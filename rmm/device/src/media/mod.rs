@@ -295,6 +295,12 @@ impl Media {
         self.parts.journal.lock().clone()
     }
 
+    /// The module's simulated faults, for a service that has no other part of the module.
+    #[doc(hidden)]
+    pub fn simulated(&self) -> &Simulated {
+        &self.parts.simulated
+    }
+
     /// The layer that holds the simulated faults of physical blocks.
     pub fn fault_layer(&self) -> &Arc<Faulty> {
         &self.faults

@@ -55,6 +55,8 @@ pub(super) struct Ownership {
     /// The job that is running, with its progress. A built-in test leaves the media open, and any job may outlast a
     /// removal by a moment.
     job: Option<State>,
+    /// The progress that the job has shown before its work began. The work's own progress fills the rest.
+    progress_before_work: Progress,
     /// How the last job ended.
     result: State,
     is_playing: bool,
@@ -75,6 +77,7 @@ impl Ownership {
             phase: Phase::Absent(Absence::Inserted),
             epoch: Epoch::default(),
             job: None,
+            progress_before_work: Progress::default(),
             result,
             is_playing: false,
             is_sealed: matches!(result, State::Fail | State::SanitizeFailed { .. }),
@@ -342,13 +345,23 @@ impl Ownership {
 
     pub fn set_progress(&mut self, to: Progress) {
         if let Some(progress) = self.job.as_mut().and_then(State::progress_mut) {
-            *progress = to;
+            let start = self.progress_before_work.0;
+            *progress = Progress(start + ((u32::from(to.0) * (0x1_0000 - u32::from(start))) >> 16) as u16);
+        }
+    }
+
+    /// Shows the progress of a simulated wait, which comes before the job's work.
+    pub fn set_progress_before_work(&mut self, to: Progress) {
+        if let Some(progress) = self.job.as_mut().and_then(State::progress_mut) {
+            progress.0 = progress.0.max(to.0);
+            self.progress_before_work = *progress;
         }
     }
 
     /// Ends the job. With no `result`, the previous job's result is kept.
     pub fn end_job(&mut self, result: Option<State>) {
         self.job = None;
+        self.progress_before_work = Progress::default();
         if let Some(result) = result {
             self.set_result(result);
         }
