@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-fn start() -> (Server, Api, Scratch) {
+pub(super) fn start() -> (Server, Api, Scratch) {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let api = server.api();

@@ -188,8 +188,8 @@ mod tests {
 
     #[test]
     fn the_keys_of_the_behavior_stand_beside_the_others() {
-        let text = "erase_duration = '3s'\npulled = true\ndialects = ['scsi-lun-32', 'ftp-bare-pasv']\nreply_pieces = 2\n\
-                    erase_fails = true\nbusy_state_count = 4";
+        let text = "erase_duration = '3s'\npulled = true\ndialects = ['scsi-lun-32', 'ftp-bare-pasv']\n\
+                    reply_pieces = 2\nerase_fails = true\nbusy_state_count = 4";
         let summary = toml::from_str::<Step>(text).unwrap().summary();
         let expected = "pulled = true, busy_state_count = 4, dialects = [\"ftp-bare-pasv\",\"scsi-lun-32\"], \
                         erase_duration = 3.0, erase_fails = true, reply_pieces = 2";
