@@ -4,18 +4,25 @@ use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use tracing::Level;
+use tracing::level_filters::LevelFilter;
 
 use crate::cli::{Cli, Command, ConfigCommand};
 use crate::output::{self, Verdict};
-use crate::{config, devices, doctor, health, image, inspect, log, recordings, sanitize, serve, setup, verify};
+use crate::{
+    config, devices, doctor, health, image, inspect, log, qualify, recordings, sanitize, serve, setup, verify,
+};
 
 /// Runs the `rmm` program. It parses the process's arguments, and installs the global logger and signal handlers.
 pub fn run_command_line() -> ExitCode {
     let cli = Cli::parse();
     let is_server = matches!(cli.command, Command::Serve(_) | Command::Bench { .. });
-    let default_level = if is_server { Level::INFO } else { Level::WARN };
-    let log = log::Log::start(if cli.verbose { Level::DEBUG } else { default_level }, is_server);
+    let default_level = match cli.command {
+        _ if is_server => LevelFilter::INFO,
+        // The modules of its scenarios misbehave on purpose, and their errors are in the report.
+        Command::Qualify(_) => LevelFilter::OFF,
+        _ => LevelFilter::WARN,
+    };
+    let log = log::Log::start(if cli.verbose { LevelFilter::DEBUG } else { default_level }, is_server);
     let result = run(cli.command);
     log.end();
     match result {
@@ -45,6 +52,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
     match command {
         Command::Serve(arguments) => serve::run(*arguments)?,
         Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
+        Command::Qualify(arguments) => return qualify::run(&arguments),
         Command::Health { at } => health::run(&at)?,
         Command::Discover(arguments) => return arguments.run(),
         Command::Send(arguments) => return arguments.run(),

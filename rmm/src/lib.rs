@@ -72,6 +72,7 @@ mod image;
 mod inspect;
 mod log;
 mod output;
+mod qualify;
 mod recordings;
 mod sanitize;
 mod serve;

@@ -87,6 +87,13 @@ pub fn replace(path: &Path, description: &str, write: impl FnOnce(&mut File) -> 
     rmm_media::replace_file(path, 0o644, write).with_context(context)
 }
 
+/// Checks, without writing it, that [`replace`] could make the file at `path`.
+pub fn check_can_replace(path: &Path) -> io::Result<()> {
+    check_replaceable(path)?;
+    rmm_media::NewFile::beside(path)?;
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -19,7 +19,13 @@ pub(crate) fn report(module: &str, verdict: &Verdict, was_exercised: impl Fn(Rul
     let mut suite = TestSuite::new(module);
     suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_exercised(rule))));
     suite.add_test_cases(unread_case(verdict));
-    let xml = report.add_test_suite(suite).to_string().map_err(io::Error::other)?;
+    well_formed_xml(report.add_test_suite(suite))
+}
+
+/// Formats `report` as XML that is well-formed, whatever characters its texts have.
+#[doc(hidden)]
+pub fn well_formed_xml(report: &Report) -> io::Result<String> {
+    let xml = report.to_string().map_err(io::Error::other)?;
     // The markup has none of these, so one pass over the document mends every name, attribute and text.
     Ok(xml.replace(is_forbidden_in_xml, "\u{FFFD}"))
 }

@@ -19,6 +19,8 @@ pub use deviations::Deviation;
 pub use host::{Host, Session};
 pub use journal::{Event, Journal, Kind, Traffic};
 pub use junit::junit;
+#[doc(hidden)]
+pub use junit::well_formed_xml;
 pub use rules::Rule;
 pub use strictness::{Part, Strictness};
 pub use verdicts::{Note, Try, Verdict, Waived, Work};

@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod block;
+pub mod child;
 pub mod direct;
 pub mod errors;
 pub mod file;

@@ -1,10 +1,12 @@
 //! The signals by which the user or the system asks the process to stop.
 //!
-//! Once a signal is caught, it no longer ends the process, even after the catcher is dropped. These functions must be
-//! called inside a tokio runtime that has I/O enabled.
+//! Once a signal is caught, it no longer ends the process, even after the catcher is dropped. But for [`stop_flag`], these
+//! functions must be called inside a tokio runtime that has I/O enabled.
 
 use std::future::poll_fn;
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -36,6 +38,17 @@ impl StopSignals {
         })
         .await;
     }
+}
+
+/// Catches the signals that [`StopSignals::catch_with_hang_up`] does, and returns a flag that they set.
+pub fn stop_flag() -> io::Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        if !is_ignored(signal) {
+            signal_hook::flag::register(signal, flag.clone())?;
+        }
+    }
+    Ok(flag)
 }
 
 /// Keeps the process running when its terminal closes.

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod qualify;
 mod recordings;
 mod volumes;
 
@@ -12,6 +13,7 @@ use rmm_sanitize::Particulars;
 
 use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
+pub use qualify::Qualify;
 pub use recordings::{Capture, Cut, Play, RecordingPart};
 pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Inspect, Recover};
 
@@ -38,6 +40,8 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         ready_file: Option<PathBuf>,
     },
+    /// Try a ground station on many cartridges and modules; exit 1 if it loses data or fails
+    Qualify(Box<Qualify>),
     /// Ask a running `rmm serve` for its state without becoming one of its hosts; exit 1 unless it answers
     Health {
         /// Where its API is

@@ -6,6 +6,7 @@ mod check;
 mod gadget;
 mod layers;
 mod physical;
+mod qualifying;
 mod recorder;
 mod rules;
 mod start;
@@ -107,6 +108,9 @@ pub struct Config {
     /// The socket through which the panel sets the machine's clock and shuts it down. Only the service's unit names it.
     #[serde(skip)]
     pub machine_socket: Option<PathBuf>,
+    /// The scenario of `rmm qualify` that the module serves in place of `media`.
+    #[serde(skip)]
+    pub qualifying: Option<Arc<rmm_qualify::LoadedScenario>>,
 }
 
 fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Error> {
@@ -202,6 +206,7 @@ impl Config {
         );
         ensure!(self.slp.scopes.len() <= MAX_SCOPES, "slp.scopes has at most {MAX_SCOPES} entries");
         self.media_request().usb_selector().context("media")?;
+        self.named_scenario().context("media")?;
         ensure!(self.stream.group.is_none_or(|it| it.is_multicast()), "stream.group is a multicast address");
         self.irig168.load_tracks(folder)
     }

@@ -31,6 +31,18 @@ impl Builder {
         self
     }
 
+    /// Serves the cartridge of one of `rmm qualify`'s scenarios, on a module that behaves as it does there.
+    /// `rmm qualify --list` has the names.
+    ///
+    /// ```
+    /// let module = rmm::Module::builder().qualify_scenario("many-files").start()?;
+    /// assert_eq!(module.command(".FILES")?.lines().count(), 2000);
+    /// # Ok::<(), rmm::Error>(())
+    /// ```
+    pub fn qualify_scenario(self, name: &str) -> Self {
+        self.media(format!("{}{name}", rmm_qualify::MEDIA_PREFIX))
+    }
+
     /// Serves media of your own making, such as a disk that misbehaves as your test needs.
     ///
     /// ```

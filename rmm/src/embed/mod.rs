@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow, bail, ensure};
 use rmm_command::{Framing, Interpreter};
 use rmm_faults::{Change, Faults};
-use rmm_journal::{Deviation, Event, Verdict};
+use rmm_journal::{Deviation, Event, Journal, Verdict};
 use rmm_media::Backing;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -63,7 +63,7 @@ impl Module {
         Builder::default()
     }
 
-    fn launch(config: Config, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
+    pub(crate) fn launch(config: Config, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
         let stop = CancellationToken::new();
         let (startup_sender, startup_receiver) = mpsc::channel();
         let stop_requested = stop.clone();
@@ -95,6 +95,10 @@ impl Module {
             bail!("the module ended before it was ready");
         };
         Ok(Self { ready, controls, stop, thread: Some(thread) })
+    }
+
+    pub(crate) fn journal(&self) -> Arc<Journal> {
+        self.controls.journal.clone()
     }
 
     fn address_of(&self, port: impl FnOnce(&Endpoints) -> u16) -> SocketAddr {

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tracing::callsite::Identifier;
+use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::fmt::format::Writer;
@@ -42,7 +43,7 @@ struct RepeatState {
 }
 
 impl Log {
-    pub fn start(level: Level, is_server: bool) -> Self {
+    pub fn start(level: LevelFilter, is_server: bool) -> Self {
         let queue = if is_server { Queue::start() } else { None };
         let has_colour = io::stderr().is_terminal();
         let log = Self(Arc::new(LogState { queue, has_colour, repeat_state: Mutex::default() }));

@@ -65,6 +65,8 @@ pub struct Instance {
 impl Instance {
     /// Opens `backing`, or else the configured media, and attaches to the network. [`Self::run`] must follow.
     pub async fn open(config: Arc<Config>, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
+        let config = config.with_named_scenario()?;
+        let backing = backing.or(config.qualifying.as_ref().map(|scenario| scenario.backing()));
         let settings = config.start_settings()?;
         settings.requirements.check()?;
         let journal = Journal::new();
@@ -143,6 +145,9 @@ impl Instance {
         let device = self.controls.device();
         // This subscribes before any host can ask for a reset.
         let resets = device.resets();
+        if let Some(scenario) = &config.qualifying {
+            scenario.attach(&device, &self.controls.injector)?;
+        }
         if let Some((file, scenario)) = self.scenario.take() {
             self.controls.injector.play_script(scenario).with_context(|| file.display().to_string())?;
         }

@@ -5,6 +5,8 @@
 
 mod assignment;
 pub mod chap;
+#[doc(hidden)]
+pub mod html;
 pub mod iscsi;
 pub mod sbp2;
 pub mod telnet;

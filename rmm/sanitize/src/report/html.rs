@@ -1,23 +1,8 @@
 //! A certificate as one page of HTML.
 
-use std::fmt::Display;
+use rmm_wire::html::{Html, page, tag, text};
 
 use super::certificate::{Cell, CellStyle, Certificate, Element, MAP_COLUMNS, VerdictKind};
-
-/// Markup. Text becomes markup only through [`text`].
-struct Html(String);
-
-fn text(value: impl Display) -> Html {
-    let escaped =
-        value.to_string().replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;");
-    Html(escaped)
-}
-
-/// An element with these `children`. `opening` is the tag's name, followed by its attributes if it has any.
-fn tag(opening: &str, children: impl IntoIterator<Item = Html>) -> Html {
-    let inner: String = children.into_iter().map(|child| child.0).collect();
-    Html(format!("<{opening}>{inner}</{}>\n", opening.split(' ').next().unwrap_or_default()))
-}
 
 impl Certificate {
     pub fn html(&self) -> String {
@@ -36,13 +21,8 @@ impl Certificate {
             section.extend(elements.iter().map(element));
             body.push(tag(opening, section));
         }
-        let head = [
-            Html("<meta charset=utf-8><meta name=viewport content=\"width=device-width, initial-scale=1\">\n".into()),
-            tag("title", [text(format_args!("Sanitize run {}. {}. {}", self.run, self.serial, self.headline))]),
-            tag("style", [Html(include_str!("certificate.css").into())]),
-        ];
-        let page = tag("html lang=en", [tag("head", head), tag("body", body)]);
-        format!("<!doctype html>\n{}", page.0)
+        let title = text(format_args!("Sanitize run {}. {}. {}", self.run, self.serial, self.headline));
+        page(title, include_str!("certificate.css"), body)
     }
 }
 

@@ -1,0 +1,250 @@
+//! A scenario in a running module: its cartridges, its faults, and the change that it makes at the right moment.
+
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use parking_lot::Mutex;
+use rmm_device::{ClearKind, Device, MediaEvent};
+use rmm_faults::Injector;
+use rmm_journal::Journal;
+use rmm_media::{Backing, Lba, Storage};
+
+use crate::cartridge::Cartridge;
+use crate::medium::{BuiltCartridge, ScenarioMedium};
+use crate::observations::{CartridgeUse, ClearState, Observations};
+use crate::scenario::{Change, Moment, OutputFolder};
+use crate::{Scenario, Wire};
+
+const CONNECTION_POLL: Duration = Duration::from_millis(5);
+const VOLUME_NAME_LEN: usize = 32;
+
+/// A scenario's cartridges, and what has happened to them. One of these serves one module, once.
+pub struct LoadedScenario {
+    pub scenario: Scenario,
+    pub(crate) medium: Arc<ScenarioMedium>,
+    /// This lock is never held while the module is called, since the module calls back.
+    observations: Mutex<Observations>,
+    /// Why the change could not be made. The station cannot be judged then.
+    failure: Mutex<Option<String>>,
+}
+
+/// The parts of a module that a scenario acts on. The module owns the scenario, so they are held weakly.
+#[derive(Clone)]
+struct ModuleHandle {
+    device: Weak<Device>,
+    injector: Weak<Injector>,
+}
+
+impl ModuleHandle {
+    /// Switches the faults that `toml` gives. Does nothing if the module has stopped.
+    fn apply_faults(&self, toml: &str) -> anyhow::Result<()> {
+        if !toml.is_empty()
+            && let Some(injector) = self.injector.upgrade()
+        {
+            injector.apply_step(toml::from_str(toml)?)?;
+        }
+        Ok(())
+    }
+}
+
+impl LoadedScenario {
+    pub fn new(scenario: &Scenario) -> anyhow::Result<Arc<Self>> {
+        let first = own_cartridge(scenario);
+        let mut cartridges = vec![first.clone()];
+        match scenario.change {
+            Some((_, Change::Swap(filling))) => {
+                let mut other = other_blank_cartridge(scenario);
+                filling(&mut other);
+                cartridges.push(other);
+            }
+            Some((_, Change::Rewrite(filling))) => {
+                let mut rewritten = first;
+                filling(&mut rewritten);
+                cartridges.push(rewritten);
+            }
+            _ => {}
+        }
+        Self::of_cartridges(*scenario, &cartridges)
+    }
+
+    /// The run that comes before `scenario`'s own and fills its output folder, if it has one.
+    pub(crate) fn earlier_run(scenario: &Scenario) -> anyhow::Result<Option<Arc<Self>>> {
+        let (mut cartridge, filling) = match scenario.output_folder {
+            OutputFolder::Empty | OutputFolder::Unwritable => return Ok(None),
+            OutputFolder::AfterOtherCartridge(filling) => (other_blank_cartridge(scenario), filling),
+            OutputFolder::AfterEarlierTry(filling) => (own_cartridge(scenario), filling),
+        };
+        filling(&mut cartridge);
+        Ok(Some(Self::of_cartridges(*scenario, &[cartridge])?))
+    }
+
+    /// How many bytes the files of `scenario`'s cartridge have.
+    pub(crate) fn data_size_of(scenario: &Scenario) -> u64 {
+        own_cartridge(scenario).files.iter().map(|file| file.contents.len()).sum()
+    }
+
+    fn of_cartridges(scenario: Scenario, cartridges: &[Cartridge]) -> anyhow::Result<Arc<Self>> {
+        let mut built = Vec::new();
+        for cartridge in cartridges {
+            built.push(BuiltCartridge::new(cartridge, scenario.name).context(scenario.name)?);
+        }
+        let observations =
+            Observations { cartridges: vec![CartridgeUse::default(); built.len()], ..Observations::default() };
+        let medium = Arc::new(ScenarioMedium::new(built));
+        Ok(Arc::new(Self { scenario, medium, observations: Mutex::new(observations), failure: Mutex::default() }))
+    }
+
+    /// The medium that the module must serve.
+    pub fn backing(&self) -> Arc<dyn Backing> {
+        self.medium.clone()
+    }
+
+    /// Switches the scenario's faults on, and begins to watch the module. Call this before any host can connect.
+    pub fn attach(self: &Arc<Self>, device: &Arc<Device>, injector: &Arc<Injector>) -> anyhow::Result<()> {
+        let module = ModuleHandle { device: Arc::downgrade(device), injector: Arc::downgrade(injector) };
+        module.apply_faults(self.scenario.faults)?;
+        if let Some((Moment::Connected, _)) = self.scenario.change {
+            let this = self.clone();
+            let module = module.clone();
+            thread::Builder::new().name("scenario".into()).spawn(move || this.change_when_connected(&module))?;
+        }
+        let this = self.clone();
+        device.media.set_watcher(Box::new(move |event| this.watch(event, &module)));
+        Ok(())
+    }
+
+    fn change_when_connected(&self, module: &ModuleHandle) {
+        while let Some(journal) = module.device.upgrade().map(|device| device.journal()) {
+            if !journal.traffic().is_empty() {
+                self.observations.lock().has_changed = true;
+                return self.make_change(module);
+            }
+            thread::sleep(CONNECTION_POLL);
+        }
+    }
+
+    fn watch(&self, event: MediaEvent, module: &ModuleHandle) {
+        let is_due = {
+            let mut observations = self.observations.lock();
+            let begins_clearing = matches!(event, MediaEvent::ClearRequested { is_accepted: true, .. });
+            observations.note(event, self.medium.current_index());
+            let is_due = !observations.has_changed && self.is_change_due(&observations, begins_clearing);
+            observations.has_changed |= is_due;
+            is_due
+        };
+        if is_due {
+            self.make_change(module);
+        }
+    }
+
+    fn is_change_due(&self, observations: &Observations, begins_clearing: bool) -> bool {
+        let cartridge = &self.medium.cartridges[0];
+        let bytes_read =
+            || cartridge.required.iter().map(|file| observations.cartridges[0].bytes_read_of(file)).sum::<u64>();
+        match self.scenario.change {
+            None | Some((Moment::Connected, _)) => false,
+            Some((Moment::Midway, _)) => bytes_read() >= cartridge.data_size() / 5 * 2,
+            Some((Moment::AllRead, _)) => bytes_read() == cartridge.data_size(),
+            Some((Moment::Clearing, _)) => begins_clearing,
+        }
+    }
+
+    fn make_change(&self, module: &ModuleHandle) {
+        if let Err(error) = self.try_change(module) {
+            let message = format!("the scenario {} cannot make its change: {error:#}", self.scenario.name);
+            tracing::error!("{message}");
+            *self.failure.lock() = Some(message);
+        }
+    }
+
+    fn try_change(&self, module: &ModuleHandle) -> anyhow::Result<()> {
+        let Some((_, change)) = self.scenario.change else { return Ok(()) };
+        let Some(device) = module.device.upgrade() else { return Ok(()) };
+        let journal = device.journal();
+        journal.flush_transfers();
+        match change {
+            Change::Faults(faults) => module.apply_faults(faults)?,
+            Change::FaultsFor(faults, duration) => {
+                module.apply_faults(faults)?;
+                let module = module.clone();
+                thread::Builder::new().name("scenario".into()).spawn(move || {
+                    thread::sleep(duration);
+                    module.apply_faults("clear = true")
+                })?;
+            }
+            Change::Swap(_) => {
+                device.media.remove();
+                journal.info("scenario: another cartridge takes its place");
+                self.medium.show_last_cartridge();
+                device.media.insert(self.backing());
+            }
+            Change::Rewrite(_) => {
+                journal.info("scenario: another host changes the directory");
+                self.rewrite_cartridge(&device)?;
+            }
+            Change::Stall(duration) => {
+                journal.info("scenario: the link stalls");
+                thread::sleep(duration);
+            }
+            Change::Reset => {
+                journal.info("scenario: the module restarts");
+                device.reset()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn rewrite_cartridge(&self, device: &Device) -> anyhow::Result<()> {
+        {
+            // What hosts have read so far is still on the cartridge.
+            let mut observations = self.observations.lock();
+            observations.cartridges[1] = observations.cartridges[0].clone();
+            self.medium.show_last_cartridge();
+        }
+        // A write of block 1 makes the module read the directory again.
+        let block_size = self.medium.current().block_size;
+        let offset = block_size.offset(Lba(1));
+        let mut block = vec![0; block_size.get() as usize];
+        self.medium.read_at(&mut block, offset)?;
+        Ok(device.media.disk()?.write(&block, offset)?)
+    }
+
+    /// Whether a sanitize is running now.
+    pub(crate) fn is_sanitizing(&self) -> bool {
+        self.observations.lock().clearing == Some((ClearKind::Sanitize, ClearState::Running))
+    }
+
+    /// All that the module has seen so far. `journal` is the module's.
+    pub(crate) fn observations(&self, journal: &Journal) -> anyhow::Result<Observations> {
+        if let Some(failure) = self.failure.lock().take() {
+            bail!(failure);
+        }
+        let mut observations = self.observations.lock().clone();
+        let traffic = journal.traffic();
+        observations.has_used_telnet = traffic.contains_key("telnet");
+        if observations.wires.is_empty() {
+            observations.wires = traffic.keys().filter_map(|service| Wire::of_service(service)).collect();
+        }
+        for (cartridge, used) in self.medium.cartridges.iter().zip(&mut observations.cartridges) {
+            used.is_erased = used.is_erased || cartridge.has_lost_entries()?;
+        }
+        Ok(observations)
+    }
+}
+
+fn own_cartridge(scenario: &Scenario) -> Cartridge {
+    let mut cartridge = Cartridge::new(&volume_name(scenario), scenario.name);
+    (scenario.filling)(&mut cartridge);
+    cartridge
+}
+
+/// A blank cartridge with the same volume name as the scenario's own. Its flights will be others.
+fn other_blank_cartridge(scenario: &Scenario) -> Cartridge {
+    Cartridge::new(&volume_name(scenario), &format!("{}, the other cartridge", scenario.name))
+}
+
+fn volume_name(scenario: &Scenario) -> String {
+    scenario.name.chars().take(VOLUME_NAME_LEN - 1).collect::<String>().to_ascii_uppercase()
+}

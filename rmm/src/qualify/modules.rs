@@ -1,0 +1,55 @@
+//! Starting a module for each scenario.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use rmm_qualify::{Endpoints, LoadedScenario, RunningModule};
+
+use crate::cli::Qualify;
+use crate::config::Config;
+use crate::embed::Module;
+
+/// Every scenario's module has this serial number, and so one iSCSI name, which a station may have been told.
+const SETTINGS: &str = "identity.serial = 'QUALIFY'\nhttp.enabled = false";
+
+pub struct ScenarioModules<'a> {
+    arguments: &'a Qualify,
+    /// Where the last module was. In a manual run, the next module takes the same ports.
+    last: RefCell<Option<Endpoints>>,
+}
+
+impl<'a> ScenarioModules<'a> {
+    pub fn new(arguments: &'a Qualify) -> Self {
+        Self { arguments, last: RefCell::default() }
+    }
+
+    pub fn start(&self, scenario: &Arc<LoadedScenario>) -> anyhow::Result<RunningModule> {
+        let module = Module::launch(self.config()?.for_scenario(scenario.clone()), None)?;
+        let endpoints = Endpoints {
+            host: module.telnet().ip(),
+            telnet: module.telnet().port(),
+            ftp: module.ftp().port(),
+            iscsi: module.iscsi().port(),
+            slp: module.slp().port(),
+            iqn: module.iqn(),
+        };
+        self.last.replace(Some(endpoints.clone()));
+        Ok(RunningModule { endpoints, journal: module.journal(), handle: Box::new(module) })
+    }
+
+    fn config(&self) -> anyhow::Result<Config> {
+        let arguments = self.arguments;
+        let mut config = Config::parse(SETTINGS)?;
+        config.bind = arguments.bind;
+        config.port_flags = [arguments.telnet_port, arguments.ftp_port, arguments.iscsi_port];
+        config.slp.port = arguments.slp_port;
+        if !arguments.manual {
+            return Ok(config.with_free_ports());
+        }
+        if let Some(last) = &*self.last.borrow() {
+            config.port_flags = [Some(last.telnet), Some(last.ftp), Some(last.iscsi)];
+            config.slp.port = Some(last.slp);
+        }
+        Ok(config)
+    }
+}
