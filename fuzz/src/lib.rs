@@ -9,11 +9,13 @@ mod edits;
 mod flights;
 mod module;
 mod peer;
+mod plans;
 mod services;
 
 pub use codecs::{directory, irig168, packets, udp};
 pub use edits::edits;
 pub use flights::flights;
+pub use plans::plans;
 pub use services::{commands, ftp, iscsi, sbp2, scsi, slp, tcmu};
 
 /// Splits `input` into messages, each of which follows its length as two big-endian bytes.
@@ -61,7 +63,7 @@ mod tests {
             HAS_PANICKED.store(true, Ordering::SeqCst);
             default_hook(panic);
         }));
-        let targets: [(&str, Target); 13] = [
+        let targets: [(&str, Target); 14] = [
             ("commands", commands),
             ("directory", directory),
             ("edits", edits),
@@ -70,6 +72,7 @@ mod tests {
             ("irig168", irig168),
             ("iscsi", iscsi),
             ("packets", packets),
+            ("plans", plans),
             ("sbp2", sbp2),
             ("scsi", scsi),
             ("slp", slp),

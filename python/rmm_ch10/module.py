@@ -60,7 +60,8 @@ def _end(process: subprocess.Popen[bytes], folder: Path, patience: float) -> tup
 class Module(Client):
     """A module of its own, on free ports of 127.0.0.1. Use it in a `with`, or call `stop`.
 
-    `media` are folders and recordings, which are never written, or else one image. With none it has a demo volume.
+    `media` are folders and recordings, which are never written, or else one image or flight plan. With none it has a
+    demo volume.
     `strict` is True, or names services and rules. `waive` gives rules their reasons.
     `flags` go to `rmm serve` as they are.
     """

@@ -45,7 +45,12 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
     // The other commands that create files handle Ctrl-C themselves.
     if matches!(
         command,
-        Command::Image { .. } | Command::Cut(_) | Command::Play(_) | Command::Download(_) | Command::Verify(_)
+        Command::Image { .. }
+            | Command::Cut(_)
+            | Command::Generate(_)
+            | Command::Play(_)
+            | Command::Download(_)
+            | Command::Verify(_)
     ) {
         rmm_os::interrupt::remove_temporaries_when_interrupted()?;
     }
@@ -64,6 +69,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Cut(arguments) => return recordings::cut::run(&arguments),
         Command::Play(arguments) => return recordings::play::run(&arguments),
         Command::Capture(arguments) => return recordings::capture::run(&arguments),
+        Command::Generate(arguments) => recordings::generate::run(arguments)?,
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
         Command::Devices { json } => devices::run(json)?,

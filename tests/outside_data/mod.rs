@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use crate::support::*;
+use crate::volumes::generate::generate_and_decode;
 
 fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set"))
@@ -299,5 +300,32 @@ fn recordings_are_recovered_with_no_directory_and_told_from_each_other() {
             back.iter().all(|packet| own.iter().any(|it| it[..24] == packet[..24])),
             "pair {n}: another's packet is in it"
         );
+    }
+}
+
+#[test]
+#[ignore = "needs RMM_RECORDINGS, pychapter10 and ffmpeg"]
+fn a_flight_like_each_recording_has_its_setup_channels_and_rates() {
+    let scratch = Scratch::new();
+    for path in recordings() {
+        let path = path.to_str().unwrap();
+        generate_and_decode(&scratch, &["--tmats", path, "--duration", "1s"]);
+        generate_and_decode(&scratch, &["--like", path, "--duration", "2s"]);
+        let [real_setup, setup] =
+            [path, "flight.ch10"].map(|file| scratch.rmm(["inspect", file, "--tmats"]).ok().stdout);
+        assert_eq!(real_setup, setup);
+        let [real, like] = [path, "flight.ch10"].map(|file| scratch.rmm(["inspect", file, "--json"]).json());
+        let time = |name: &str| real[name].as_str().unwrap().parse::<jiff::civil::DateTime>().unwrap();
+        let seconds = time("end").duration_since(time("start")).as_secs_f64();
+        let channels = |found: &Value| found["channels"].as_array().unwrap().clone();
+        assert_eq!(channels(&real).len(), channels(&like).len(), "{path}");
+        for (real, like) in channels(&real).iter().zip(channels(&like)) {
+            assert_eq!([&real["id"], &real["type"]], [&like["id"], &like["type"]], "{path}");
+            // A few packets, or a moment's, do not show a rate.
+            if seconds > 1.0 && real["packets"].as_u64() > Some(20) && real["type"].as_u64() > Some(0x11) {
+                let ratio = like["bytes"].as_f64().unwrap() / 2.0 / (real["bytes"].as_f64().unwrap() / seconds);
+                assert!((0.8..1.25).contains(&ratio), "{path}: channel {} has {ratio} times the rate", real["id"]);
+            }
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod cut;
 mod folder;
+pub mod generate;
 mod guard;
 mod handling;
 mod image;

@@ -7,6 +7,7 @@
 mod attached;
 pub mod bay;
 mod disks;
+pub mod flight_plan;
 pub mod history;
 pub mod image;
 mod kinds;

@@ -75,9 +75,11 @@ impl FromStr for Defect {
                 let known = if kind.settings().is_empty() { "none".into() } else { kind.settings().join(", ") };
                 return Err(format!("{name} has no setting {key:?}; it has {known}"));
             }
-            let duration = || value.parse().map_err(|_| format!("{key}={value:?} is no time such as 90s or 1h30m"));
+            // A bare number is seconds.
+            let parsed = value.parse().or_else(|_| format!("{value}s").parse::<SignedDuration>()).ok();
+            let duration = || parsed.ok_or_else(|| format!("{key}={value:?} is no time such as 90s or 1h30m"));
             let ticks = || {
-                let nanoseconds = SignedDuration::as_nanos(&duration()?);
+                let nanoseconds = duration()?.as_nanos();
                 u64::try_from(nanoseconds.div_euclid(100)).map_err(|_| format!("{key}={value} is negative or too long"))
             };
             let channel = || value.parse().map_err(|_| format!("channel={value:?} is no number from 0 to 65535"));

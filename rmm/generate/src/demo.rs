@@ -8,7 +8,7 @@ use rmm_packet::DataType;
 use crate::content::messages::Messages;
 use crate::content::{Content, time};
 use crate::defect::Damage;
-use crate::layout::Layout;
+use crate::layout::{Layout, setup_packet};
 use crate::rate::Rate;
 use crate::stream::{MAX_DATA_LEN, Stream};
 use crate::{Error, Flight};
@@ -22,7 +22,7 @@ impl Flight {
         let content = Content::Messages(Messages::bus(DATA_WORDS).with_sine_waves());
         let bus = Stream::new(2, DataType::MIL_STD_1553, content, Rate::new(MESSAGES_PER_SECOND, 1));
         let streams = vec![time::internal_clock(1), bus.packed(MAX_DATA_LEN)];
-        let layout = Layout::new(setup_text(start).as_bytes(), streams, seconds, Damage::default())?;
+        let layout = Layout::new(setup_packet(setup_text(start).as_bytes()), streams, seconds, Damage::default())?;
         Self::new(Arc::new(layout), 0, start)
     }
 }

@@ -24,6 +24,8 @@ pub struct Flight {
 }
 
 impl Flight {
+    /// The start of a flight for which the user gives none. It is fixed, so that the same command gives the same bytes.
+    pub const DEFAULT_START: DateTime = jiff::civil::datetime(2024, 5, 14, 9, 30, 0, 0);
     /// The least size that [`Self::of_size`] takes.
     pub const MIN_SIZE: u64 = 1024;
     pub const MAX_SIZE: u64 = 1 << 50;
@@ -49,10 +51,19 @@ impl Flight {
         Ok(flight)
     }
 
+    /// The same flight with other data and times.
+    pub fn again(&self, seed: u64, start: DateTime) -> Result<Self, Error> {
+        Self::new(self.layout.clone(), seed, start)
+    }
+
     /// The size of the recording in bytes.
     #[allow(clippy::len_without_is_empty, reason = "a flight is never empty")]
     pub fn len(&self) -> u64 {
         self.len
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
     }
 
     /// The time of the first time packet.
@@ -108,11 +119,16 @@ impl Flight {
             delay: stream.delay,
             first: packet.number * stream.items_per_packet,
             count: stream.items_per_packet,
+            duration: layout.duration,
         };
         match &stream.content {
             Content::Time(format) => time::write(*format, self.clock_at(packet.time), body),
             Content::Index(kind) => index::write(*kind, layout, packet, body),
             Content::Messages(messages) => messages.write(items, body),
+            Content::Pcm(pcm) => pcm.write(items, body),
+            Content::Analog(analog) => analog.write(items, body),
+            Content::Arinc429(arinc429) => arinc429.write(items, body),
+            Content::Video(video) => video.write(items, body),
         }
         stream.frame(bytes, layout.sequence_of(packet), packet.time);
         layout.damage.spoil_checksums(stream, packet.time, bytes);

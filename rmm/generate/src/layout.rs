@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use rmm_packet::{TICKS_PER_SECOND, setup};
 
@@ -25,7 +26,7 @@ pub(crate) struct PacketId {
 #[derive(Debug)]
 pub(crate) struct Layout {
     /// The setup record, which is one packet.
-    pub setup: Vec<u8>,
+    pub setup: Arc<[u8]>,
     /// The first is a stream of time packets.
     pub streams: Vec<Stream>,
     /// The time of the last time packet. All data packets are earlier.
@@ -38,7 +39,7 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub fn new(setup_text: &[u8], streams: Vec<Stream>, seconds: u64, damage: Damage) -> Result<Self, Error> {
+    pub fn new(setup: Arc<[u8]>, streams: Vec<Stream>, seconds: u64, damage: Damage) -> Result<Self, Error> {
         if !(1..=MAX_SECONDS).contains(&seconds) {
             return Err(Error::Duration);
         }
@@ -48,7 +49,7 @@ impl Layout {
             return Err(Error::TooLarge);
         }
         let round_len = streams.iter().map(Stream::packet_len).sum();
-        let mut layout = Self { setup: setup_packet(setup_text), streams, duration, damage, whole_len: 0, round_len };
+        let mut layout = Self { setup, streams, duration, damage, whole_len: 0, round_len };
         layout.whole_len = layout.bytes_before(duration + 1);
         Ok(layout)
     }
@@ -182,9 +183,9 @@ impl Layout {
     }
 }
 
-pub(crate) fn setup_packet(text: &[u8]) -> Vec<u8> {
+pub(crate) fn setup_packet(text: &[u8]) -> Arc<[u8]> {
     let mut packet = Vec::new();
     // Neither reading a slice nor writing a vector can fail.
     let _ = setup::emit(text, text.len() as u64, &mut packet);
-    packet
+    packet.into()
 }

@@ -5,8 +5,8 @@
 //! of all streams stand in the order of their counters, which start at 0. Clause numbers are those of the 2009 Chapter 10.
 
 #![doc(hidden)]
-#![expect(dead_code, reason = "indexes and defects are for flights with a setup record of the user")]
 
+mod channel;
 mod content;
 mod data;
 mod defect;
@@ -15,7 +15,11 @@ mod error;
 mod flight;
 mod index;
 mod layout;
+mod measure;
+mod model;
+mod pcm_format;
 mod rate;
+mod setup_record;
 mod sized;
 mod stream;
 #[cfg(test)]
@@ -24,3 +28,4 @@ mod tests;
 pub use defect::Defect;
 pub use error::Error;
 pub use flight::Flight;
+pub use model::{ChannelSummary, Model};

@@ -15,6 +15,15 @@ impl Rate {
         Self { items: items.max(1), ticks: seconds.max(1).saturating_mul(TICKS_PER_SECOND) }
     }
 
+    /// A measured rate, which is kept to a thousandth of an item each second.
+    pub fn measured(per_second: f64) -> Self {
+        Self::new((per_second * 1000.0).round() as u64, 1000)
+    }
+
+    pub fn per_second(self) -> f64 {
+        self.items as f64 * TICKS_PER_SECOND as f64 / self.ticks as f64
+    }
+
     pub fn time_of(self, item: u64) -> u64 {
         saturate(u128::from(item) * u128::from(self.ticks) / u128::from(self.items))
     }

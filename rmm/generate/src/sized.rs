@@ -26,20 +26,20 @@ impl Flight {
             return Err(Error::Size(bytes));
         }
         let seconds = (bytes / BYTES_PER_SECOND).clamp(1, MAX_SECONDS);
-        let text = setup_text(seed);
+        let setup = setup_packet(setup_text(seed).as_bytes());
         let time = time::internal_clock(1);
         let messages = |channel, length: u64, count| {
             let content = Content::Messages(Messages::generic(length as usize, &[0]));
             Stream::new(channel, types::MESSAGE, content, Rate::new(count, seconds))
         };
         let overhead = messages(2, MIN_MESSAGE_LEN, 1).packet_len() - MIN_MESSAGE_LEN;
-        let room = bytes - setup_packet(text.as_bytes()).len() as u64 - (seconds + 1) * time.packet_len();
+        let room = bytes - setup.len() as u64 - (seconds + 1) * time.packet_len();
         let bulk_room = room - overhead - MIN_MESSAGE_LEN;
         let length = (bulk_room / (10 * seconds) / 4 * 4).clamp(MIN_MESSAGE_LEN, MAX_DATA_LEN as u64 / 2);
         let count = bulk_room / (overhead + length);
         let last = messages(3, room - count * (overhead + length) - overhead, 1);
         let streams = vec![time, messages(2, length, count), last.delayed(seconds * TICKS_PER_SECOND - 1)];
-        Self::new(Arc::new(Layout::new(text.as_bytes(), streams, seconds, Damage::default())?), seed, start)
+        Self::new(Arc::new(Layout::new(setup, streams, seconds, Damage::default())?), seed, start)
     }
 }
 

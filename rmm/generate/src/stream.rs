@@ -36,7 +36,10 @@ impl Stream {
     /// Puts as many items in each packet as 100 ms and `data_len` bytes allow, and at least one.
     pub fn packed(self, data_len: usize) -> Self {
         let by_size = data_len.min(MAX_DATA_LEN) as u64 * 8 / self.content.item_bits();
-        let items_per_packet = by_size.min(self.rate.count_within(MAX_PACKET_TICKS)).max(1);
+        let most = by_size.min(self.rate.count_within(MAX_PACKET_TICKS)).max(1);
+        // A reader could take the filler bits after packed samples for one more sample, so whole words are preferred.
+        let group = 16 >> self.content.item_bits().trailing_zeros().min(4);
+        let items_per_packet = if most < group { most } else { most / group * group };
         Self { items_per_packet, body_len: self.content.body_len(items_per_packet), ..self }
     }
 

@@ -1,10 +1,12 @@
+use std::time::Duration;
+
 use jiff::civil::{DateTime, datetime};
-use rmm_flight::{Inspection, Reading};
+use rmm_flight::{FaultKind, Inspection, Reading};
 use rmm_media::Memory;
-use rmm_packet::YearHint;
+use rmm_packet::{Packet, YearHint};
 use sha2::{Digest, Sha256};
 
-use crate::Flight;
+use crate::{Defect, Error, Flight, Model};
 
 const START: DateTime = datetime(2024, 12, 31, 23, 59, 58, 0);
 
@@ -78,4 +80,144 @@ fn the_demo_has_the_bytes_of_the_first_release() {
     let flight = Flight::demo(datetime(2024, 5, 14, 9, 30, 0, 0), 60).unwrap();
     let digest = hex::encode(Sha256::digest(read_in_every_way(&flight)));
     assert_eq!(digest, "83ecc09bacb0c2e0f1f3b703724c052c264a734c14db89d43dfd14b0c84a5606");
+}
+
+/// A setup record with time on channel 1, and `more` statements.
+fn tmats(more: &str) -> Result<Model, Error> {
+    Model::of_tmats(format!(r"R-1\TK1-1:1;R-1\CDT-1:TIMEIN;R-1\TK1-2:2;{more}").as_bytes())
+}
+
+fn flight(model: &Model, seconds: u64, defects: &[&str]) -> Result<Flight, Error> {
+    let defects: Vec<Defect> = defects.iter().map(|text| text.parse().unwrap()).collect();
+    model.flight(7, START, Duration::from_secs(seconds), &defects)
+}
+
+fn like(bytes: &[u8]) -> Result<Model, Error> {
+    Model::like(&mut Reading::new(&in_memory(bytes)), 0..bytes.len() as u64)
+}
+
+fn bodies(bytes: &[u8], channel: u16) -> Vec<&[u8]> {
+    Packet::all(bytes).filter(|packet| packet.header.stamp.channel == channel).map(|packet| packet.body()).collect()
+}
+
+#[test]
+fn every_type_is_sound_reads_alike_from_any_offset_and_can_be_a_model() {
+    let awkward = include_str!("../../../fuzz/seeds/plans/tmats").to_owned()
+        + r"R-1\TK1-90:90;R-1\CDT-90:IMGIN;R-1\TK1-91:91;R-1\CDT-91:CANIN;R-1\TK1-92:92;R-1\CDT-92:TIMEIN;R-1\TTF-92:2;";
+    for (model, seconds) in [(Model::built_in().unwrap(), 5), (Model::of_tmats(awkward.as_bytes()).unwrap(), 61)] {
+        let bytes = read_in_every_way(&flight(&model, seconds, &[]).unwrap());
+        let found = inspect(&bytes);
+        assert!(found.faults.is_empty(), "{:?}", found.faults);
+        let again = like(&bytes).unwrap().channels();
+        assert_eq!(again.len(), found.channels.len() - 1);
+        for (again, first) in again.iter().zip(model.channels()) {
+            assert_eq!((again.id, again.data_type), (first.id, first.data_type));
+            assert!(
+                again.bytes_per_second.abs_diff(first.bytes_per_second) <= first.bytes_per_second / 20,
+                "{again:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_data_are_splitmix64() {
+    // From the manual's formula in Python, for seed 7, channel 2 and the times 0 and 1,000,000.
+    let bytes = bytes_of(&flight(&tmats(r"R-1\CDT-2:DISIN;").unwrap(), 1, &[]).unwrap());
+    assert_eq!(
+        bodies(&bytes, 2)[..2].iter().map(hex::encode).collect::<Vec<_>>(),
+        ["00000000000000000000000049dfa0c9", "0000000040420f000000000040b78f55"]
+    );
+}
+
+#[test]
+fn inspection_finds_each_defect_and_nothing_else() {
+    let model = Model::built_in().unwrap();
+    for (defects, kind, count) in [
+        (&["dropout"][..], FaultKind::SequenceGap, 8),
+        (&["dropout,at=1,for=1s,channel=3", "dropout,at=2s,for=0.5,channel=3"], FaultKind::SequenceGap, 1),
+        (&["time-jump,at=500ms,by=-1h", "time-jump"], FaultKind::TimeStep, 2),
+        (&["bad-checksums,channel=7,for=300ms"], FaultKind::DataChecksum, 3),
+        (&["torn-end"], FaultKind::CutEnd, 1),
+        (&["torn-end", "dropout,at=3s,for=1h"], FaultKind::CutEnd, 1),
+    ] {
+        let flight = flight(&model, 4, defects).unwrap();
+        let found = inspect(&read_in_every_way(&flight));
+        assert_eq!(found.faults.iter().map(|fault| fault.kind).collect::<Vec<_>>(), vec![kind; count], "{defects:?}");
+        assert!(flight.end().duration_since(found.end.unwrap()).abs().as_millis() <= 100, "{defects:?}");
+    }
+    let found = inspect(&bytes_of(&flight(&model, 4, &["bad-headers,channel=3,for=50ms"]).unwrap()));
+    let kinds: Vec<_> = found.faults.iter().map(|fault| fault.kind).collect();
+    assert_eq!(kinds, [FaultKind::HeaderChecksum, FaultKind::SequenceGap]);
+}
+
+#[test]
+fn a_defect_that_would_change_nothing_is_refused() {
+    let model = Model::built_in().unwrap();
+    for (defects, cause) in [
+        (&["dropout,at=5s"][..], "after the end"),
+        (&["dropout,channel=1"], "no such data channel"),
+        (&["bad-checksums,at=10ms,for=1ms,channel=3"], "no data packet"),
+        (&["bad-checksums", "dropout"], "no data packet"),
+        (&["dropout", "dropout,channel=2"], "overlaps"),
+        (&["torn-end", "dropout,at=0,for=4"], "no data packet"),
+        (&["time-jump,at=0"], "after the first"),
+        (&["time-jump,by=1ms"], "10 ms"),
+        (&["time-jump,by=-20000000h"], "years 1 to 3999"),
+    ] {
+        let error = flight(&model, 4, defects).unwrap_err().to_string();
+        assert!(error.contains(cause), "{defects:?}: {error}");
+    }
+    for text in ["", "drop", "torn-end,at=1s", "dropout,at", "dropout,at=-1s", "dropout,at=1,at=2", "dropout,channel=x"]
+    {
+        assert!(text.parse::<Defect>().is_err(), "{text}");
+    }
+}
+
+#[test]
+fn an_unusable_attribute_is_named() {
+    let pcm = r"R-1\CDT-2:PCMIN;R-1\CDLN-2:A;P-3\DLN:A;";
+    for (more, cause) in [
+        (format!(r"{pcm}P-3\MF5:EB90;"), r"P-3\MF5 is "),
+        (format!(r"{pcm}P-3\MF5:1110;P-3\MF4:16;"), r"P-3\MF4 is "),
+        (format!(r"{pcm}P-3\F1:65;"), r"P-3\F1 is "),
+        (format!(r"{pcm}P-3\D2:fast;"), r"P-3\D2 is "),
+        (format!(r"{pcm}P-3\MF\N:4;P-3\IDC1-1:300;"), r"P-3\IDC1-1 is "),
+        (format!(r"{pcm}P-3\F1:1;P-3\MF2:1000000;"), "does not fit a packet"),
+        (r"R-1\CDT-2:ANAIN;R-1\ADL-2-1:0;".into(), r"R-1\ADL-2-1 is "),
+        (r"R-1\CDT-2:1553IN;R-1\CHE-2:F;".into(), "no data channel"),
+        (r"R-1\TK1-3:65536;".into(), r"R-1\TK1-3 is "),
+    ] {
+        let error = tmats(&more).unwrap_err().to_string();
+        assert!(error.contains(cause), "{more}: {error}");
+    }
+}
+
+#[test]
+fn a_p_group_is_found_through_its_m_group_and_its_values_may_be_wrapped() {
+    let model = tmats(
+        "r-1\\cdt-2:pcmin;R-1\\DSI-2:Link;R-1\\PDP-2:UN;M-4\\ID:LINK;M-4\\BB\\DLN:Frames;P-2\\DLN:Frames;P-2\\D2:1.0E3;\
+         P-2\\MF1:2;P-2\\MF5:11111010111100110\r\n  010000000000000001;",
+    );
+    let bytes = bytes_of(&flight(&model.unwrap(), 1, &[]).unwrap());
+    // 35 bits are split into 11, 12 and 12 (10.6.2.2.c).
+    assert_eq!(bodies(&bytes, 2)[0][12..20], [0x00, 0xF0, 0xD7, 0x07, 0x90, 0x09, 0x01, 0x00]);
+}
+
+#[test]
+fn a_setup_record_without_time_gets_a_time_channel() {
+    let model = Model::of_tmats(br"R-2\N:1;R-2\TK1-4:1;R-2\CDT-4:1553IN;").unwrap();
+    let bytes = bytes_of(&flight(&model, 1, &[]).unwrap());
+    let found = inspect(&bytes);
+    assert!(found.faults.is_empty() && model.warnings.len() == 1);
+    assert_eq!((found.channels[2].data_type, found.channels[2].name.as_deref()), (0x11, Some("TIME")));
+    assert!(bytes[28..].starts_with(br"R-2\N:2;"));
+}
+
+#[test]
+fn a_size_gives_the_longest_flight_that_fits() {
+    let model = Model::built_in().unwrap();
+    let size = flight(&model, 3600, &[]).unwrap().len();
+    assert_eq!([size - 1, size].map(|size| model.duration_within(size).unwrap().as_secs()), [3599, 3600]);
+    assert!(model.duration_within(1000).is_err() && model.duration_within(u64::MAX).is_err());
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use rmm_media::{Access, Medium};
 
 /// Whether `path` ends in one of `extensions`, in either case.
-pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
+pub fn has_extension<const N: usize>(path: &Path, extensions: [&str; N]) -> bool {
     path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
 }
 

@@ -15,6 +15,7 @@ pub mod dating;
 pub mod edit;
 pub mod export;
 pub mod file_kind;
+pub mod flight_model;
 pub mod format;
 pub mod listing;
 mod progress;

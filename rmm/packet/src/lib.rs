@@ -27,6 +27,8 @@ pub use data_type::DataType;
 pub use draft::Draft;
 pub use header::{COUNTER_MASK, HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
 pub use moment::{Clock, Moment, duration_of, ticks_in};
+#[doc(hidden)]
+pub use stamps::message_offsets;
 pub use survey::{Flaw, Survey};
 #[doc(hidden)]
 pub use time::set_time;

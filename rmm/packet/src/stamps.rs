@@ -73,6 +73,12 @@ impl StampFormat {
     }
 }
 
+/// The offsets of the messages in a `body` whose messages begin with stamps. `None` as for `offsets`.
+#[doc(hidden)]
+pub fn message_offsets(data_type: DataType, body: &[u8]) -> Option<Vec<usize>> {
+    offsets(data_type, body, StampFormat::Counter)
+}
+
 /// The offsets of the time stamps in a packet's `body`. `None` if the type is unknown or the body does not fit it.
 pub(crate) fn offsets(data_type: DataType, body: &[u8], format: StampFormat) -> Option<Vec<usize>> {
     let channel_specific_word = u32::from_le_bytes(*body.first_chunk()?);

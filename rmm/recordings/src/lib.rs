@@ -1,4 +1,4 @@
-//! The jobs that work on one recording or one stream, with no module: `cut`, `play` and `capture`.
+//! The jobs that work on one recording or one stream, with no module: `cut`, `play`, `capture` and `generate`.
 //!
 //! Each job reports warnings to a [`rmm_jobs::Progress`], and returns a summary with any losses.
 //!
@@ -14,6 +14,7 @@ mod datagrams;
 mod destination;
 mod diagnostics;
 mod endpoint;
+mod generate;
 mod input;
 mod loop_retimer;
 pub mod output_file;
@@ -24,5 +25,6 @@ pub use capture::{CaptureOptions, Captured, capture};
 pub use cut::{Cut, cut};
 pub use datagrams::is_capture;
 pub use endpoint::Endpoint;
+pub use generate::FlightFile;
 pub use input::Input;
 pub use play::{FaultChange, PlayOptions, Played, play};

@@ -14,7 +14,7 @@ use rmm_sanitize::Particulars;
 use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
 pub use qualify::Qualify;
-pub use recordings::{Capture, Cut, Play, RecordingPart};
+pub use recordings::{Capture, Cut, Generate, Play, RecordingPart};
 pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Inspect, Recover};
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
@@ -75,6 +75,8 @@ pub enum Command {
     Play(Play),
     /// Record a stream from the network or from a pcap file; exit 1 if some of it is lost
     Capture(Capture),
+    /// Make a recording of known data, like a real one or from a setup record
+    Generate(Generate),
     /// Destroy everything on images or block devices, by Appendix 10-B, and report it
     Sanitize(Sanitize),
     /// Read an erased medium, or check a sanitize report; exit 1 unless all is well
@@ -366,6 +368,8 @@ pub enum FileKind {
     Faults,
     /// A CSV track for IRIG 168
     Track,
+    /// A plan of generated flights
+    Plan,
 }
 
 fn parse_pattern(text: &str) -> Result<Pattern, &'static str> {

@@ -1,4 +1,4 @@
-//! The arguments of `cut`, `play` and `capture`.
+//! The arguments of `cut`, `play`, `capture` and `generate`.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -7,7 +7,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use jiff::civil::DateTime;
 use rmm_edit::Selection;
+use rmm_faults::Span;
+use rmm_generate::Defect;
+use rmm_jobs::flight_model::parse_start;
 use rmm_packet::{Channels, Moment};
 use rmm_recordings::Endpoint;
 use rmm_stream::{Format, Speed};
@@ -51,6 +55,38 @@ impl RecordingPart {
         };
         Selection { from: self.from, to: self.to, channels, keeps_user_defined: self.keep_user_defined }
     }
+}
+
+#[derive(Args)]
+pub struct Generate {
+    /// The new file
+    pub out: PathBuf,
+    /// Take the setup record, the channels and their rates from this recording
+    #[arg(long, value_name = "RECORDING", conflicts_with = "tmats")]
+    pub like: Option<PathBuf>,
+    /// Take the setup record from this file, and fill each channel that it enables [default: one of each type]
+    #[arg(long, value_name = "FILE")]
+    pub tmats: Option<PathBuf>,
+    /// How long the flight lasts, in whole seconds, such as 90s or 4h
+    #[arg(long, value_name = "TIME", default_value = "60s")]
+    pub duration: Span,
+    /// The number that the data are computed from
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u64,
+    /// The date and time of the first time packet [default: 2024-05-14T09:30:00]
+    #[arg(long, value_name = "TIME", value_parser = parse_start)]
+    pub start: Option<DateTime>,
+    /// Damage the flight: dropout, time-jump, bad-checksums, bad-headers or torn-end; may be repeated
+    ///
+    /// Settings follow the name, as in dropout,at=10s,for=2s,channel=3 or time-jump,at=30s,by=-5s.
+    #[arg(long, value_name = "DEFECT")]
+    pub defect: Vec<Defect>,
+    /// Replace OUT if it exists
+    #[arg(long)]
+    pub force: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]

@@ -131,7 +131,7 @@ fn numbered_copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow
     let shares_state = !entry.media.is_empty() && copy.media == entry.media && copy.state == entry.state;
     let paths: Vec<_> = copy.media.iter().map(|path| folder.join(path)).collect();
     let state = copy.state.as_ref().map(|state| folder.join(state));
-    let is_overlay = Kind::of(&paths, state.as_deref()) == Kind::Files;
+    let is_overlay = matches!(Kind::of(&paths, state.as_deref()), Kind::Files | Kind::Plan);
     ensure!(
         entry.read_only || entry.media.is_empty() || is_overlay || copy.media != entry.media || n == 1,
         "its copies cannot all write one medium; set read_only, or put {NUMBER_PLACEHOLDER} in media"

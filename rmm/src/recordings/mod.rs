@@ -1,7 +1,8 @@
-//! The commands that work on one recording or one stream: `rmm cut`, `rmm play` and `rmm capture`.
+//! The commands that work on one recording or one stream: `rmm cut`, `rmm play`, `rmm capture` and `rmm generate`.
 
 pub mod capture;
 pub mod cut;
+pub mod generate;
 pub mod play;
 
 use std::path::Path;

@@ -49,6 +49,9 @@ pub(super) fn check(installation: &Installation, settings: &StartSettings, statu
         }
         (_, Some(status)) => check_status(status),
         (Kind::Files, None) => settings.media.paths.iter().map(|path| check_file(installation, path)).collect(),
+        (Kind::Plan, None) => {
+            vec![Finding::ok(Subject::Disks, format!("{} is a valid flight plan", settings.media.name()))]
+        }
         (Kind::Image, None) => vec![check_image(&settings.media.paths[0], settings.media.state.as_deref())],
     };
     result

@@ -7,6 +7,8 @@
 mod demo;
 mod files;
 mod image;
+mod overlay;
+mod plan;
 
 use std::path::{Path, PathBuf};
 
@@ -19,17 +21,21 @@ pub enum Kind {
     Files,
     /// An image file or a block device.
     Image,
+    /// A flight plan, whose flights are generated as hosts read them.
+    Plan,
 }
 
 impl Kind {
     /// The `--help` text for the `MEDIA` argument.
     pub const HELP: &str = "Nothing, for a temporary demo volume; folders and recordings, which are never written; \
-        or one image file, block device, usb:VID:PID[:SERIAL], usb:auto for the USB disk that holds a volume, or usb:any";
+        or one flight plan (.toml), image file, \
+        block device, usb:VID:PID[:SERIAL], usb:auto for the USB disk that holds a volume, or usb:any";
 
     /// Determines the kind of media at `paths`. `state` is the state folder, if the user has named one.
     pub fn of(paths: &[PathBuf], state: Option<&Path>) -> Self {
         match paths {
             [] => Self::Demo,
+            [path] if plan::is_plan(path, state) => Self::Plan,
             [path] if !files::holds_recordings(path, state) => Self::Image,
             _ => Self::Files,
         }
@@ -46,6 +52,7 @@ impl MediaRequest {
             Kind::Demo => demo::open(self),
             Kind::Files => files::open(self),
             Kind::Image => image::open(&self.paths[0], self),
+            Kind::Plan => plan::open(&self.paths[0], self),
         }
     }
 }

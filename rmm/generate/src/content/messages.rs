@@ -1,16 +1,31 @@
 //! The data types whose body is a row of messages, each with a time stamp, a constant header and known data.
 
-use rmm_packet::TICKS_PER_SECOND;
+use rmm_packet::{DataType, TICKS_PER_SECOND};
 
-use super::{BodyWriter, Items};
+use super::{BodyWriter, Items, types};
+use crate::stream::MAX_DATA_LEN;
 
 const STAMP_LEN: usize = 8;
+/// The bytes of a packet that a bus message takes beside its data words.
+pub(crate) const BUS_OVERHEAD: usize = STAMP_LEN + 10;
+/// The bytes of a stamp and an ID word, which stand before a UART's block, a message or an Ethernet frame.
+pub(crate) const ID_WORD_OVERHEAD: usize = STAMP_LEN + 4;
+pub(crate) const UART_HAS_STAMPS: u32 = 1 << 31;
+const FRAME_CHECK_LEN: usize = 4;
+/// Addresses that are set aside for documentation (RFC 7042 and RFC 5737).
+const SOURCE_MAC: [u8; 6] = [0x00, 0x00, 0x5E, 0x00, 0x53, 0x01];
+const DESTINATION_MAC: [u8; 6] = [0x00, 0x00, 0x5E, 0x00, 0x53, 0x02];
+const SOURCE_IP: [u8; 4] = [192, 0, 2, 1];
+const DESTINATION_IP: [u8; 4] = [192, 0, 2, 2];
+const UDP_PORT: u16 = 50_000;
 /// The time tag bits of a MIL-STD-1553 packet whose stamps are for the first bit of each message.
 const STAMPS_FIRST_BIT: u32 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Payload {
     KnownData,
+    /// Known data, and then the frame check sequence of all that follows the frame ID word.
+    EthernetData,
     /// Word n, counted from 1, is a sine wave with a period of 2πn seconds.
     SineWaves,
 }
@@ -57,6 +72,73 @@ impl Messages {
         Self::new(0, subchannels.iter().map(header).collect(), length)
     }
 
+    /// Blocks of `length` bytes, which have the header of a generic message (10.6.12.1).
+    pub fn uart(length: usize, subchannels: &[u16], has_stamps: bool) -> Self {
+        let word = if has_stamps { UART_HAS_STAMPS } else { 0 };
+        Self { word, is_counted: false, has_stamps, ..Self::generic(length, subchannels) }
+    }
+
+    /// Events of 32 discretes. `is_sampled` says that they come at intervals, and not on a change (10.6.6.2).
+    pub fn discretes(is_sampled: bool) -> Self {
+        Self { is_counted: false, ..Self::new(is_sampled.into(), vec![Vec::new()], 4) }
+    }
+
+    /// Full MAC frames of about `length` bytes, each with a UDP datagram, at 1 Gbit/s (10.6.15.1).
+    pub fn ethernet(length: usize) -> Self {
+        const GIGABIT: u32 = 3 << 24;
+        let length = length.next_multiple_of(2).clamp(64, 9018);
+        let datagram = etherparse::PacketBuilder::ethernet2(SOURCE_MAC, DESTINATION_MAC)
+            .ipv4(SOURCE_IP, DESTINATION_IP, 64)
+            .udp(UDP_PORT, UDP_PORT);
+        let headers_len = datagram.size(0);
+        let mut header = (GIGABIT | length as u32).to_le_bytes().to_vec();
+        // The payload fits a datagram, and writing a vector cannot fail.
+        let _ = datagram.write(&mut header, &vec![0; length - headers_len - FRAME_CHECK_LEN]);
+        // The headers end with UDP's checksum, where 0 says that there is none.
+        header.truncate(4 + headers_len - 2);
+        header.extend([0, 0]);
+        Self { payload: Payload::EthernetData, ..Self::new(0, vec![header], length - headers_len) }
+    }
+
+    /// Messages of a type that has no generator of its own, each of which takes about `length` bytes of a packet.
+    /// Their lengths and counts are right, but the data in them mean nothing.
+    pub fn stand_in(data_type: DataType, length: usize) -> Self {
+        const IMAGE_HAS_STAMPS: u32 = 1 << 27;
+        let payload_len = |overhead: usize, most: usize| length.saturating_sub(overhead).clamp(4, most) / 4 * 4;
+        let uncounted = |word, header, length| Self { is_counted: false, ..Self::new(word, vec![header], length) };
+        let bare = |word, header, length| Self { has_stamps: false, ..uncounted(word, header, length) };
+        match data_type {
+            // A status word, the length, and six words of zeros (10.6.4.3).
+            types::WEAPONS_BUS => Self::new(0, vec![[&[0, 0, 24, 0][..], &[0; 24]].concat()], 0),
+            // Segments from the middle of an image (10.6.11).
+            types::IMAGE => {
+                let length = payload_len(STAMP_LEN, MAX_DATA_LEN);
+                uncounted(IMAGE_HAS_STAMPS | length as u32, Vec::new(), length)
+            }
+            types::STILL_IMAGE => {
+                let length = payload_len(ID_WORD_OVERHEAD, MAX_DATA_LEN);
+                uncounted(IMAGE_HAS_STAMPS, (length as u32).to_le_bytes().to_vec(), length)
+            }
+            // A bus reset (10.6.13.1), which stands alone in its packet.
+            types::IEEE_1394 => bare(0, vec![0, 0, 0, 0x80], 0),
+            // Transfers of at most 4140 bytes, whose ID word is that of a generic message (10.6.13.2).
+            types::IEEE_1394_PHYSICAL => Self::generic(payload_len(ID_WORD_OVERHEAD, 4140), &[0]),
+            // Words of 8 bits (10.6.14.1).
+            types::PARALLEL => bare(8 << 24, Vec::new(), payload_len(0, MAX_DATA_LEN)),
+            // We lack the edition that defines this type. Its layout is as pychapter10 reads it.
+            types::ARINC_664 => {
+                const HEADER_LEN: usize = STAMP_LEN + 20;
+                let length = payload_len(HEADER_LEN, 8192);
+                // Flags and errors, the length, virtual link 1 and a reserved word. Then the addresses and ports.
+                let mut header = [0, length as u16, 1, 0].map(u16::to_le_bytes).concat();
+                header.extend([SOURCE_IP, DESTINATION_IP].map(|ip| u32::from_be_bytes(ip).to_le_bytes()).concat());
+                header.extend([UDP_PORT.to_le_bytes(); 2].concat());
+                Self::new((HEADER_LEN as u32) << 16, vec![header], length)
+            }
+            _ => bare(0, Vec::new(), payload_len(0, MAX_DATA_LEN)),
+        }
+    }
+
     pub fn item_len(&self) -> usize {
         let stamp_len = if self.has_stamps { STAMP_LEN } else { 0 };
         stamp_len + self.headers[0].len() + self.payload_len.next_multiple_of(2)
@@ -72,10 +154,17 @@ impl Messages {
             if self.has_stamps {
                 body.put(&time.to_le_bytes());
             }
-            body.put(header);
-            let payload = body.take(self.payload_len);
+            let message = body.take(header.len() + self.payload_len);
+            let (head, payload) = message.split_at_mut(header.len());
+            head.copy_from_slice(header);
             match self.payload {
                 Payload::KnownData => items.data.at(time).fill(payload),
+                Payload::EthernetData => {
+                    items.data.at(time).fill(payload);
+                    let (frame, check) =
+                        message[4..].split_at_mut(header.len() + self.payload_len - 4 - FRAME_CHECK_LEN);
+                    check.copy_from_slice(&crc32fast::hash(frame).to_le_bytes());
+                }
                 Payload::SineWaves => write_sine_waves(time, payload),
             }
             if self.payload_len % 2 == 1 {

@@ -1,7 +1,12 @@
 //! What the packets' bodies hold, for each data type.
 
+pub(crate) mod analog;
+pub(crate) mod arinc429;
+mod bits;
 pub(crate) mod messages;
+pub(crate) mod pcm;
 pub(crate) mod time;
+pub(crate) mod video;
 
 use crate::data::ChannelData;
 use crate::index::IndexPacket;
@@ -11,7 +16,24 @@ use crate::rate::{ItemTimes, Rate};
 pub(crate) mod types {
     use rmm_packet::DataType;
 
+    pub const PCM: DataType = DataType(0x09);
+    pub const WEAPONS_BUS: DataType = DataType(0x1A);
+    pub const ANALOG: DataType = DataType(0x21);
+    pub const DISCRETE: DataType = DataType(0x29);
     pub const MESSAGE: DataType = DataType(0x30);
+    pub const ARINC_429: DataType = DataType(0x38);
+    pub const VIDEO: DataType = DataType(0x40);
+    pub const VIDEO_MPEG_2: DataType = DataType(0x41);
+    pub const VIDEO_H_264: DataType = DataType(0x42);
+    pub const IMAGE: DataType = DataType(0x48);
+    pub const STILL_IMAGE: DataType = DataType(0x49);
+    pub const UART: DataType = DataType(0x50);
+    pub const IEEE_1394: DataType = DataType(0x58);
+    pub const IEEE_1394_PHYSICAL: DataType = DataType(0x59);
+    pub const PARALLEL: DataType = DataType(0x60);
+    pub const ETHERNET: DataType = DataType(0x68);
+    /// A type of later editions.
+    pub const ARINC_664: DataType = DataType(0x69);
 }
 
 /// The length of the channel-specific word that begins every body.
@@ -22,6 +44,10 @@ pub(crate) enum Content {
     Time(time::TimeFormat),
     Index(IndexPacket),
     Messages(messages::Messages),
+    Pcm(pcm::Pcm),
+    Analog(analog::Analog),
+    Arinc429(arinc429::Arinc429),
+    Video(video::Video),
 }
 
 impl Content {
@@ -31,13 +57,18 @@ impl Content {
             Self::Time(_) => time::BODY_LEN - WORD_LEN,
             Self::Index(packet) => packet.body_len() - WORD_LEN,
             Self::Messages(messages) => messages.item_len(),
+            Self::Arinc429(_) => arinc429::ITEM_LEN,
+            Self::Video(_) => video::TRANSPORT_PACKET_LEN,
+            Self::Pcm(pcm) => return pcm.item_bits(),
+            Self::Analog(analog) => return analog.item_bits(),
         };
         8 * bytes as u64
     }
 
     /// The data length of a packet of so many `items`.
     pub fn body_len(&self, items: u64) -> usize {
-        WORD_LEN + 2 * (items * self.item_bits()).div_ceil(16) as usize
+        let words_len = if let Self::Analog(analog) = self { analog.words_len() } else { WORD_LEN };
+        words_len + 2 * (items * self.item_bits()).div_ceil(16) as usize
     }
 }
 
@@ -51,6 +82,8 @@ pub(crate) struct Items {
     /// The number of the packet's first item in its stream.
     pub first: u64,
     pub count: u64,
+    /// The time of the flight's last time packet.
+    pub duration: u64,
 }
 
 impl Items {
