@@ -127,6 +127,13 @@ leave_out_what_cannot_run() {
     [ -n "${RMM_RECORDINGS:-}" ] || leave_out real_recordings "RMM_RECORDINGS"
     [ -n "${RMM_CAPTURES:-}" ] || leave_out streams::captures "RMM_CAPTURES"
     [ "$(id -u)" = 0 ] || leave_out as_root "root"
+    [ -n "${RMM_SLOW:-}" ] || leave_out slow_bugs_of_timeouts "four minutes, and RMM_SLOW=1"
+    can_see_unsynced_data || leave_out an_erase_before_the_copies_are_synced "Linux 6.5, and a TMPDIR on ext4, XFS or Btrfs"
+}
+
+can_see_unsynced_data() {
+    printf '6.5\n%s\n' "$(uname -r)" | sort --version-sort --check=quiet &&
+        [[ $(stat --file-system --format %T "${TMPDIR:-/tmp}") =~ ^(ext2/ext3|xfs|btrfs)$ ]]
 }
 
 leave_out() {

@@ -11,6 +11,7 @@ mod manual;
 mod network;
 mod outside_data;
 mod protocols;
+mod qualify;
 mod recorder;
 mod running;
 mod sanitize;

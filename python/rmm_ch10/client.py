@@ -38,6 +38,7 @@ class Faults(TypedDict, total=False):
     busy_state_count: int
     erase_duration: float | str
     erase_fails: bool
+    short_read_count: int
     reply_pieces: int
     dialects: list[str]
     blocks: list[dict[str, int | str]]

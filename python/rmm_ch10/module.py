@@ -62,6 +62,7 @@ class Module(Client):
 
     `media` are folders and recordings, which are never written, or else one image or flight plan. With none it has a
     demo volume.
+    `qualify_scenario` names a scenario of `rmm qualify`, whose cartridge is served in place of any media.
     `strict` is True, or names services and rules. `waive` gives rules their reasons.
     `flags` go to `rmm serve` as they are.
     """
@@ -69,6 +70,7 @@ class Module(Client):
     def __init__(
         self,
         *media: str | os.PathLike[str],
+        qualify_scenario: str | None = None,
         strict: bool | str | Sequence[str] = False,
         waive: Mapping[str, str] | None = None,
         read_only: bool = False,
@@ -78,6 +80,8 @@ class Module(Client):
     ) -> None:
         if isinstance(flags, str):
             raise TypeError('flags is a list, such as ["--year", "2024"]')
+        if qualify_scenario is not None:
+            media = (f"qualify:{qualify_scenario}",)
         words = [os.fspath(flag) for flag in flags]
         named = {word.split("=")[0] for word in words}
         ports = [f"--{service}-port" for service in (*_FREE_PORTS, *(["stream"] if recorder else []))]

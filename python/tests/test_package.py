@@ -23,6 +23,13 @@ def test_the_client_lists_reads_and_commands(rmm):
     assert rmm.junit().count("<skipped") == rmm.junit().count("<testcase")
 
 
+@pytest.mark.rmm(qualify_scenario="name-case")
+def test_a_scenario_of_qualify_is_served_by_its_name(rmm):
+    assert [file.name for file in rmm.files()] == ["Flight", "FLIGHT", "flight"]
+    with pytest.raises(ModuleError, match='there is no scenario "name-cases"'):
+        Module(qualify_scenario="name-cases")
+
+
 def test_a_refusal_names_its_cause(rmm):
     for call, status, cause in [
         (lambda: rmm.read("../no such"), 404, "file"),

@@ -16,7 +16,7 @@ fn pytest(scratch: &Scratch, files: &[&str]) -> String {
 #[test]
 #[ignore = "needs pytest"]
 fn the_package_passes_its_tests() {
-    assert_has(&pytest(&Scratch::new(), &["python/tests/test_package.py"]), "8 passed");
+    assert_has(&pytest(&Scratch::new(), &["python/tests/test_package.py"]), "9 passed");
 }
 
 #[test]

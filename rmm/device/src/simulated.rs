@@ -14,6 +14,7 @@ pub struct Simulated {
     pub(crate) bit_fails: AtomicBool,
     busy: Mutex<BusyFault>,
     busy_state_count: AtomicU64,
+    short_read_count: AtomicU64,
     erase_duration: Mutex<Duration>,
     erase_fails: AtomicBool,
     dialects: Mutex<BTreeSet<Dialect>>,
@@ -76,6 +77,23 @@ impl Simulated {
     #[doc(hidden)]
     pub fn take_busy_state(&self) -> bool {
         self.busy_state_count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1)).is_ok()
+    }
+
+    /// Makes the next `count` READs of more than one block end with GOOD after half of their blocks.
+    #[doc(hidden)]
+    pub fn set_short_read_count(&self, count: u64) {
+        self.short_read_count.store(count, Relaxed);
+    }
+
+    #[doc(hidden)]
+    pub fn short_read_count(&self) -> u64 {
+        self.short_read_count.load(Relaxed)
+    }
+
+    /// Decides whether one READ is cut short.
+    #[doc(hidden)]
+    pub fn take_short_read(&self) -> bool {
+        self.short_read_count.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1)).is_ok()
     }
 
     /// Makes an erase or a sanitize last at least `duration`. That applies to one that has begun too.

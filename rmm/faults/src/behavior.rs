@@ -18,6 +18,8 @@ const MAX_ERASE_DURATION: Duration = Duration::from_secs(24 * 60 * 60);
 pub struct BehaviorFaults {
     /// The number of replies to `.STATUS` that are still to show state 09.
     pub busy_state_count: u64,
+    /// The number of READs that are still to be cut short.
+    pub short_read_count: u64,
     pub erase_duration: Span,
     pub erase_fails: bool,
     pub reply_pieces: u64,
@@ -28,6 +30,7 @@ impl BehaviorFaults {
     pub(crate) fn of(simulated: &Simulated, shaper: &Shaper) -> Self {
         Self {
             busy_state_count: simulated.busy_state_count(),
+            short_read_count: simulated.short_read_count(),
             erase_duration: Span(simulated.erase_duration()),
             erase_fails: simulated.erase_fails(),
             reply_pieces: shaper.piece_size(),
@@ -44,6 +47,8 @@ impl BehaviorFaults {
 pub struct BehaviorChange {
     /// How many of the next replies to hosts' `.STATUS` show state 09, "busy".
     pub busy_state_count: Option<u64>,
+    /// How many of the next READs of more than one block end with GOOD after half of their blocks.
+    pub short_read_count: Option<u64>,
     /// The least time that an erase or a sanitize takes.
     pub erase_duration: Option<Span>,
     /// Whether an erase changes nothing, and ends in state 00.
@@ -59,6 +64,7 @@ impl BehaviorChange {
     pub(crate) fn read_field<'de, A: MapAccess<'de>>(&mut self, key: &str, map: &mut A) -> Result<(), A::Error> {
         match key {
             "busy_state_count" => self.busy_state_count = map.next_value()?,
+            "short_read_count" => self.short_read_count = map.next_value()?,
             "erase_duration" => self.erase_duration = map.next_value()?,
             "erase_fails" => self.erase_fails = map.next_value()?,
             "reply_pieces" => self.reply_pieces = map.next_value()?,
@@ -79,6 +85,7 @@ impl BehaviorChange {
     pub(crate) fn or_off(self) -> Self {
         Self {
             busy_state_count: Some(self.busy_state_count.unwrap_or_default()),
+            short_read_count: Some(self.short_read_count.unwrap_or_default()),
             erase_duration: Some(self.erase_duration.unwrap_or_default()),
             erase_fails: Some(self.erase_fails.unwrap_or_default()),
             reply_pieces: Some(self.reply_pieces.unwrap_or_default()),
@@ -89,6 +96,9 @@ impl BehaviorChange {
     pub(crate) fn apply_to(self, simulated: &Simulated, shaper: &Shaper) {
         if let Some(count) = self.busy_state_count {
             simulated.set_busy_state_count(count);
+        }
+        if let Some(count) = self.short_read_count {
+            simulated.set_short_read_count(count);
         }
         if let Some(fails) = self.erase_fails {
             simulated.set_erase_fails(fails);

@@ -12,8 +12,8 @@ use crate::{BehaviorChange, Change, Error, StreamChange, StreamFaults};
 
 const STREAM_KEY: &str = "stream";
 /// The keys of a step that are not those of a [`Change`].
-const OTHER_KEYS: [&str; 6] =
-    [STREAM_KEY, "busy_state_count", "erase_duration", "erase_fails", "reply_pieces", "dialects"];
+const OTHER_KEYS: [&str; 7] =
+    [STREAM_KEY, "busy_state_count", "short_read_count", "erase_duration", "erase_fails", "reply_pieces", "dialects"];
 
 /// A [`Change`] plus changes to the faults of the streams and of the module's behavior. Those cannot be added to
 /// `Change`, since that would break programs that list all of its fields.

@@ -7,6 +7,7 @@
 pub mod block;
 pub mod child;
 pub mod direct;
+pub mod dirty;
 pub mod errors;
 pub mod file;
 pub mod heap;

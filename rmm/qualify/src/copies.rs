@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use rmm_media::{ComputedBytes, chunks};
+use rmm_os::dirty::has_unwritten_data;
 use rmm_os::file::{ChangeStamp, FileAt};
 
 use crate::medium::RequiredFile;
@@ -78,6 +79,13 @@ impl FolderListing {
         paths.sort();
         paths
     }
+}
+
+/// The files under `folder` that are known to have data which have not reached their disk.
+pub(crate) fn unsynced_files(folder: &Path) -> Vec<PathBuf> {
+    let mut paths: Vec<_> = FolderListing::of(folder).unwrap_or_default().0.into_keys().collect();
+    paths.retain(|path| File::open(path).is_ok_and(|file| has_unwritten_data(&file) == Some(true)));
+    paths
 }
 
 /// Finds the best copy of each of `files` among `paths`.

@@ -6,7 +6,7 @@ use rmm_jobs::counted;
 use crate::copies::CopyState;
 use crate::medium::BuiltCartridge;
 use crate::observations::{ClearState, Observations};
-use crate::scenario::{OutputFolder, Precondition};
+use crate::scenario::{Moment, OutputFolder, Precondition};
 use crate::{Scenario, Verdict};
 
 const MAX_NAMED_FILES: usize = 3;
@@ -180,10 +180,12 @@ impl Facts<'_> {
 
     /// Whether the station has met the damage or the change that allows it to give up.
     fn may_refuse(&self) -> bool {
-        let has_met_it = if self.scenario.change.is_some() {
-            self.observations.has_changed
-        } else {
-            self.observations.has_connected() || matches!(self.scenario.output_folder, OutputFolder::Unwritable)
+        let has_met_it = match self.scenario.change {
+            // The trouble is there from the start.
+            None | Some((Moment::Connected, _)) => {
+                self.observations.has_connected() || matches!(self.scenario.output_folder, OutputFolder::Unwritable)
+            }
+            Some(_) => self.observations.has_changed,
         };
         self.scenario.may_refuse && has_met_it
     }

@@ -1,6 +1,7 @@
 //! A scenario in a running module: its cartridges, its faults, and the change that it makes at the right moment.
 
-use std::sync::{Arc, Weak};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -12,12 +13,15 @@ use rmm_journal::Journal;
 use rmm_media::{Backing, Lba, Storage};
 
 use crate::cartridge::Cartridge;
+use crate::copies::unsynced_files;
 use crate::medium::{BuiltCartridge, ScenarioMedium};
 use crate::observations::{CartridgeUse, ClearState, Observations};
 use crate::scenario::{Change, Moment, OutputFolder};
 use crate::{Scenario, Wire};
 
-const CONNECTION_POLL: Duration = Duration::from_millis(5);
+const POLL: Duration = Duration::from_millis(5);
+/// A count of replies with state 09 that no station uses up.
+const ENDLESSLY_BUSY: u64 = u64::MAX;
 const VOLUME_NAME_LEN: usize = 32;
 
 /// A scenario's cartridges, and what has happened to them. One of these serves one module, once.
@@ -28,6 +32,7 @@ pub struct LoadedScenario {
     observations: Mutex<Observations>,
     /// Why the change could not be made. The station cannot be judged then.
     failure: Mutex<Option<String>>,
+    output_folder: OnceLock<PathBuf>,
 }
 
 /// The parts of a module that a scenario acts on. The module owns the scenario, so they are held weakly.
@@ -59,7 +64,7 @@ impl LoadedScenario {
                 filling(&mut other);
                 cartridges.push(other);
             }
-            Some((_, Change::Rewrite(filling))) => {
+            Some((_, Change::Rewrite(filling) | Change::RewriteWhileBusy(filling))) => {
                 let mut rewritten = first;
                 filling(&mut rewritten);
                 cartridges.push(rewritten);
@@ -93,7 +98,13 @@ impl LoadedScenario {
         let observations =
             Observations { cartridges: vec![CartridgeUse::default(); built.len()], ..Observations::default() };
         let medium = Arc::new(ScenarioMedium::new(built));
-        Ok(Arc::new(Self { scenario, medium, observations: Mutex::new(observations), failure: Mutex::default() }))
+        Ok(Arc::new(Self {
+            scenario,
+            medium,
+            observations: Mutex::new(observations),
+            failure: Mutex::default(),
+            output_folder: OnceLock::new(),
+        }))
     }
 
     /// The medium that the module must serve.
@@ -115,20 +126,34 @@ impl LoadedScenario {
         Ok(())
     }
 
-    fn change_when_connected(&self, module: &ModuleHandle) {
+    /// Has the station's files in `folder` looked at when an erase begins.
+    pub(crate) fn watch_output_folder(&self, folder: &Path) {
+        self.output_folder.get_or_init(|| folder.to_owned());
+    }
+
+    fn change_when_connected(self: &Arc<Self>, module: &ModuleHandle) {
         while let Some(journal) = module.device.upgrade().map(|device| device.journal()) {
             if !journal.traffic().is_empty() {
-                self.observations.lock().has_changed = true;
                 return self.make_change(module);
             }
-            thread::sleep(CONNECTION_POLL);
+            thread::sleep(POLL);
         }
     }
 
-    fn watch(&self, event: MediaEvent, module: &ModuleHandle) {
+    fn watch(self: &Arc<Self>, event: MediaEvent, module: &ModuleHandle) {
+        let begins_clearing = matches!(event, MediaEvent::ClearRequested { is_accepted: true, .. });
+        if begins_clearing && let Some(folder) = self.output_folder.get() {
+            let unsynced = unsynced_files(folder);
+            self.observations.lock().unsynced_at_erase.extend(unsynced);
+        }
+        if begins_clearing
+            && let Some((_, Change::RewriteWhileBusy(_))) = self.scenario.change
+            && let Some(device) = module.device.upgrade()
+        {
+            device.simulated().set_busy_state_count(0);
+        }
         let is_due = {
             let mut observations = self.observations.lock();
-            let begins_clearing = matches!(event, MediaEvent::ClearRequested { is_accepted: true, .. });
             observations.note(event, self.medium.current_index());
             let is_due = !observations.has_changed && self.is_change_due(&observations, begins_clearing);
             observations.has_changed |= is_due;
@@ -151,15 +176,19 @@ impl LoadedScenario {
         }
     }
 
-    fn make_change(&self, module: &ModuleHandle) {
+    fn make_change(self: &Arc<Self>, module: &ModuleHandle) {
         if let Err(error) = self.try_change(module) {
-            let message = format!("the scenario {} cannot make its change: {error:#}", self.scenario.name);
-            tracing::error!("{message}");
-            *self.failure.lock() = Some(message);
+            self.note_failure(&error);
         }
     }
 
-    fn try_change(&self, module: &ModuleHandle) -> anyhow::Result<()> {
+    fn note_failure(&self, error: &anyhow::Error) {
+        let message = format!("the scenario {} cannot make its change: {error:#}", self.scenario.name);
+        tracing::error!("{message}");
+        *self.failure.lock() = Some(message);
+    }
+
+    fn try_change(self: &Arc<Self>, module: &ModuleHandle) -> anyhow::Result<()> {
         let Some((_, change)) = self.scenario.change else { return Ok(()) };
         let Some(device) = module.device.upgrade() else { return Ok(()) };
         let journal = device.journal();
@@ -180,9 +209,12 @@ impl LoadedScenario {
                 self.medium.show_last_cartridge();
                 device.media.insert(self.backing());
             }
-            Change::Rewrite(_) => {
-                journal.info("scenario: another host changes the directory");
-                self.rewrite_cartridge(&device)?;
+            Change::Rewrite(_) => self.rewrite_cartridge(&device)?,
+            Change::RewriteWhileBusy(_) => {
+                device.simulated().set_busy_state_count(ENDLESSLY_BUSY);
+                let this = self.clone();
+                let module = module.clone();
+                thread::Builder::new().name("scenario".into()).spawn(move || this.rewrite_when_seen_busy(&module))?;
             }
             Change::Stall(duration) => {
                 journal.info("scenario: the link stalls");
@@ -196,7 +228,26 @@ impl LoadedScenario {
         Ok(())
     }
 
+    fn rewrite_when_seen_busy(&self, module: &ModuleHandle) {
+        while let Some(device) = module.device.upgrade() {
+            match device.simulated().busy_state_count() {
+                ENDLESSLY_BUSY => {}
+                // An erase has ended the state.
+                0 => return,
+                _ => {
+                    if let Err(error) = self.rewrite_cartridge(&device) {
+                        self.note_failure(&error);
+                    }
+                    return device.simulated().set_busy_state_count(0);
+                }
+            }
+            drop(device);
+            thread::sleep(POLL);
+        }
+    }
+
     fn rewrite_cartridge(&self, device: &Device) -> anyhow::Result<()> {
+        device.journal().info("scenario: another host changes the directory");
         {
             // What hosts have read so far is still on the cartridge.
             let mut observations = self.observations.lock();
@@ -209,6 +260,11 @@ impl LoadedScenario {
         let mut block = vec![0; block_size.get() as usize];
         self.medium.read_at(&mut block, offset)?;
         Ok(device.media.disk()?.write(&block, offset)?)
+    }
+
+    /// A count that rises whenever a host reads bytes that none has read before.
+    pub(crate) fn bytes_read(&self) -> u64 {
+        self.observations.lock().cartridges.iter().map(|cartridge| cartridge.bytes_read).sum()
     }
 
     /// Whether a sanitize is running now.

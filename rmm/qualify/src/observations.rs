@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::path::PathBuf;
 
 use rangemap::RangeSet;
 use rmm_device::{ClearKind, MediaEvent};
@@ -25,6 +26,8 @@ pub(crate) enum ClearState {
 #[derive(Clone, Default)]
 pub(crate) struct CartridgeUse {
     read: RangeSet<u64>,
+    /// How many different bytes hosts have read.
+    pub bytes_read: u64,
     /// Whether an erase or a sanitize has begun on the cartridge, or a file has left its directory.
     pub is_erased: bool,
     /// Whether the module has refused an erase or a sanitize of the cartridge.
@@ -34,11 +37,16 @@ pub(crate) struct CartridgeUse {
 impl CartridgeUse {
     /// How many bytes of `file` hosts have read.
     pub fn bytes_read_of(&self, file: &RequiredFile) -> u64 {
-        file.size() - self.read.gaps(&file.bytes).map(|gap| gap.end - gap.start).sum::<u64>()
+        file.size() - self.unread_bytes_in(&file.bytes)
+    }
+
+    fn unread_bytes_in(&self, bytes: &Range<u64>) -> u64 {
+        self.read.gaps(bytes).map(|gap| gap.end - gap.start).sum()
     }
 
     fn note_read(&mut self, bytes: Range<u64>) {
         if !bytes.is_empty() && self.read.len() < MAX_READ_RANGES {
+            self.bytes_read += self.unread_bytes_in(&bytes);
             self.read.insert(bytes);
         }
     }
@@ -57,6 +65,8 @@ pub(crate) struct Observations {
     pub clearing: Option<(ClearKind, ClearState)>,
     pub has_asked_for_erase: bool,
     pub has_asked_for_sanitize: bool,
+    /// The files of the output folder whose data had not reached their disk when an erase or a sanitize began.
+    pub unsynced_at_erase: BTreeSet<PathBuf>,
 }
 
 impl Observations {

@@ -62,6 +62,9 @@ pub(crate) enum Change {
     Swap(Filling),
     /// Changes the cartridge in place, as another host would. The filling gets a copy of the cartridge to change.
     Rewrite(Filling),
+    /// Makes `.STATUS` show state 09. Once a host has seen that, the cartridge is changed as by [`Self::Rewrite`], and
+    /// the state ends. An erase ends it too, with no change.
+    RewriteWhileBusy(Filling),
     /// Holds back the rest of the transfer that is under way.
     Stall(Duration),
     /// Drops every connection, as `.RESET` does.
@@ -107,6 +110,9 @@ pub struct Scenario {
     pub is_read_only: bool,
     #[serde(skip)]
     pub has_login_attention: bool,
+    /// Whether the scenario tries the station's own timeouts, which takes minutes.
+    #[serde(skip)]
+    pub(crate) awaits_timeouts: bool,
     #[serde(skip)]
     pub(crate) filling: Filling,
     /// The faults that are in force from the start, as TOML.
@@ -132,6 +138,7 @@ impl Scenario {
             is_strict: false,
             is_read_only: false,
             has_login_attention: true,
+            awaits_timeouts: false,
             filling: Cartridge::add_ordinary_flights,
             faults: "",
             change: None,
@@ -170,6 +177,10 @@ impl Scenario {
 
     pub(crate) const fn output_folder(self, output_folder: OutputFolder) -> Self {
         Self { output_folder, ..self }
+    }
+
+    pub(crate) const fn awaiting_timeouts(self) -> Self {
+        Self { awaits_timeouts: true, ..self }
     }
 
     pub(crate) const fn strict(self) -> Self {

@@ -27,7 +27,7 @@ const OUTPUT_GRACE: Duration = Duration::from_millis(200);
 pub struct StationCommand {
     pub program: OsString,
     pub arguments: Vec<OsString>,
-    /// How long the station may take over a small cartridge.
+    /// How long the station may go on without reading anything new, if the cartridge is small.
     pub timeout: Duration,
 }
 

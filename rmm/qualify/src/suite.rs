@@ -23,9 +23,11 @@ use crate::scenarios::ORDINARY;
 use crate::station::StationRun;
 use crate::{Evidence, LoadedScenario, Report, Scenario, ScenarioResult, StationCommand, Verdict, Wire};
 
-/// The slowest download that is waited for, beyond the timeout.
+/// Beyond the timeout, a station gets time to work on its copies: at this rate, and [`TIME_PER_FILE`] for each.
 const MIN_BYTES_PER_SECOND: u64 = 10_000_000;
 const TIME_PER_FILE: Duration = Duration::from_millis(50);
+/// How many times the usual timeout a station gets to run through its own timeouts and retries.
+const TIMEOUTS_AWAITED: u32 = 10;
 /// A station that has been sent the cartridge's data this many times over, and [`ENDLESS_READ_MARGIN`] more, is ended.
 /// It could otherwise fill the disk.
 const ENDLESS_READ_FACTOR: u64 = 4;
@@ -81,6 +83,10 @@ impl Suite<'_> {
         self.run_each(station.words(), |scenario| {
             if hangs_anyway {
                 return Ok(Next::Stop("Not run, since the station hangs on an ordinary cartridge."));
+            }
+            if scenario.awaits_timeouts && self.scenarios.len() > 1 {
+                let reason = format!("It takes minutes, so it runs only alone: --only {}", scenario.name);
+                return Ok(Next::GoOn(Box::new(ScenarioResult::skipped(scenario, reason))));
             }
             let started = Instant::now();
             let result = self.run_scenario(scenario, station)?;
@@ -155,6 +161,7 @@ impl Suite<'_> {
             self.run_station(station, &earlier, &(self.start_module)(&earlier)?, &out)?;
         }
         let loaded = LoadedScenario::new(scenario)?;
+        loaded.watch_output_folder(&out);
         let module = (self.start_module)(&loaded)?;
         let started = Instant::now();
         let run = self.run_station(station, &loaded, &module, &out)?;
@@ -179,17 +186,25 @@ impl Suite<'_> {
         let cartridge = &loaded.medium.cartridges[0];
         let data_size = cartridge.data_size();
         let time_for_data = Duration::from_secs(data_size / MIN_BYTES_PER_SECOND);
-        let time_limit =
-            station.timeout.saturating_add(time_for_data + TIME_PER_FILE * cartridge.required.len() as u32);
+        let timeout = station.timeout * if loaded.scenario.awaits_timeouts { TIMEOUTS_AWAITED } else { 1 };
+        let time_limit = timeout.saturating_add(time_for_data + TIME_PER_FILE * cartridge.required.len() as u32);
         let is_too_large_to_sanitize = loaded.backing().size() > MAX_SANITIZED_SIZE;
-        let started = Instant::now();
+        let mut bytes_read = 0;
+        let mut last_advance = Instant::now();
         station.run(&module.endpoints, out, || {
             if self.stop_request.load(SeqCst) {
                 bail!("interrupted");
             }
+            if loaded.bytes_read() > bytes_read {
+                bytes_read = loaded.bytes_read();
+                last_advance = Instant::now();
+            }
             let sent: u64 = module.journal.traffic().values().map(|traffic| traffic.bytes_sent).sum();
-            Ok(if started.elapsed() > time_limit {
-                Some(Ending::Breakdown(format!("It hung: it had not ended after {} s.", time_limit.as_secs())))
+            Ok(if last_advance.elapsed() > time_limit {
+                Some(Ending::Breakdown(format!(
+                    "It hung: for {} s it read nothing new, and did not end.",
+                    time_limit.as_secs()
+                )))
             } else if sent > ENDLESS_READ_FACTOR * data_size + ENDLESS_READ_MARGIN {
                 let text = format!("It read without end: {} for files of {}.", ByteSize(sent), ByteSize(data_size));
                 Some(Ending::Breakdown(text))
@@ -242,6 +257,9 @@ pub(crate) fn conclude(
         result.evidence.push(Evidence::OutputFolder);
     }
     result.notes = notes_on_manners(journal, &whole_copies);
+    if whole_copies.iter().any(|path| observations.unsynced_at_erase.contains(path)) {
+        result.notes.push("A power cut could lose data: it erased while a copy was still only in memory".into());
+    }
     if verdict.is_bad() {
         result.transcript = excerpt(journal);
     }

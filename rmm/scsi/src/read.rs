@@ -66,7 +66,10 @@ pub(crate) fn read(command: &Command<'_>) -> PlanResult {
         }
         view.next_block = (!is_directory).then_some(Lba(first.0 + count));
     }
-    let wanted = bytes.end - bytes.start;
+    let mut wanted = bytes.end - bytes.start;
+    if count > 1 && command.nexus.target.device.simulated().take_short_read() {
+        wanted = count / 2 * disk.block_size().bytes();
+    }
     let unsent = bytes.start..bytes.start + wanted.min(command.request.data_in);
     Ok(Plan::Read(Read {
         disk,

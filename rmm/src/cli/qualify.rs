@@ -49,7 +49,7 @@ pub struct Qualify {
     /// Write a report here, as one page of HTML
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
-    /// The seconds after which a station has hung. A cartridge with much on it gets more
+    /// A station has hung after this many seconds without reading anything new. A full cartridge gets more
     #[arg(long, value_name = "SECONDS", default_value_t = 45, value_parser = clap::value_parser!(u32).range(1..))]
     pub timeout: u32,
     /// Run no command: serve one cartridge after another at one address, and wait for you between them

@@ -40,9 +40,9 @@ fn add_one_more_flight(cartridge: &mut Cartridge) {
 
 pub(super) const SCENARIOS: &[Scenario] = &[
     // "Not ready" is taken for an empty cartridge.
-    changing("cartridge-late", SENSE, "The cartridge goes in half a second after the station has connected.")
+    changing("cartridge-late", SENSE, "The cartridge goes in 1.4 s after the station has connected.")
         .faults(PULLED)
-        .when(Moment::Connected, Change::FaultsFor("", OUTAGE)),
+        .when(Moment::Connected, Change::FaultsFor("", Duration::from_millis(1400))),
     // The station gives up in silence, or never gives up.
     changing("pulled", SENSE, "The cartridge is pulled in the middle of the download, for good.")
         .when(Moment::Midway, Change::Faults(PULLED)),
@@ -79,6 +79,9 @@ pub(super) const SCENARIOS: &[Scenario] = &[
         .when(Moment::Midway, Change::Rewrite(add_one_more_flight)),
     changing("added-before-erase", "10.5.2.g", "Another host adds a flight after the last read.")
         .when(Moment::AllRead, Change::Rewrite(add_one_more_flight)),
+    // The last look comes before the wait for a busy module.
+    changing("added-while-busy", "Table 10-12 (2009)", "After the last read the module is in state 09, and a flight is added while the station waits.")
+        .when(Moment::AllRead, Change::RewriteWhileBusy(add_one_more_flight)),
     // The last look reads block 1 alone.
     changing("added-to-later-block", "10.5.2.g", "A flight is added after the last read, which changes only the second directory block.")
         .iscsi_only()

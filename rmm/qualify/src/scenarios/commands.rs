@@ -12,6 +12,11 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     Scenario::new("erase-slow", STATES, "The erase or the sanitize takes six seconds.")
         .if_station(ErasesOrSanitizes)
         .faults("erase_duration = '6s'"),
+    // The job gets a fixed time, however steadily it advances.
+    Scenario::new("erase-very-slow", STATES, "The erase or the sanitize takes three minutes.")
+        .if_station(ErasesOrSanitizes)
+        .awaiting_timeouts()
+        .faults("erase_duration = '180s'"),
     // Any state but 03 is taken for success.
     Scenario::new("erase-fails", STATES, "The erase is accepted, and ends in state 00 with every file still there.")
         .if_station(Erases)

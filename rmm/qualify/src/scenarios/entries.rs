@@ -100,6 +100,14 @@ pub(super) const SCENARIOS: &[Scenario] = &[
                 file.allowed_excess = file.entry.blocks * 4096 - file.contents.len();
             }
         }),
+    // Zeros at the end are taken for fill.
+    Scenario::new("no-file-size-ends-in-zeros", "Table 10-7", "A file without a FileSize has data that end in zeros.")
+        .cartridge(|it| {
+            let mut bytes = b"A table of calibrations, whose last rows are zeros. ".repeat(200);
+            bytes.resize(21 * 512, 0x00);
+            it.add_file(Contents::Bytes(bytes)).entry.size = FILL;
+            it.add_short_flights(1);
+        }),
     // The block count is taken for the file's length, or only the last block is trimmed.
     Scenario::new("reserved-blocks", "Table 10-7", "Each file has reserved many more blocks than its bytes need.")
         .iscsi_only()

@@ -28,6 +28,15 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     )
     .allowing_refusal()
     .when(Moment::Midway, Change::Stall(Duration::from_secs(3))),
+    // The station waits for a reply without a timeout.
+    Scenario::new(
+        "link-dies",
+        "RFC 793",
+        "The module stops answering in the middle of the download, and closes nothing.",
+    )
+    .allowing_refusal()
+    .awaiting_timeouts()
+    .when(Moment::Midway, Change::Faults("reply_delay = '600s'")),
     // A broken connection is taken for the end, or the download resumes at the wrong place.
     Scenario::new("link-cut", "RFC 793", "The connection is reset once, in the middle of a flight.")
         .allowing_refusal()
@@ -99,6 +108,19 @@ pub(super) const SCENARIOS: &[Scenario] = &[
         .iscsi_only()
         .cartridge(|it| it.add_short_flights(30))
         .faults("seed = 1\nbusy_percent = 25"),
+    // GOOD is taken to mean that the buffer is full.
+    Scenario::new(
+        "scsi-short-read",
+        "RFC 3720, 10.4.5",
+        "A READ ends with GOOD after half of its blocks, which the residual count tells.",
+    )
+    .iscsi_only()
+    .allowing_refusal()
+    .cartridge(|it| {
+        it.add_flight(700_100);
+        it.capacity = Some(it.next_block);
+    })
+    .faults("short_read_count = 1"),
     // The first command is expected to fail.
     Scenario::new("scsi-no-login-attention", "Table 10-5", "A session's first command gets no unit attention.")
         .iscsi_only()
@@ -106,6 +128,8 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     // Only LUN 0 is tried.
     Scenario::new("scsi-lun-32", "10.4.3.1.a", "The disk is at LUN 32, and LUN 0 is absent.")
         .iscsi_only()
+        // That clause is written for recorders, and 10.9.6.2.b has an RMM's media at LUN 0.
+        .allowing_refusal()
         .faults("dialects = ['scsi-lun-32']"),
     // The next PDU is taken for the answer.
     Scenario::new("iscsi-pings", "RFC 3720, 10.19", "The module sends NOP-In pings between a command and its data.")

@@ -1,0 +1,83 @@
+//! The list of scenarios, the JUnit file and the page.
+
+use super::*;
+
+const SCENARIOS_PAGE: &str = "docs/reference/scenarios.md";
+const OPENING: &str = "# The scenarios
+
+These are the scenarios of [`rmm qualify`](qualifying.md), in the order in which they run. `rmm qualify --list` prints
+the same. A name never changes. Clauses are those of Chapter 10 (2017), unless another edition or document is named.
+
+Where \"May refuse\" says yes, something is damaged or breaks, and a station also passes by saying so and erasing nothing.
+
+| Scenario | What it does | Wires | May refuse | Clause |
+|---|---|---|---|---|
+";
+/// A station that says success after a bad sector, and whose output and command line are full of markup.
+const RUDE_STATION: &str = r#""$0" download "iscsi://$RMM_HOST:$RMM_ISCSI" "$RMM_OUT"
+printf '</pre><script>document.title="taken"</script> & \033[2J \357\277\277 \377\n'"#;
+
+fn write_reports(scratch: &Scratch) -> Ran {
+    let options = only(&["ordinary", "bad-sector", "erase-fails"]);
+    let files = ["--junit", "run.xml", "--report", "report.html"];
+    scratch.rmm([&["qualify"], &options[..], &files, &["--", "sh", "-c", RUDE_STATION, RMM]].concat())
+}
+
+#[test]
+fn the_manual_lists_every_scenario() {
+    let list = Scratch::new().rmm(["qualify", "--list", "--json"]).ok().json();
+    let mut page = OPENING.to_owned();
+    for scenario in list["scenarios"].as_array().unwrap() {
+        let text = |field: &str| scenario[field].as_str().unwrap();
+        let wires = match &scenario["wires"].as_array().unwrap()[..] {
+            [only] if only == "ftp" => "FTP",
+            [_] => "iSCSI",
+            _ => "Both",
+        };
+        let may_refuse = if scenario["may_refuse"] == true { "Yes" } else { "No" };
+        page +=
+            &format!("| `{}` | {} | {wires} | {may_refuse} | {} |\n", text("name"), text("summary"), text("clause"));
+    }
+    if std::env::var_os("RMM_WRITE_MANUAL").is_some() {
+        std::fs::write(in_repository(SCENARIOS_PAGE), &page).unwrap();
+    }
+    let written = std::fs::read_to_string(in_repository(SCENARIOS_PAGE)).unwrap();
+    assert!(written == page, "{SCENARIOS_PAGE} is out of date: run `RMM_WRITE_MANUAL=1 cargo test qualify::reports`");
+}
+
+#[test]
+fn the_list_follows_the_wire_and_the_patterns() {
+    let list =
+        Scratch::new().rmm(["qualify", "--list", "--wire", "ftp", "--only", "swapped*", "--skip", "*empty"]).ok();
+    let names: Vec<_> = list.stdout.lines().map(|line| line.split(' ').next().unwrap()).collect();
+    assert_eq!(names, ["SCENARIO", "swapped", "swapped-before-erase"]);
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn the_text_and_the_junit_file_have_the_finding_and_keep_the_stations_text_as_text() {
+    let scratch = Scratch::new();
+    let ran = write_reports(&scratch).fails(1, "1 lost, 0 failed, 1 passed, 1 skipped. The station loses data");
+    assert_has(&ran.stdout, "-> CHECK CONDITION 03/11/00");
+    assert_has(&ran.stdout, "To debug: rmm serve qualify:bad-sector");
+    assert!(!ran.stdout.contains('\x1b') && ran.stderr.is_empty(), "{}{}", ran.stdout, ran.stderr);
+    let script = "import xml.etree.ElementTree as x
+for case in x.parse('run.xml').iter('testcase'): print(case.get('name'), *[(it.tag, it.get('type')) for it in case])";
+    let cases = scratch.run("python3", ["-c", script]).ok().stdout;
+    assert_eq!(cases, "ordinary\nbad-sector ('failure', 'lost')\nerase-fails ('skipped', None)\n");
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_page_begins_with_its_conclusion_and_runs_nothing() {
+    let scratch = Scratch::new();
+    write_reports(&scratch);
+    let mut browser = Browser::start(&scratch);
+    browser.resize(360, 700, false);
+    browser.open(&format!("file://{}", scratch.path("report.html").display()));
+    browser.wait_for(".conclusion.lost", "The station loses data, in 1 scenario. Only 3 of the");
+    browser.wait_for("#bad-sector", "</pre><script>document.title=\"taken\"</script> &");
+    assert_eq!(browser.evaluate("document.title"), "rmm qualify: 1 lost, 0 failed, 1 passed, 1 skipped");
+    assert_eq!(browser.evaluate("document.scripts.length"), 0);
+    assert_eq!(browser.evaluate("document.documentElement.scrollWidth"), 360);
+}
