@@ -7,9 +7,12 @@ use rmm_journal::{Event, Journal, Kind};
 /// How many of the first troubles are shown, each with the request after it.
 const MAX_TROUBLES: usize = 3;
 /// How many of the last requests are shown.
-const LAST_REQUESTS: usize = 6;
+const LAST_REQUESTS: usize = 5;
 /// The unit attention with which every SCSI session begins.
 const LOGIN_ATTENTION: &str = "CHECK CONDITION 06/29/00";
+/// The FTP commands that show nothing of a station's work, unless they fail.
+const ROUTINE_COMMANDS: [&str; 12] =
+    ["USER", "PASS", "SYST", "FEAT", "OPTS", "PWD", "TYPE", "PASV", "EPSV", "PORT", "EPRT", "QUIT"];
 
 /// One line of the excerpt. Equal events in a row make one line.
 struct Line {
@@ -43,7 +46,7 @@ fn merge_repeats(events: &[Arc<Event>]) -> Vec<Line> {
     let mut lines: Vec<Line> = Vec::new();
     // The events before the first connection only tell how the scenario was set up.
     for event in events.iter().skip_while(|event| event.kind != Kind::Connect) {
-        if matches!(event.kind, Kind::Connect | Kind::Disconnect | Kind::Deviation) {
+        if matches!(event.kind, Kind::Connect | Kind::Disconnect | Kind::Deviation) || is_routine(event) {
             continue;
         }
         let mut text = format!("{:6} {}", event.service.unwrap_or("module"), event.text);
@@ -56,6 +59,10 @@ fn merge_repeats(events: &[Arc<Event>]) -> Vec<Line> {
         }
     }
     lines
+}
+
+fn is_routine(event: &Event) -> bool {
+    !is_trouble(event) && ROUTINE_COMMANDS.contains(&event.text.split(' ').next().unwrap_or_default())
 }
 
 /// Whether the module refused a request, or something happened to the module. This only chooses lines to show.

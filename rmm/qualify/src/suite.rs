@@ -252,6 +252,7 @@ pub(crate) fn conclude(
     let (verdict, reason) = facts.judge();
     let mut result = ScenarioResult { verdict, ..ScenarioResult::skipped(scenario, reason) };
     result.wires_used = observations.wires.iter().copied().collect();
+    result.has_erased = observations.cartridges.iter().any(|cartridge| cartridge.is_erased);
     result.evidence.push(Evidence::Module);
     if saved.is_some() {
         result.evidence.push(Evidence::OutputFolder);

@@ -101,5 +101,9 @@ fn print_conclusion(report: &Report) -> std::io::Result<()> {
     for note in report.notes() {
         output::print(format_args!("note: {note}"))?;
     }
-    output::print(format_args!("{}. {}", report.counts_text(), report.headline()))
+    output::print(format_args!("{}. {}", report.counts_text(), report.headline()))?;
+    for limit in report.limits() {
+        output::print(limit)?;
+    }
+    Ok(())
 }

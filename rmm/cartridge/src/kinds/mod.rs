@@ -28,7 +28,7 @@ pub enum Kind {
 impl Kind {
     /// The `--help` text for the `MEDIA` argument.
     pub const HELP: &str = "Nothing, for a temporary demo volume; folders and recordings, which are never written; \
-        or one flight plan (.toml), image file, \
+        or one flight plan (.toml), qualify:SCENARIO, image file, \
         block device, usb:VID:PID[:SERIAL], usb:auto for the USB disk that holds a volume, or usb:any";
 
     /// Determines the kind of media at `paths`. `state` is the state folder, if the user has named one.

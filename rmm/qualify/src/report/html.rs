@@ -1,10 +1,8 @@
 //! A report as one page of HTML, which needs no other file.
 
-use std::collections::BTreeSet;
-
 use rmm_wire::html::{Html, page, tag, text};
 
-use super::{Report, ScenarioResult, Verdict};
+use super::{Evidence, Report, ScenarioResult, Verdict};
 
 const VERDICT_MEANINGS: [(Verdict, &str); 4] = [
     (
@@ -27,7 +25,8 @@ impl Report {
             _ if self.has_passed() => Verdict::Pass,
             _ => Verdict::Skipped,
         };
-        let conclusion = [tag("b", [text(self.headline())]), tag("span", [text(self.counts_text())])];
+        let particulars = format!("{}. {}", self.counts_text(), self.limits().join(" "));
+        let conclusion = [tag("b", [text(self.headline())]), tag("span", [text(particulars)])];
         let mut body = vec![
             tag("h1", [text("Ground station qualification")]),
             tag(&format!("div class=\"conclusion {class}\""), conclusion),
@@ -60,8 +59,7 @@ impl Report {
     }
 
     fn facts(&self) -> Html {
-        let wires: BTreeSet<_> = self.scenarios.iter().flat_map(|result| &result.wires_used).collect();
-        let wires: Vec<_> = wires.iter().map(ToString::to_string).collect();
+        let wires: Vec<_> = self.wires_used().iter().map(ToString::to_string).collect();
         let fact = |name: &str, value: Html| tag("tr", [tag("th", [text(name)]), tag("td", [value])]);
         let rows = [
             fact("Station", tag("code", [text(self.station_text())])),
@@ -83,7 +81,8 @@ fn finding(result: &ScenarioResult) -> Html {
         tag("p", [text(scenario.summary), text(" "), tag("span class=quiet", [text(scenario.clause)])]),
         tag("p", [tag("b", [text(&result.reason)])]),
     ];
-    for (heading, lines) in [("Transcript", &result.transcript), ("The station's last output", &result.station_output)]
+    for (heading, lines) in
+        [("From the transcript", &result.transcript), ("The station's last output", &result.station_output)]
     {
         if !lines.is_empty() {
             parts.push(tag("h4", [text(heading)]));
@@ -102,7 +101,7 @@ fn row(result: &ScenarioResult) -> Html {
         name = tag(&format!("a href=\"#{}\"", scenario.name), [name]);
     }
     let mut outcome = result.reason.clone();
-    if result.verdict == Verdict::Pass && !result.evidence.contains(&super::Evidence::ExitStatus) {
+    if result.verdict == Verdict::Pass && !result.evidence.contains(&Evidence::ExitStatus) {
         outcome += &format!(" Evidence: {}.", result.evidence_text());
     }
     let description = [text(scenario.summary), tag("div class=quiet", [text(outcome)])];

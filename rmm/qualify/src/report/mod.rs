@@ -3,7 +3,7 @@
 mod html;
 mod junit;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use jiff::Timestamp;
@@ -70,6 +70,9 @@ pub struct ScenarioResult {
     pub reason: String,
     pub evidence: Vec<Evidence>,
     pub wires_used: Vec<Wire>,
+    /// Whether the station erased or sanitized a cartridge.
+    #[serde(rename = "erased")]
+    pub has_erased: bool,
     /// The transcript's lines that show a loss or a failure.
     pub transcript: Vec<String>,
     /// The station's last lines of output, after a loss or a failure.
@@ -90,6 +93,7 @@ impl ScenarioResult {
             reason: reason.into(),
             evidence: Vec::new(),
             wires_used: Vec::new(),
+            has_erased: false,
             transcript: Vec::new(),
             station_output: Vec::new(),
             notes: Vec::new(),
@@ -111,7 +115,9 @@ impl ScenarioResult {
     /// The lines that explain a loss or a failure, after its reason.
     pub fn details(&self) -> Vec<String> {
         let mut lines = vec![format!("Scenario: {} ({})", self.scenario.summary, self.scenario.clause)];
-        for (heading, quoted) in [("Transcript:", &self.transcript), ("Its output ends:", &self.station_output)] {
+        for (heading, quoted) in
+            [("From the transcript:", &self.transcript), ("Its output ends:", &self.station_output)]
+        {
             if !quoted.is_empty() {
                 lines.push(heading.into());
                 lines.extend(quoted.iter().map(|line| format!("  {line}")));
@@ -177,32 +183,54 @@ impl Report {
         self.is_complete && self.counts.lost == 0 && self.counts.fail == 0 && self.counts.pass > 0
     }
 
-    /// The conclusion, in a sentence or a few.
+    /// The conclusion, in one sentence.
     pub fn headline(&self) -> String {
         let Counts { lost, fail, pass, .. } = self.counts;
-        let mut text = if lost > 0 {
+        if lost > 0 {
             format!("The station loses data, in {}.", counted(lost, "scenario"))
         } else if fail > 0 {
             format!("The station lost no data, but failed {}.", counted(fail, "scenario"))
+        } else if !self.is_complete {
+            "The run was cut short, so it is no pass.".into()
         } else if pass == 0 {
             "No scenario was judged, so nothing is known of the station.".into()
         } else if pass == 1 {
             "The station passed the one scenario that was judged.".into()
         } else {
             format!("The station passed all {pass} scenarios that were judged.")
-        };
-        if !self.is_complete {
-            text += " The run was cut short, so it is no pass.";
+        }
+    }
+
+    /// What the run does not show, in a sentence each.
+    pub fn limits(&self) -> Vec<String> {
+        let mut limits = Vec::new();
+        if !self.is_complete && self.counts.lost + self.counts.fail > 0 {
+            limits.push("The run was cut short.".into());
         }
         if self.scenarios.len() < self.known_scenarios {
-            text += &format!(" Only {} of the {} scenarios were chosen.", self.scenarios.len(), self.known_scenarios);
+            limits.push(format!(
+                "Only {} of the {} scenarios were chosen.",
+                self.scenarios.len(),
+                self.known_scenarios
+            ));
         }
-        let passes = self.scenarios.iter().filter(|it| it.verdict == Verdict::Pass);
-        let unseen = passes.filter(|it| !it.evidence.contains(&Evidence::OutputFolder)).count();
-        if unseen > 0 {
-            text += " What the station saved was not seen.";
+        let mut passes = self.scenarios.iter().filter(|result| result.verdict == Verdict::Pass);
+        if passes.any(|result| !result.evidence.contains(&Evidence::OutputFolder)) {
+            limits.push("What the station saved was not seen.".into());
         }
-        text
+        if self.has_passed() && !self.scenarios.iter().any(|result| result.has_erased) {
+            limits.push("It never erased, so its erase is not tested.".into());
+        }
+        if self.has_passed() && self.wires_used() == BTreeSet::from([Wire::Ftp]) {
+            limits.push(
+                "Over FTP it cannot see a damaged directory, or a flight that a power cut has left unlisted.".into(),
+            );
+        }
+        limits
+    }
+
+    fn wires_used(&self) -> BTreeSet<Wire> {
+        self.scenarios.iter().flat_map(|result| result.wires_used.iter().copied()).collect()
     }
 
     /// The count of each verdict, as in "1 lost, 0 failed, 80 passed, 9 skipped".
