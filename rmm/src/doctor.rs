@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use anyhow::ensure;
 use rmm_appliance::StartSettings;
 use rmm_appliance::doctor::{self, Installation, Level, Report};
 
@@ -37,6 +38,7 @@ fn load(installation: &Installation) -> anyhow::Result<StartSettings> {
     } else {
         Config::load(file)?
     };
+    ensure!(config.named_scenario()?.is_none(), "media names a scenario of `rmm qualify`, which has no disk to check");
     let settings = config.start_settings()?;
     if let Some(advertise) = &config.advertise {
         advertise.address()?;

@@ -66,6 +66,16 @@ fn ctrl_c_ends_the_station_leaves_nothing_and_is_no_pass() {
 }
 
 #[test]
+fn an_error_in_a_later_scenario_keeps_the_earlier_verdicts_and_is_no_pass() {
+    let scratch = Scratch::new();
+    std::os::unix::fs::symlink("/bin/sh", scratch.path("station")).unwrap();
+    let script = format!("rm station; {DOWNLOAD}");
+    let run = qualify(&scratch, &only(&["ordinary", "one-file"]), &["./station", "-c", &script, RMM]);
+    assert_eq!((run.code, &run.said("ordinary")[..]), (Some(1), "pass: It got every file."));
+    assert_has(run.json["error"].as_str().unwrap(), "cannot run ./station");
+}
+
+#[test]
 fn a_mistake_in_the_arguments_is_named_before_anything_runs() {
     let scratch = Scratch::with_volume();
     let run = |options: &[&str]| scratch.rmm([&["qualify"], options, &["--", "touch", "has-run"]].concat());

@@ -93,4 +93,6 @@ fn a_scenario_of_the_other_wire_is_skipped_and_a_run_of_only_skips_is_no_pass() 
     let named = qualify(&scratch, &["--wire", "ftp", "--only", "power-lost"], &["touch", "has-run"]);
     assert_eq!(named.said("power-lost"), "skipped: It does not apply to FTP.");
     assert!(!scratch.path("has-run").exists());
+    let mistaken = scratch.rmm(["qualify", "--wire", "ftp", "--", "sh", "-c", DOWNLOAD, RMM]);
+    mistaken.fails(1, "the station uses iSCSI, and --wire names FTP");
 }

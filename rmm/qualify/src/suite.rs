@@ -96,7 +96,8 @@ impl Suite<'_> {
         })
     }
 
-    /// Calls `run` for each scenario that applies, and makes the report.
+    /// Calls `run` for each scenario that applies, and makes the report. An error ends the run, and is in the report if
+    /// any scenario has been judged by then.
     pub(crate) fn run_each(
         &self,
         command: Vec<String>,
@@ -105,20 +106,26 @@ impl Suite<'_> {
         let mut report = Report::new(command, self.wire);
         let mut reason_for_stop = None;
         for &scenario in &self.scenarios {
-            let result = if let Some(wire) = self.wire
-                && !scenario.applies_to(wire)
-            {
-                ScenarioResult::skipped(scenario, other_wire_reason(wire))
-            } else if let Some(reason) = reason_for_stop {
-                ScenarioResult::skipped(scenario, reason)
-            } else {
-                let next = run(scenario);
-                match if self.stop_request.load(SeqCst) { Next::Stop(INTERRUPTED) } else { next? } {
-                    Next::GoOn(result) => *result,
-                    Next::Stop(reason) => {
-                        reason_for_stop = Some(reason);
-                        ScenarioResult::skipped(scenario, reason)
-                    }
+            let outcome = match (self.wire, reason_for_stop) {
+                (Some(wire), _) if !scenario.applies_to(wire) => {
+                    Ok(Next::GoOn(Box::new(ScenarioResult::skipped(scenario, other_wire_reason(wire)))))
+                }
+                (_, Some(reason)) => Ok(Next::Stop(reason)),
+                (_, None) => self.check_outcome(run(scenario)),
+            };
+            let next = match outcome {
+                Ok(next) => next,
+                Err(error) if report.scenarios.iter().all(|it| it.verdict == Verdict::Skipped) => return Err(error),
+                Err(error) => {
+                    report.error = Some(format!("{error:#}"));
+                    Next::Stop("Not run, since an error has ended the run.")
+                }
+            };
+            let result = match next {
+                Next::GoOn(result) => *result,
+                Next::Stop(reason) => {
+                    reason_for_stop = Some(reason);
+                    ScenarioResult::skipped(scenario, reason)
                 }
             };
             if reason_for_stop.is_none() {
@@ -128,6 +135,21 @@ impl Suite<'_> {
         }
         report.is_complete = reason_for_stop.is_none();
         Ok(report)
+    }
+
+    /// Drops the outcome of a scenario that the user has interrupted. Fails if the station has not used the wire that
+    /// the user named, since the scenarios of its real wire would be left out.
+    fn check_outcome(&self, outcome: anyhow::Result<Next>) -> anyhow::Result<Next> {
+        if self.stop_request.load(SeqCst) {
+            return Ok(Next::Stop(INTERRUPTED));
+        }
+        if let Ok(Next::GoOn(result)) = &outcome
+            && let (Some(named), [used]) = (self.wire, &result.wires_used[..])
+            && result.scenario.name == ORDINARY
+        {
+            ensure!(named == *used, "the station uses {used}, and --wire names {named}");
+        }
+        outcome
     }
 
     /// Fails unless the largest cartridge's files fit in the temporary folder. A full disk would look like a bug.

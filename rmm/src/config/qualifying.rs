@@ -10,7 +10,7 @@ use super::Config;
 
 impl Config {
     /// The scenario that the media name as `qualify:NAME`, if they do.
-    pub(super) fn named_scenario(&self) -> anyhow::Result<Option<&'static Scenario>> {
+    pub fn named_scenario(&self) -> anyhow::Result<Option<&'static Scenario>> {
         let mut selectors = self.media.iter().filter(|path| !path.exists());
         let Some(name) = selectors.find_map(|path| path.to_str()?.strip_prefix(MEDIA_PREFIX)) else { return Ok(None) };
         ensure!(self.media.len() == 1, "a scenario's cartridge is served alone");

@@ -25,8 +25,13 @@ impl<'a> ScenarioModules<'a> {
 
     pub fn start(&self, scenario: &Arc<LoadedScenario>) -> anyhow::Result<RunningModule> {
         let module = Module::launch(self.config()?.for_scenario(scenario.clone()), None)?;
+        // For a wildcard address the module gives loopback, which a command can use, and a station elsewhere cannot.
+        let host = match self.arguments.bind {
+            Some(address) if self.arguments.manual => address,
+            _ => module.telnet().ip(),
+        };
         let endpoints = Endpoints {
-            host: module.telnet().ip(),
+            host,
             telnet: module.telnet().port(),
             ftp: module.ftp().port(),
             iscsi: module.iscsi().port(),

@@ -56,6 +56,7 @@ impl Operator for Prompt<'_> {
     fn wait_for_station(&self, scenario: &Scenario, endpoints: &Endpoints) -> Answer {
         if !self.has_shown_address.replace(true) {
             let Endpoints { host, telnet, ftp, iscsi, slp, iqn } = endpoints;
+            let host = if host.is_unspecified() { "every address of this machine".into() } else { host.to_string() };
             output::note(format_args!(
                 "The module is at {host}: Telnet {telnet}, FTP {ftp}, iSCSI {iscsi}, SLP {slp}."
             ));

@@ -148,6 +148,8 @@ pub struct Report {
     /// Whether the run went on to its last scenario.
     #[serde(rename = "complete")]
     pub is_complete: bool,
+    /// The error that has ended the run, if one has.
+    pub error: Option<String>,
     /// How many scenarios there are, with those that the user left out.
     pub known_scenarios: usize,
     pub counts: Counts,
@@ -162,6 +164,7 @@ impl Report {
             command,
             wire,
             is_complete: false,
+            error: None,
             known_scenarios: crate::scenarios::all().count(),
             counts: Counts::default(),
             scenarios: Vec::new(),
@@ -206,6 +209,9 @@ impl Report {
         let mut limits = Vec::new();
         if !self.is_complete && self.counts.lost + self.counts.fail > 0 {
             limits.push("The run was cut short.".into());
+        }
+        if let Some(error) = &self.error {
+            limits.push(format!("An error ended it: {}.", printable(error)));
         }
         if self.scenarios.len() < self.known_scenarios {
             limits.push(format!(
