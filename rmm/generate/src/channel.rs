@@ -27,7 +27,7 @@ const MAX_ITEM_RATE: u64 = 1_000_000_000;
 pub(crate) struct Channel<'a> {
     pub id: u16,
     pub data_type: DataType,
-    /// It has no attributes if the setup record does not describe the channel.
+    /// The track has no attributes if the setup record does not describe the channel.
     pub track: Track<'a>,
     pub measured: Option<&'a Measured>,
 }
@@ -56,15 +56,15 @@ impl Channel<'_> {
                 let subchannels = self.subchannels("MSCN", 0x3FFF)?;
                 self.messages(Messages::generic(self.payload_len(ID_WORD_OVERHEAD, 64), &subchannels), 100)
             }
-            types::IEEE_1394 => (Content::Messages(Messages::stand_in(self.data_type, 0)), Rate::new(1, 1)),
-            _ => self.messages(Messages::stand_in(self.data_type, self.payload_len(0, 256)), 10),
+            types::IEEE_1394 => (Content::Messages(Messages::placeholder(self.data_type, 0)), Rate::new(1, 1)),
+            _ => self.messages(Messages::placeholder(self.data_type, self.payload_len(0, 256)), 10),
         };
         let stream = Stream::new(self.id, self.data_type, content, rate);
         if stream.packet_len() > MAX_PACKET_LEN {
             let why = "a frame or a sampling schedule does not fit a packet of 512 KiB";
             return Err(Error::Setup(format!("on channel {}, {why}", self.id)));
         }
-        Ok(stream.packed(self.measured.map_or(MAX_DATA_LEN, Measured::packet_len)))
+        Ok(stream.with_full_packets(self.measured.map_or(MAX_DATA_LEN, Measured::packet_len)))
     }
 
     /// The mean length of a real message, less the `overhead` of its headers.
@@ -143,6 +143,12 @@ impl Channel<'_> {
         }
         if self.measured.is_none() && group.rate("D2", MAX_BIT_RATE)?.is_none() {
             warn("no P group gives its bit rate, so it gets 1 Mbit/s");
+        }
+        if group.begins_with("F2", "L") || group.begins_with("IDC5-1", "L") {
+            warn("its P group asks for the lowest bit first, but words and counters get the highest bit first");
+        }
+        if group.begins_with("F3", "EV") || group.begins_with("F3", "OD") {
+            warn("its P group asks for parity, but words get no parity bit");
         }
         let rate = pcm.rate();
         Ok((Content::Pcm(pcm), rate))

@@ -29,7 +29,7 @@ impl ChannelData {
     }
 }
 
-/// An endless row of 64-bit words. Each is the one before plus a constant, which is as fast to write as a copy.
+/// An endless sequence of 64-bit words. Each is the one before plus a constant, which is as fast to write as a copy.
 #[derive(Clone, Copy)]
 pub(crate) struct ItemData {
     first_word: u64,

@@ -51,6 +51,7 @@ pub struct Defect {
     kind: DefectKind,
     /// The ticks from the start of the flight.
     at: Option<u64>,
+    /// How long the defect lasts.
     ticks: Option<u64>,
     by: Option<SignedDuration>,
     channel: Option<u16>,
@@ -133,7 +134,7 @@ pub(crate) struct TimeJump {
 /// The defects of one flight, each of which is known to change it.
 #[derive(Debug, Default)]
 pub(crate) struct Damage {
-    /// They are in the order of their times, and no two take the same packet.
+    /// The dropouts are in the order of their times, and no two remove the same packet.
     dropouts: Vec<PacketRange>,
     bad_checksums: Vec<PacketRange>,
     bad_headers: Vec<PacketRange>,
@@ -145,7 +146,7 @@ impl Damage {
     /// Places `defects` in a flight of `streams` that lasts `duration` ticks.
     pub fn new(defects: &[Defect], streams: &[Stream], duration: u64) -> Result<Self, Error> {
         let mut damage = Self::default();
-        // Dropouts come first, since no other defect can show in the packets that they take.
+        // Dropouts come first, since no other defect can show in the packets that they remove.
         let (dropouts, others): (Vec<_>, Vec<_>) = defects.iter().partition(|it| it.kind == DefectKind::Dropout);
         for defect in dropouts.into_iter().chain(others) {
             let refuse = |why: String| Error::Defect { name: defect.kind.name(), why };
@@ -169,9 +170,9 @@ impl Damage {
             DefectKind::Dropout if self.dropouts.iter().any(|other| other.overlaps(&range)) => {
                 return Err("it overlaps another dropout");
             }
-            DefectKind::Dropout => self.dropouts.push(self.with_packets(range, streams)?),
-            DefectKind::BadChecksums => self.bad_checksums.push(self.with_packets(range, streams)?),
-            DefectKind::BadHeaders => self.bad_headers.push(self.with_packets(range, streams)?),
+            DefectKind::Dropout => self.dropouts.push(self.require_packets(range, streams)?),
+            DefectKind::BadChecksums => self.bad_checksums.push(self.require_packets(range, streams)?),
+            DefectKind::BadHeaders => self.bad_headers.push(self.require_packets(range, streams)?),
             DefectKind::TimeJump => {
                 let by = defect.by.unwrap_or(DEFAULT_JUMP);
                 if at == 0 {
@@ -183,15 +184,15 @@ impl Damage {
                 self.time_jumps.push(TimeJump { at: at.next_multiple_of(TICKS_PER_SECOND), by });
             }
             DefectKind::TornEnd => {
-                self.with_packets(PacketRange { times: 0..duration, channel: None }, streams)?;
+                self.require_packets(PacketRange { times: 0..duration, channel: None }, streams)?;
                 self.has_torn_end = true;
             }
         }
         Ok(())
     }
 
-    /// Returns `range` if it holds a packet that no dropout has taken.
-    fn with_packets(&self, range: PacketRange, streams: &[Stream]) -> Result<PacketRange, &'static str> {
+    /// Returns `range` if it holds a packet that no dropout has removed.
+    fn require_packets(&self, range: PacketRange, streams: &[Stream]) -> Result<PacketRange, &'static str> {
         let has_packets = |stream: &Stream| {
             let count_before = |time: u64| stream.count_before(time.clamp(range.times.start, range.times.end));
             let count_in = |times: &Range<u64>| count_before(times.end) - count_before(times.start);
@@ -213,11 +214,11 @@ impl Damage {
 
     /// Makes the checksums of a `packet` wrong, if a defect asks for that at its `time`.
     pub fn spoil_checksums(&self, stream: &Stream, time: u64, packet: &mut [u8]) {
-        let is_hit = |range: &PacketRange| range.includes(stream) && range.times.contains(&time);
-        if self.bad_checksums.iter().any(is_hit) {
+        let is_affected = |range: &PacketRange| range.includes(stream) && range.times.contains(&time);
+        if self.bad_checksums.iter().any(is_affected) {
             packet[packet.len() - 1] ^= 0x55;
         }
-        if self.bad_headers.iter().any(is_hit) {
+        if self.bad_headers.iter().any(is_affected) {
             packet[HEADER_LEN - 1] ^= 0x55;
         }
     }

@@ -21,7 +21,7 @@ impl Flight {
     pub fn demo(start: DateTime, seconds: u64) -> Result<Self, Error> {
         let content = Content::Messages(Messages::bus(DATA_WORDS).with_sine_waves());
         let bus = Stream::new(2, DataType::MIL_STD_1553, content, Rate::new(MESSAGES_PER_SECOND, 1));
-        let streams = vec![time::internal_clock(1), bus.packed(MAX_DATA_LEN)];
+        let streams = vec![time::internal_clock(1), bus.with_full_packets(MAX_DATA_LEN)];
         let layout = Layout::new(setup_packet(setup_text(start).as_bytes()), streams, seconds, Damage::default())?;
         Self::new(Arc::new(layout), 0, start)
     }

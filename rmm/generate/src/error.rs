@@ -15,13 +15,13 @@ pub enum Error {
     TooLarge,
     #[error("one second of this flight takes {least} bytes, which is more than {bytes}")]
     TooSmall { bytes: u64, least: u64 },
-    #[error("a flight lasts a whole number of seconds, from 1 s to 100 days")]
+    #[error("a flight lasts a whole number of seconds, from 1s to 2400h (100 days)")]
     Duration,
     #[error("the flight's times must lie in the years 1 to 3999, which a time packet can hold")]
     Time,
     #[error(transparent)]
     Read(#[from] std::io::Error),
-    /// Says what is wrong with a setup record.
+    /// The text says what is wrong with a setup record.
     #[error("{0}")]
     Setup(String),
     #[error("the defect {name} cannot be made: {why}")]

@@ -1,6 +1,8 @@
 //! A generated recording, and the computing of its bytes.
 
-use std::sync::Arc;
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
 
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
@@ -12,7 +14,7 @@ use crate::data::ChannelData;
 use crate::layout::{Layout, PacketId};
 use crate::{Error, index};
 
-/// A recording whose bytes are computed when they are read. It holds no state that a read changes.
+/// A recording whose bytes are computed when they are read. Any number of threads may read it at once.
 #[derive(Clone, Debug)]
 pub struct Flight {
     layout: Arc<Layout>,
@@ -21,6 +23,28 @@ pub struct Flight {
     len: u64,
     /// The time of the last packet, by the counter.
     last_time: u64,
+}
+
+thread_local! {
+    /// The last packet that this thread has read only a part of. A sequential read begins with the rest of it. It is
+    /// kept for each thread, and not for each flight, so that a cartridge of many flights takes no more memory.
+    static CUT_PACKET: RefCell<CutPacket> = RefCell::default();
+}
+
+/// A computed packet, with the layout, the seed and the start that identify its flight.
+#[derive(Default)]
+struct CutPacket {
+    layout: Weak<Layout>,
+    seed: u64,
+    start: DateTime,
+    place: Range<u64>,
+    bytes: Vec<u8>,
+}
+
+impl CutPacket {
+    fn is_of(&self, flight: &Flight) -> bool {
+        self.layout.as_ptr() == Arc::as_ptr(&flight.layout) && self.seed == flight.seed && self.start == flight.start
+    }
 }
 
 impl Flight {
@@ -91,19 +115,34 @@ impl Flight {
         if buffer.is_empty() {
             return;
         }
-        let end = offset + inside;
         copy_overlap(&self.layout.setup, 0, buffer, offset);
-        let mut cut_packet = Vec::new();
-        for (packet, place) in self.layout.packets_from(offset) {
+        CUT_PACKET.with_borrow_mut(|cut_packet| self.read_packets(buffer, offset, cut_packet));
+    }
+
+    /// Fills the part of `buffer` that follows the setup record. The buffer ends inside the flight.
+    fn read_packets(&self, buffer: &mut [u8], offset: u64, cut_packet: &mut CutPacket) {
+        let end = offset + buffer.len() as u64;
+        let mut position = offset;
+        if cut_packet.is_of(self) && cut_packet.place.contains(&offset) {
+            copy_overlap(&cut_packet.bytes, cut_packet.place.start, buffer, offset);
+            position = cut_packet.place.end;
+        }
+        if position >= end {
+            return;
+        }
+        for (packet, place) in self.layout.packets_from(position) {
             if place.start >= end {
                 break;
             }
             if offset <= place.start && place.end <= end {
                 self.write_packet(packet, &mut buffer[(place.start - offset) as usize..(place.end - offset) as usize]);
             } else {
-                cut_packet.resize((place.end - place.start) as usize, 0);
-                self.write_packet(packet, &mut cut_packet);
-                copy_overlap(&cut_packet, place.start, buffer, offset);
+                let mut bytes = std::mem::take(cut_packet).bytes;
+                bytes.resize((place.end - place.start) as usize, 0);
+                self.write_packet(packet, &mut bytes);
+                copy_overlap(&bytes, place.start, buffer, offset);
+                let layout = Arc::downgrade(&self.layout);
+                *cut_packet = CutPacket { layout, seed: self.seed, start: self.start, place, bytes };
             }
         }
     }
@@ -130,7 +169,7 @@ impl Flight {
             Content::Arinc429(arinc429) => arinc429.write(items, body),
             Content::Video(video) => video.write(items, body),
         }
-        stream.frame(bytes, layout.sequence_of(packet), packet.time);
+        stream.write_header_and_trailer(bytes, layout.sequence_of(packet), packet.time);
         layout.damage.spoil_checksums(stream, packet.time, bytes);
     }
 }

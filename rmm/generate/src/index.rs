@@ -13,10 +13,10 @@ const IS_NODE: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum IndexPacket {
-    /// It lists a packet of each of the flight's first streams, which are its time streams.
+    /// A node lists one packet of each time stream. Those are the flight's first `time_streams` streams.
     Node { time_streams: usize },
-    /// It lists so many packets of the stream with the index `node_stream`. The stream after that has the roots that
-    /// come each minute.
+    /// A root lists `nodes` packets of the stream with the index `node_stream`. The stream after that one has the roots
+    /// that come each minute.
     Root { node_stream: usize, nodes: u64 },
 }
 

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -19,7 +20,7 @@ pub(crate) struct PacketId {
     pub time: u64,
     /// The index of its stream.
     pub stream: usize,
-    /// Its number in the stream. Packets that a dropout has taken are counted too.
+    /// Its number in the stream. Packets that a dropout has removed are counted too.
     pub number: u64,
 }
 
@@ -27,15 +28,15 @@ pub(crate) struct PacketId {
 pub(crate) struct Layout {
     /// The setup record, which is one packet.
     pub setup: Arc<[u8]>,
-    /// The first is a stream of time packets.
+    /// The first stream is one of time packets.
     pub streams: Vec<Stream>,
     /// The time of the last time packet. All data packets are earlier.
     pub duration: u64,
     pub damage: Damage,
-    /// The file's length, before any tearing of its end.
+    /// The file's length, if its end is not torn off.
     pub whole_len: u64,
-    /// The length of one packet of each stream.
-    round_len: u64,
+    /// The sum of the lengths of one packet of each stream.
+    one_of_each_len: u64,
 }
 
 impl Layout {
@@ -48,8 +49,8 @@ impl Layout {
         if streams.iter().map(most_bytes).sum::<u128>() > u128::from(Flight::MAX_SIZE) {
             return Err(Error::TooLarge);
         }
-        let round_len = streams.iter().map(Stream::packet_len).sum();
-        let mut layout = Self { setup, streams, duration, damage, whole_len: 0, round_len };
+        let one_of_each_len = streams.iter().map(Stream::packet_len).sum();
+        let mut layout = Self { setup, streams, duration, damage, whole_len: 0, one_of_each_len };
         layout.whole_len = layout.bytes_before(duration + 1);
         Ok(layout)
     }
@@ -64,7 +65,7 @@ impl Layout {
     }
 
     /// The number of packets of `stream` in the file whose time is less than `time`.
-    pub fn present_before(&self, stream: &Stream, time: u64) -> u64 {
+    fn undropped_before(&self, stream: &Stream, time: u64) -> u64 {
         let time = time.min(self.end_of(stream));
         let mut count = stream.count_before(time);
         for dropout in self.damage.dropouts_of(stream) {
@@ -75,19 +76,19 @@ impl Layout {
 
     /// The offset of the first packet whose time is `time` or more.
     fn bytes_before(&self, time: u64) -> u64 {
-        let bytes = self.streams.iter().map(|stream| self.present_before(stream, time) * stream.packet_len());
+        let bytes = self.streams.iter().map(|stream| self.undropped_before(stream, time) * stream.packet_len());
         self.setup.len() as u64 + bytes.sum::<u64>()
     }
 
     /// The number of packets of the stream with index `stream` that stand before `packet` in the file.
-    fn count_ahead(&self, stream: usize, packet: PacketId) -> u64 {
+    fn count_earlier(&self, stream: usize, packet: PacketId) -> u64 {
         let of_stream = &self.streams[stream];
-        let count = self.present_before(of_stream, packet.time + u64::from(stream < packet.stream));
+        let count = self.undropped_before(of_stream, packet.time + u64::from(stream < packet.stream));
         if stream == packet.stream { count + packet.number - of_stream.count_before(packet.time) } else { count }
     }
 
     pub fn offset_of(&self, packet: PacketId) -> u64 {
-        let bytes = |(index, stream): (usize, &Stream)| self.count_ahead(index, packet) * stream.packet_len();
+        let bytes = |(index, stream): (usize, &Stream)| self.count_earlier(index, packet) * stream.packet_len();
         self.setup.len() as u64 + self.streams.iter().enumerate().map(bytes).sum::<u64>()
     }
 
@@ -101,14 +102,14 @@ impl Layout {
         let mut count = u64::from(channel == 0);
         for (index, stream) in self.streams.iter().enumerate() {
             if stream.channel == channel {
-                count += self.count_ahead(index, packet);
+                count += self.count_earlier(index, packet);
             }
         }
         count as u8
     }
 
     /// The first packet of a stream that is in the file and has at least this `number`.
-    fn next_present(&self, stream: usize, number: u64) -> Option<PacketId> {
+    fn next_undropped(&self, stream: usize, number: u64) -> Option<PacketId> {
         let of_stream = &self.streams[stream];
         let mut packet = self.packet(stream, number);
         for dropout in self.damage.dropouts_of(of_stream) {
@@ -143,10 +144,10 @@ impl Layout {
         // The bytes grow evenly with the time, to within a packet of each stream, so the first guess is usually the
         // last. Every other step halves the range, which bounds the search where dropouts spoil the guesses.
         let mut is_guess = true;
-        while times.end - times.start > 1 && offset.saturating_sub(bytes.start) > 2 * self.round_len {
+        while times.end - times.start > 1 && offset.saturating_sub(bytes.start) > 2 * self.one_of_each_len {
             let ticks = times.end - times.start;
             let step = if is_guess {
-                let wanted = offset - self.round_len - bytes.start;
+                let wanted = offset - self.one_of_each_len - bytes.start;
                 (u128::from(ticks) * u128::from(wanted) / u128::from(bytes.end - bytes.start)) as u64
             } else {
                 ticks / 2
@@ -170,11 +171,15 @@ impl Layout {
         let (time, mut position) = self.time_before(offset);
         let mut next_packets = BinaryHeap::with_capacity(self.streams.len());
         for (index, stream) in self.streams.iter().enumerate() {
-            next_packets.extend(self.next_present(index, stream.count_before(time)).map(Reverse));
+            next_packets.extend(self.next_undropped(index, stream.count_before(time)).map(Reverse));
         }
         let packets = std::iter::from_fn(move || {
-            let Reverse(packet) = next_packets.pop()?;
-            next_packets.extend(self.next_present(packet.stream, packet.number + 1).map(Reverse));
+            let mut earliest = next_packets.peek_mut()?;
+            let Reverse(packet) = *earliest;
+            match self.next_undropped(packet.stream, packet.number + 1) {
+                Some(next) => *earliest = Reverse(next),
+                None => _ = PeekMut::pop(earliest),
+            }
             let start = position;
             position += self.streams[packet.stream].packet_len();
             Some((packet, start..position))

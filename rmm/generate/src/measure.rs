@@ -19,7 +19,7 @@ const MAX_STEP: i64 = 10 * SECOND;
 const KEPT_BODY_LEN: usize = 256 * WORD_LEN;
 const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
 
-/// What the packets of one type on one channel have shown.
+/// The measurements of the packets of one type on one channel.
 pub(crate) struct Measured {
     pub data_type: DataType,
     /// The start of the first packet's body, which has at least the channel-specific word.
@@ -175,9 +175,9 @@ impl Measurements {
         if !stamp.data_type.is_computer_generated() {
             self.advance_to(stamp);
         }
-        let is_lawful =
+        let is_allowed =
             stamp.data_type == DataType::USER_DEFINED || stamp.channel != 0 && !stamp.data_type.is_computer_generated();
-        if is_lawful {
+        if is_allowed {
             let measured = self.channels.entry(stamp.channel).or_insert_with(|| Measured::starting_with(stamp, body));
             if measured.data_type == stamp.data_type {
                 return measured.add(found, body);

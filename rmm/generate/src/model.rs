@@ -22,6 +22,7 @@ use crate::{Defect, Error, Flight, index};
 
 const MAX_SETUP_LEN: usize = 16 << 20;
 
+/// What the flights of one setup have in common, whatever their length, seed and defects.
 #[derive(Clone, Debug)]
 pub struct Model {
     setup: Arc<[u8]>,
@@ -67,9 +68,12 @@ impl Model {
                 warnings.push(format!("R-{}\\{} cannot have channel {id}: {why}", track.recorder, track.name("TK1")));
             } else if let Some(data_type) = track.data_type() {
                 streams.insert(id, Channel { id, data_type, track, measured: None }.stream(&mut warnings)?);
+            } else if let Some(name) = track.type_name() {
+                let name: String = name.chars().take(40).collect();
+                warnings.push(format!("channel {id} gets no packets: its type {name:?} is not known"));
             } else {
-                let name = track.type_name().unwrap_or_default();
-                warnings.push(format!("channel {id} gets no packets: its type {name:.40?} is not known"));
+                let attribute = format!("R-{}\\{}", track.recorder, track.name("CDT"));
+                warnings.push(format!("channel {id} gets no packets: no {attribute} gives its type"));
             }
             if streams.len() + warnings.len() > MAX_CHANNELS {
                 return Err(Error::Setup(format!("it has more than {MAX_CHANNELS} channels")));

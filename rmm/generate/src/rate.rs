@@ -2,7 +2,7 @@
 
 use rmm_packet::TICKS_PER_SECOND;
 
-/// So many items in so many ticks of the counter. Item 0 comes at tick 0, and times are rounded down.
+/// A number of items in a number of ticks of the counter. Item 0 comes at tick 0, and times are rounded down.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rate {
     items: u64,
@@ -10,7 +10,7 @@ pub(crate) struct Rate {
 }
 
 impl Rate {
-    /// `items` in `seconds`. Neither is taken as less than 1.
+    /// `items` in `seconds`. A 0 in either place is taken as 1.
     pub fn new(items: u64, seconds: u64) -> Self {
         Self { items: items.max(1), ticks: seconds.max(1).saturating_mul(TICKS_PER_SECOND) }
     }
@@ -25,12 +25,18 @@ impl Rate {
     }
 
     pub fn time_of(self, item: u64) -> u64 {
+        if self.items == 1 {
+            return item.saturating_mul(self.ticks);
+        }
         saturate(u128::from(item) * u128::from(self.ticks) / u128::from(self.items))
     }
 
     /// The number of items whose time is less than `time`.
     pub fn count_before(self, time: u64) -> u64 {
-        saturate((u128::from(time) * u128::from(self.items)).div_ceil(u128::from(self.ticks)))
+        match time.checked_mul(self.items) {
+            Some(product) => product.div_ceil(self.ticks),
+            None => saturate((u128::from(time) * u128::from(self.items)).div_ceil(u128::from(self.ticks))),
+        }
     }
 
     /// The number of items that fit into `ticks` whole.

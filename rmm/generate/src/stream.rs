@@ -34,7 +34,7 @@ impl Stream {
     }
 
     /// Puts as many items in each packet as 100 ms and `data_len` bytes allow, and at least one.
-    pub fn packed(self, data_len: usize) -> Self {
+    pub fn with_full_packets(self, data_len: usize) -> Self {
         let by_size = data_len.min(MAX_DATA_LEN) as u64 * 8 / self.content.item_bits();
         let most = by_size.min(self.rate.count_within(MAX_PACKET_TICKS)).max(1);
         // A reader could take the filler bits after packed samples for one more sample, so whole words are preferred.
@@ -62,11 +62,13 @@ impl Stream {
 
     /// The number of packets whose time is less than `time`.
     pub fn count_before(&self, time: u64) -> u64 {
-        self.rate.count_before(time.saturating_sub(self.delay)).div_ceil(self.items_per_packet)
+        let items = self.rate.count_before(time.saturating_sub(self.delay));
+        // This spares a division in the streams with the shortest packets.
+        if self.items_per_packet == 1 { items } else { items.div_ceil(self.items_per_packet) }
     }
 
     /// Writes the header, the filler and the data checksum around the body that `packet` already holds.
-    pub fn frame(&self, packet: &mut [u8], sequence: u8, counter: u64) {
+    pub fn write_header_and_trailer(&self, packet: &mut [u8], sequence: u8, counter: u64) {
         let stamp = Stamp { channel: self.channel, data_type: self.data_type, sequence, counter };
         let packet_length = packet.len() as u32;
         let header = Header { stamp, packet_length, data_length: self.body_len as u32, flags: FLAG_CHECKSUM_32 };

@@ -76,6 +76,57 @@ fn another_seed_changes_the_start_and_every_sector() {
 }
 
 #[test]
+fn reads_in_turn_from_flights_with_one_layout_do_not_mix() {
+    let first = flight(&Model::built_in().unwrap(), 1, &[]).unwrap();
+    let flights = [first.again(8, START).unwrap(), first.again(7, Flight::DEFAULT_START).unwrap(), first];
+    let wholes = flights.each_ref().map(bytes_of);
+    for offset in (0..100_000).step_by(20) {
+        for index in [0, 2, 1, 1, 2] {
+            let mut part = [0; 20];
+            flights[index].read_at(&mut part, offset as u64);
+            assert_eq!(part, wholes[index][offset..][..20], "flight {index} at {offset}");
+        }
+    }
+}
+
+#[test]
+fn packed_analog_samples_are_ramps_across_packets() {
+    let model = tmats(
+        r"R-1\CDT-2:ANAIN;R-1\ADP-2:YES;R-1\ASR-2:140;R-1\ACH\N-2:3;
+          R-1\ADL-2-1:3;R-1\ADL-2-2:64;R-1\ADL-2-3:13;R-1\ASF-2-3:1;",
+    );
+    let bytes = bytes_of(&flight(&model.unwrap(), 2, &[]).unwrap());
+    let mut previous = [None::<u64>; 3];
+    let bodies = bodies(&bytes, 2);
+    assert_eq!(bodies.len(), 20);
+    for body in bodies {
+        let mut bits = body[12..].iter().flat_map(|byte| (0..8).map(move |at| u64::from(byte >> at & 1)));
+        for (subchannel, length) in [(0, 3), (1, 64), (0, 3), (1, 64), (2, 13)].repeat(7) {
+            let sample = (0..length).map(|at| bits.next().unwrap() << at).sum::<u64>();
+            if let Some(previous) = previous[subchannel].replace(sample) {
+                assert_eq!(sample, previous.wrapping_add(1) & u64::MAX >> (64 - length));
+            }
+        }
+        assert_eq!(bits.collect::<Vec<_>>(), [0; 11]);
+    }
+}
+
+#[test]
+fn a_p_group_that_the_words_do_not_follow_gives_a_warning() {
+    let pcm = r"R-1\CDT-2:PCMIN;R-1\CDLN-2:A;P-1\DLN:A;P-1\D2:1000;P-1\MF5:1110;";
+    for (more, count) in [(r"P-1\F2:M;P-1\F3:NO;", 0), (r"P-1\F2:L;", 1), (r"P-1\IDC5-1:L;P-1\F3:OD;", 2)] {
+        assert_eq!(tmats(&format!("{pcm}{more}")).unwrap().warnings.len(), count, "{more}");
+    }
+}
+
+#[test]
+fn a_channel_without_a_known_type_is_left_out_with_a_warning() {
+    let model = tmats(r"R-1\CDT-2:1553IN;R-1\TK1-3:3;R-1\CDT-3:FOOIN;R-1\TK1-4:9;").unwrap();
+    assert_eq!(model.channels().len(), 2);
+    assert!(model.warnings[0].contains("FOOIN") && model.warnings[1].contains(r"R-1\CDT-4"), "{:?}", model.warnings);
+}
+
+#[test]
 fn the_demo_has_the_bytes_of_the_first_release() {
     let flight = Flight::demo(datetime(2024, 5, 14, 9, 30, 0, 0), 60).unwrap();
     let digest = hex::encode(Sha256::digest(read_in_every_way(&flight)));

@@ -4,11 +4,13 @@ use super::bits::low_bits;
 use super::{BodyWriter, Items, WORD_LEN};
 
 /// The flag of a channel-specific word that stands for all subchannels.
-const SAME: u32 = 1 << 28;
+const SAME_FOR_ALL: u32 = 1 << 28;
 const RESERVED_BITS: u32 = 7 << 29;
 pub(crate) const PACKED: u32 = 0;
 const UNPACKED_LSB_PADDED: u32 = 1;
 pub(crate) const UNPACKED_MSB_PADDED: u32 = 3;
+/// Samples are computed in cycles of whole schedules. A cycle has at least this many bits, so its groups are well filled.
+const MIN_CYCLE_BITS: u64 = 512;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Subchannel {
@@ -23,6 +25,7 @@ pub(crate) struct Subchannel {
 /// An item is one complete sampling schedule.
 #[derive(Clone, Debug)]
 pub(crate) struct Analog {
+    /// The channel-specific words.
     words: Vec<u32>,
     subchannels: Vec<Subchannel>,
     mode: u32,
@@ -46,8 +49,11 @@ impl Analog {
             let bits = word >> 2 & 63;
             Subchannel { number, bits: if bits == 0 { 64 } else { bits }, factor: word >> 24 & 15 }
         };
-        let mode = if first & 3 == 2 { return None } else { first & 3 };
-        if first & SAME != 0 {
+        let mode = first & 3;
+        if ![PACKED, UNPACKED_LSB_PADDED, UNPACKED_MSB_PADDED].contains(&mode) {
+            return None;
+        }
+        if first & SAME_FOR_ALL != 0 {
             let subchannels = (1..=count).map(|number| subchannel(first, number as u8)).collect();
             return Some(Self { words: vec![first & !0xFF00], subchannels, mode });
         }
@@ -99,42 +105,84 @@ impl Analog {
                 }
                 body.0.fill(0);
             }
-            all if self.schedule_len() == 1 && all.iter().all(|it| self.stored_bits(it) == 16) => {
-                let words = body.0.as_chunks_mut().0;
-                for (place, subchannel) in all.iter().enumerate() {
-                    let first = first_sample(subchannel).wrapping_add(items.first) as u16;
-                    let mask = low_bits(subchannel.bits) as u16;
-                    let padding = self.low_padding(subchannel);
-                    for (index, sample) in words[place..].iter_mut().step_by(all.len()).enumerate() {
-                        *sample = ((first.wrapping_add(index as u16) & mask) << padding).to_le_bytes();
-                    }
-                }
-            }
-            all => self.write_schedules(items, &all.iter().map(first_sample).collect::<Vec<_>>(), body),
+            _ => self.write_schedules(items, body.0),
         }
     }
 
     /// Samples are stored from the low bit of each word up (figure 10-42).
-    fn write_schedules(&self, items: Items, first_samples: &[u64], mut body: BodyWriter<'_>) {
-        let schedule_len = self.schedule_len();
-        let mut pending = 0u128;
+    fn write_schedules(&self, items: Items, data: &mut [u8]) {
+        let item_bits = self.item_bits();
+        let mut groups = self.first_groups(items, MIN_CYCLE_BITS.div_ceil(item_bits));
+        let mut next_group = 0;
+        let mut pending = 0;
         let mut pending_bits = 0;
+        let mut next_bytes = || loop {
+            let group = &mut groups[next_group];
+            let samples = group.take();
+            let bits = group.bits;
+            next_group = if next_group + 1 == groups.len() { 0 } else { next_group + 1 };
+            pending |= samples << pending_bits;
+            pending_bits += bits;
+            if pending_bits >= 64 {
+                pending_bits -= 64;
+                return std::mem::replace(&mut pending, samples.unbounded_shr(bits - pending_bits)).to_le_bytes();
+            }
+        };
+        let (whole, rest) = data.as_chunks_mut::<8>();
+        for bytes in whole {
+            *bytes = next_bytes();
+        }
+        rest.copy_from_slice(&next_bytes()[..rest.len()]);
+        let filler_bits = 8 * data.len() as u64 - items.count * item_bits;
+        if let Some(last) = data.last_chunk_mut() {
+            *last = (u16::from_le_bytes(*last) & u16::MAX >> filler_bits).to_le_bytes();
+        }
+    }
+
+    /// The samples of the first `schedules` of `items`, in the order in which they are stored.
+    fn first_groups(&self, items: Items, schedules: u64) -> Vec<SampleGroup> {
+        let schedule_len = self.schedule_len();
+        let data = items.data.at(0);
+        let mut groups = Vec::new();
+        let mut group = SampleGroup::default();
         // Simultaneous samples are counted from 1, since the last of a schedule has every subchannel.
-        for simultaneous in items.first * schedule_len + 1..=(items.first + items.count) * schedule_len {
-            for (subchannel, first) in self.subchannels.iter().zip(first_samples) {
-                if simultaneous.trailing_zeros() < subchannel.factor {
-                    continue;
+        for simultaneous in items.first * schedule_len + 1..=(items.first + schedules) * schedule_len {
+            for subchannel in self.subchannels.iter().filter(|it| it.factor <= simultaneous.trailing_zeros()) {
+                let stored_bits = self.stored_bits(subchannel);
+                if group.bits + stored_bits > 64 {
+                    groups.push(std::mem::take(&mut group));
                 }
-                let sample = first.wrapping_add((simultaneous >> subchannel.factor) - 1) & low_bits(subchannel.bits);
-                pending |= u128::from(sample) << (pending_bits + self.low_padding(subchannel));
-                pending_bits += self.stored_bits(subchannel);
-                if pending_bits >= 64 {
-                    body.put(&(pending as u64).to_le_bytes());
-                    pending >>= 64;
-                    pending_bits -= 64;
-                }
+                let sample = data.word(subchannel.number.into()).wrapping_add((simultaneous >> subchannel.factor) - 1);
+                let step = (schedules * schedule_len) >> subchannel.factor;
+                let shift = group.bits + self.low_padding(subchannel);
+                group.samples |= (sample & low_bits(subchannel.bits)) << shift;
+                group.steps |= (step & low_bits(subchannel.bits)) << shift;
+                group.high_bits |= 1 << (shift + subchannel.bits - 1);
+                group.bits += stored_bits;
             }
         }
-        body.put(&pending.to_le_bytes()[..body.0.len()]);
+        groups.push(group);
+        groups
+    }
+}
+
+/// Consecutive samples that fit into 64 bits, as they are stored. One addition takes them all to the next cycle.
+#[derive(Default)]
+struct SampleGroup {
+    samples: u64,
+    /// What each sample rises by in a cycle, at that sample's place.
+    steps: u64,
+    /// A mask of each sample's highest bit.
+    high_bits: u64,
+    bits: u32,
+}
+
+impl SampleGroup {
+    /// Returns the samples, and advances them by one cycle.
+    fn take(&mut self) -> u64 {
+        let Self { samples, steps, high_bits, .. } = *self;
+        // The highest bits are added apart, so that no carry reaches the next sample.
+        self.samples = ((samples & !high_bits) + (steps & !high_bits)) ^ (samples ^ steps) & high_bits;
+        samples
     }
 }

@@ -8,12 +8,12 @@ pub(super) fn low_bits(bits: u32) -> u64 {
     u64::MAX >> (64 - bits)
 }
 
-/// It may write zeros over the few words that follow the stream so far.
+/// Appends bits to a stream. It may overwrite the four words after the last complete one with zeros.
 #[derive(Default)]
 pub(super) struct BitWriter<'a> {
     /// The words that are not yet complete.
     rest: &'a mut [u8],
-    /// Its low `pending_bits` are not yet in a word.
+    /// The low `pending_bits` of this are the start of the next word.
     pending: u64,
     pending_bits: u32,
 }
@@ -49,6 +49,17 @@ impl<'a> BitWriter<'a> {
         }
         self.rest = &mut rest[2 * (total / 16) as usize..];
         self.pending_bits = total % 16;
+    }
+
+    /// Appends the low `bits` of each of the `values`. This is faster than [`Self::put`] for each.
+    #[inline(always)]
+    pub fn put_all(&mut self, values: impl Iterator<Item = u64>, bits: u32) {
+        // A local writer stays in registers.
+        let mut writer = std::mem::take(self);
+        for value in values {
+            writer.put(value, bits);
+        }
+        *self = writer;
     }
 
     /// Appends fields, each of which is a value and its number of bits.

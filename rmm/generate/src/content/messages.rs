@@ -1,4 +1,4 @@
-//! The data types whose body is a row of messages, each with a time stamp, a constant header and known data.
+//! The data types whose body is a sequence of messages, each with a time stamp, a constant header and known data.
 
 use rmm_packet::{DataType, TICKS_PER_SECOND};
 
@@ -102,7 +102,7 @@ impl Messages {
 
     /// Messages of a type that has no generator of its own, each of which takes about `length` bytes of a packet.
     /// Their lengths and counts are right, but the data in them mean nothing.
-    pub fn stand_in(data_type: DataType, length: usize) -> Self {
+    pub fn placeholder(data_type: DataType, length: usize) -> Self {
         const IMAGE_HAS_STAMPS: u32 = 1 << 27;
         let payload_len = |overhead: usize, most: usize| length.saturating_sub(overhead).clamp(4, most) / 4 * 4;
         let uncounted = |word, header, length| Self { is_counted: false, ..Self::new(word, vec![header], length) };

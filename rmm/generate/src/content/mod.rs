@@ -65,7 +65,7 @@ impl Content {
         8 * bytes as u64
     }
 
-    /// The data length of a packet of so many `items`.
+    /// The data length of a packet that has this number of `items`.
     pub fn body_len(&self, items: u64) -> usize {
         let words_len = if let Self::Analog(analog) = self { analog.words_len() } else { WORD_LEN };
         words_len + 2 * (items * self.item_bits()).div_ceil(16) as usize
@@ -77,7 +77,7 @@ impl Content {
 pub(crate) struct Items {
     pub data: ChannelData,
     pub rate: Rate,
-    /// The time of the stream's item 0.
+    /// The time of the stream's first item.
     pub delay: u64,
     /// The number of the packet's first item in its stream.
     pub first: u64,

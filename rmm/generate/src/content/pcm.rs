@@ -113,7 +113,8 @@ impl Pcm {
         word
     }
 
-    /// Writes the whole frames that `items` touch, from one that begins with a word, and copies the wanted part.
+    /// Computes the whole frames that `items` overlap, starting with a frame that begins at a 16-bit boundary, and
+    /// copies the wanted part.
     fn write_throughput(&self, items: Items, data: &mut [u8]) {
         let frame_bits = self.frame_bits();
         let frames_per_group = 16 >> frame_bits.trailing_zeros().min(4);
@@ -129,7 +130,7 @@ impl Pcm {
         data.copy_from_slice(&frames[skipped..][..data.len()]);
     }
 
-    /// Writes one minor frame. `is_aligned` says that it begins with a word of `out`.
+    /// Writes one minor frame. `is_aligned` says that it begins at a 16-bit boundary of `out`.
     fn write_frame(&self, frame: u64, data: ItemData, is_aligned: bool, out: &mut BitWriter<'_>) {
         self.write_sync(out);
         let is_unpacked = self.mode == Mode::Unpacked;
@@ -145,12 +146,17 @@ impl Pcm {
             let stored_bits = if is_unpacked { bits.next_multiple_of(16) } else { bits };
             let end = index + count;
             while index < end {
-                // Four short words come from one word of the data, and are written at once, up to the counter's.
+                // The word that holds the counter is written alone.
                 let counter = self.counter.map(|counter| counter.word).filter(|&word| word >= index);
-                let fours = index / 4..counter.unwrap_or(end).min(end) / 4;
-                if bits <= 16 && index % 4 == 0 && !fours.is_empty() {
-                    index = 4 * fours.end;
-                    write_fours(fours.map(|at| data.word(at)), bits, stored_bits, out);
+                let plain_end = counter.unwrap_or(end).min(end);
+                // A quad is four short words, which come from one 64-bit word of the data.
+                let quads = index / 4..plain_end / 4;
+                if bits <= 16 && index % 4 == 0 && !quads.is_empty() {
+                    index = 4 * quads.end;
+                    write_quads(quads.map(|at| data.word(at)), bits, stored_bits, out);
+                } else if bits > 16 && index < plain_end {
+                    out.put_all((index..plain_end).map(|at| data.word(at) & low_bits(bits)), stored_bits);
+                    index = plain_end;
                 } else {
                     out.put(self.data_word(frame, data, index, bits), stored_bits);
                     index += 1;
@@ -159,7 +165,7 @@ impl Pcm {
         }
     }
 
-    /// Writes a frame's data words of so many `bits`, where each is stored in 16 bits of its own.
+    /// Writes a frame's data words, which are `bits` long, where each is stored in 16 bits of its own.
     fn write_whole_words(&self, frame: u64, data: ItemData, bits: u32, bytes: &mut [u8]) {
         data.fill(bytes);
         let words = bytes.as_chunks_mut().0;
@@ -202,13 +208,23 @@ impl Pcm {
 }
 
 /// Writes the low `bits` of each quarter of each of the `sources`, as words of `stored_bits`.
-fn write_fours(sources: impl Iterator<Item = u64>, bits: u32, stored_bits: u32, out: &mut BitWriter<'_>) {
-    // A local writer stays in registers.
-    let mut writer = std::mem::take(out);
-    let mask = low_bits(bits);
-    for source in sources {
-        let append = |words: u64, shift: u32| words << stored_bits | source >> shift & mask;
-        writer.put([0, 16, 32, 48].into_iter().fold(0, append), 4 * stored_bits);
+fn write_quads(sources: impl Iterator<Item = u64>, bits: u32, stored_bits: u32, out: &mut BitWriter<'_>) {
+    // The common lengths each get a loop with constant shifts, which is much faster.
+    match (bits, stored_bits) {
+        (8, 8) => write_quads_inline(sources, 8, 8, out),
+        (10, 10) => write_quads_inline(sources, 10, 10, out),
+        (12, 12) => write_quads_inline(sources, 12, 12, out),
+        _ => write_quads_inline(sources, bits, stored_bits, out),
     }
-    *out = writer;
+}
+
+#[inline(always)]
+fn write_quads_inline(sources: impl Iterator<Item = u64>, bits: u32, stored_bits: u32, out: &mut BitWriter<'_>) {
+    let mask = low_bits(bits) << 32 | low_bits(bits);
+    let quad = |source: u64| {
+        // The low half has words 0 and 1, and the high half has words 2 and 3.
+        let pairs = (source & mask) << stored_bits | source >> 16 & mask;
+        (pairs & low_bits(32)) << (2 * stored_bits) | pairs >> 32
+    };
+    out.put_all(sources.map(quad), 4 * stored_bits);
 }
