@@ -1,6 +1,6 @@
 //! Downloading over FTP (10.9.3.4). The extensions of RFC 3659 are used where FEAT names them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io::{self, BufRead, BufReader, Read};
 use std::ops::Range;
 
@@ -10,9 +10,10 @@ use rmm_media::{chunks, mark_unreadable};
 use rmm_volume::{MAX_ENTRIES, TimeType, Times};
 pub(crate) use rmm_wire::FTP_LOGIN as LOGIN;
 use suppaftp::types::{FileType, Response};
-use suppaftp::{FtpError, FtpStream};
+use suppaftp::{FtpError, FtpStream, Status};
 
 use crate::error::{Error, Result};
+use crate::ftp_folders::{self, Entries};
 use crate::ftp_transfer::Transfer;
 use crate::source::{self, FileService, Listing, RemoteFile, Sink};
 use crate::{Endpoint, printable};
@@ -23,6 +24,8 @@ const BUFFER_SIZE: usize = 256 << 10;
 const LOCAL_ERROR: &[u8] = b"451";
 /// "File action not taken", which a module says while its media is busy or out.
 const UNAVAILABLE: &[u8] = b"450";
+/// Names in a listing that are no entries of the folder.
+const NO_ENTRY: [&str; 3] = ["", ".", ".."];
 const MAX_ATTEMPTS: u32 = 3;
 const SECTOR: u64 = 512;
 const MAX_UNREADABLE_TAIL: u64 = 2 << 20;
@@ -168,29 +171,14 @@ impl Ftp {
         } else {
             String::new()
         };
-        let parse_line = |line: &String| {
-            let (facts, name) = line.split_once(' ')?;
-            if fact(facts, "type").is_some_and(|kind| !kind.eq_ignore_ascii_case("file")) {
-                return None;
-            }
-            let time = |name| DateTime::strptime("%Y%m%d%H%M%S%.f", fact(facts, name)?).ok();
-            let times = time("x.created").zip(time("x.closed"));
-            Some(RemoteFile {
-                name: name.into(),
-                size: fact(facts, "size").and_then(|size| size.parse().ok()),
-                times: times.map_or(Times::unknown(TimeType::Utc), |(created, closed)| {
-                    Times::new(TimeType::Utc, created, closed.time())
-                }),
-                start: 0,
-            })
-        };
-        let files = self.read_listing("MLSD")?.iter().filter_map(parse_line).collect();
-        if !options_reply.contains("x.faults") {
-            return Ok(Listing { files, ..unchecked_listing() });
+        let has_own_facts = options_reply.contains("x.faults");
+        let mut listing = if has_own_facts { Listing::default() } else { unchecked_listing() };
+        ftp_folders::list_tree(self, &mut listing)?;
+        if !has_own_facts {
+            return Ok(listing);
         }
         let folder = self.ask("MLST")?.1;
         let name = fact(&folder, "x.volume").ok_or_else(source::no_directory)?;
-        let mut faults = Vec::new();
         if let Some(count) = fact(&folder, "x.faults")
             && count != "0"
         {
@@ -198,10 +186,82 @@ impl Ftp {
             let warning = format!(
                 "files may be hidden, or a flight may go on past its entry (faults: {count}); a download over iSCSI names them, and gets more"
             );
-            faults.push((warning, true));
+            listing.faults.push((warning, true));
         }
-        let volume = percent_decode_str(name).decode_utf8_lossy().parse().unwrap_or_default();
-        Ok(Listing { volume, files, faults })
+        listing.volume = percent_decode_str(name).decode_utf8_lossy().parse().unwrap_or_default();
+        Ok(listing)
+    }
+
+    /// Sends a CWD or a CDUP. Servers answer those with 200 or with 250.
+    pub fn change_folder(&mut self, command: &str) -> Result<()> {
+        self.control.custom_command(command, &[Status::CommandOk, Status::RequestedFileActionOk])?;
+        Ok(())
+    }
+
+    /// Lists the current folder.
+    pub fn list_folder(&mut self) -> Result<Entries> {
+        if self.has_feature("MLST") { self.list_folder_by_facts() } else { self.list_folder_by_names() }
+    }
+
+    fn list_folder_by_facts(&mut self) -> Result<Entries> {
+        let mut entries = Entries::default();
+        for line in self.read_listing("MLSD")? {
+            let Some((facts, name)) = line.split_once(' ') else { continue };
+            match fact(facts, "type").unwrap_or("file").to_ascii_lowercase().as_str() {
+                "file" => entries.files.push(file_with_facts(name, facts)),
+                "cdir" | "pdir" => {}
+                _ if NO_ENTRY.contains(&name) => {}
+                "dir" => entries.folders.push(name.into()),
+                _ => entries.others.push(name.into()),
+            }
+        }
+        Ok(entries)
+    }
+
+    /// Takes the files from NLST, whose form is fixed, and the folders from LIST. NLST does not tell a folder from a
+    /// file, and on some servers it leaves folders out. If LIST has an unknown form, a folder in NLST is taken for a
+    /// file, whose download then fails.
+    fn list_folder_by_names(&mut self) -> Result<Entries> {
+        let names = match self.read_listing("NLST") {
+            Err(TransferError::Reply(reply)) if reply.body.starts_with(b"550") => Err(TransferError::Reply(reply)),
+            names => Ok(names?),
+        };
+        let lines = match self.read_listing("LIST") {
+            Err(TransferError::Reply(reply)) if reply.body.starts_with(b"5") => None,
+            lines => Some(lines?),
+        };
+        let is_no_file = |line: &String| line.starts_with("total ") || ftp_folders::folder_in(line).is_some();
+        let has_no_files = lines.as_ref().is_some_and(|lines| lines.iter().all(is_no_file));
+        let names = match names {
+            // Some servers refuse NLST in a folder without files.
+            Err(_) if has_no_files => Vec::new(),
+            names => names?,
+        };
+        let folders: BTreeSet<_> = lines.iter().flatten().filter_map(|line| ftp_folders::folder_in(line)).collect();
+        let mut entries = Entries::default();
+        for name in names {
+            if !NO_ENTRY.contains(&name.as_str())
+                && !folders.contains(name.trim_start_matches("./").trim_end_matches('/'))
+            {
+                let size = if self.has_feature("SIZE") { self.size_of(&name)? } else { None };
+                entries.files.push(RemoteFile { name, size, times: Times::unknown(TimeType::Utc), start: 0 });
+            }
+        }
+        entries.folders = folders.into_iter().filter(|name| !NO_ENTRY.contains(name)).map(String::from).collect();
+        Ok(entries)
+    }
+}
+
+fn file_with_facts(name: &str, facts: &str) -> RemoteFile {
+    let time = |name| DateTime::strptime("%Y%m%d%H%M%S%.f", fact(facts, name)?).ok();
+    let times = time("x.created").zip(time("x.closed"));
+    RemoteFile {
+        name: name.into(),
+        size: fact(facts, "size").and_then(|size| size.parse().ok()),
+        times: times.map_or(Times::unknown(TimeType::Utc), |(created, closed)| {
+            Times::new(TimeType::Utc, created, closed.time())
+        }),
+        start: 0,
     }
 }
 
@@ -223,10 +283,7 @@ impl FileService for Ftp {
             return self.list_with_facts();
         }
         let mut listing = unchecked_listing();
-        for name in self.read_listing("NLST")?.into_iter().filter(|name| !["", ".", ".."].contains(&name.as_str())) {
-            let size = if self.has_feature("SIZE") { self.size_of(&name)? } else { None };
-            listing.files.push(RemoteFile { name, size, times: Times::unknown(TimeType::Utc), start: 0 });
-        }
+        ftp_folders::list_tree(self, &mut listing)?;
         Ok(listing)
     }
 

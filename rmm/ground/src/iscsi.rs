@@ -37,6 +37,8 @@ pub(crate) struct Session {
     cmd_sn: u32,
     exp_stat_sn: u32,
     is_logged_in: bool,
+    /// Whether the target's last PDU left no room for a command (RFC 7143, 4.2.2.1).
+    is_window_closed: bool,
     /// The keys that the target sent during the login.
     pub keys: Keys,
     /// The longest data segment that has come so far.
@@ -72,7 +74,7 @@ impl Session {
     /// Runs a discovery session, and returns the answer to SendTargets.
     pub fn discover(at: &Endpoint) -> Result<Keys> {
         let mut session = Self::log_in(at, &["SessionType=Discovery".into()], &[])?;
-        let mut request = session.new_request(opcode::TEXT, FINAL);
+        let mut request = session.new_request(opcode::TEXT, FINAL)?;
         let mut request_text = &b"SendTargets=All\0"[..];
         let mut text = Vec::new();
         let mut transfer_tag = NO_TAG;
@@ -86,7 +88,7 @@ impl Session {
             if text.len() > MAX_TEXT || data.is_empty() {
                 return Err(target_error("sends a list of targets with no end"));
             }
-            request = session.with_next_cmd_sn(request);
+            request = session.with_next_cmd_sn(request)?;
             transfer_tag = reply.get(Field::TRANSFER_TAG);
         }
     }
@@ -101,6 +103,7 @@ impl Session {
             cmd_sn: 0,
             exp_stat_sn: 0,
             is_logged_in: false,
+            is_window_closed: false,
             keys: Vec::new(),
             longest_segment: 0,
             longest_burst: 0,
@@ -153,12 +156,16 @@ impl Session {
         Err(target_error("never ends its text"))
     }
 
-    fn with_next_cmd_sn(&mut self, request: Header) -> Header {
+    /// Numbers `request`, once the target's command window has room for it.
+    fn with_next_cmd_sn(&mut self, request: Header) -> Result<Header> {
+        if self.is_window_closed {
+            self.receive(&[])?;
+        }
         self.cmd_sn = self.cmd_sn.wrapping_add(1);
-        request.with(Field::CMD_SN, self.cmd_sn.wrapping_sub(1))
+        Ok(request.with(Field::CMD_SN, self.cmd_sn.wrapping_sub(1)))
     }
 
-    fn new_request(&mut self, code: u8, flags: u8) -> Header {
+    fn new_request(&mut self, code: u8, flags: u8) -> Result<Header> {
         self.tag = (self.tag + 1) % NO_TAG;
         self.with_next_cmd_sn(Header::new(code, flags, self.tag))
     }
@@ -169,7 +176,8 @@ impl Session {
         Ok(self.stream.get_mut().write_all(&bytes)?)
     }
 
-    /// The next PDU, which must be of an `expected` kind. Pings are answered on the way.
+    /// The next PDU, which must be of an `expected` kind. Pings are answered on the way. If no kind is expected, it is
+    /// the PDU that opens the command window.
     fn receive(&mut self, expected: &[u8]) -> Result<(Header, Vec<u8>)> {
         let mut data = Vec::new();
         let header = self.receive_onto(expected, &mut data)?;
@@ -205,6 +213,7 @@ impl Session {
             {
                 self.exp_stat_sn = header.get(Field::STAT_SN).wrapping_add(1);
             }
+            self.is_window_closed = header.get(Field::MAX_CMD_SN).wrapping_add(1) == header.get(Field::EXP_CMD_SN);
             match (code, header.get(Field::TRANSFER_TAG)) {
                 (opcode::NOP_IN, NO_TAG) | (ASYNCHRONOUS_MESSAGE, _) => {}
                 (opcode::NOP_IN, tag) => {
@@ -212,6 +221,9 @@ impl Session {
                     self.send(pong.with(Field::TRANSFER_TAG, tag).with(Field::CMD_SN, self.cmd_sn), &[])?;
                 }
                 _ => return Ok(header),
+            }
+            if expected.is_empty() && !self.is_window_closed {
+                return Ok(header);
             }
         }
         Err(target_error("sends only pings"))
@@ -240,7 +252,7 @@ impl Session {
         const SIMPLE: u8 = 0x01;
         let direction = if data_in > 0 { READS } else { 0 } | if data_out.is_empty() { 0 } else { WRITES };
         let command =
-            self.new_request(opcode::COMMAND, FINAL | SIMPLE | direction).with_bytes(9, &[lun]).with_bytes(32, cdb);
+            self.new_request(opcode::COMMAND, FINAL | SIMPLE | direction)?.with_bytes(9, &[lun]).with_bytes(32, cdb);
         self.send(command.with(Field::EXPECTED_LENGTH, data_in.max(data_out.len()) as u32), &[])?;
         let mut reply = Reply { data: Vec::with_capacity(data_in), ..Reply::default() };
         let mut sequence_start = 0;
@@ -288,9 +300,11 @@ impl Transport for Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        let logout = self.new_request(opcode::LOGOUT, FINAL);
         // The session ends either way.
-        if self.is_logged_in && self.send(logout, &[]).is_ok() {
+        if self.is_logged_in
+            && let Ok(logout) = self.new_request(opcode::LOGOUT, FINAL)
+            && self.send(logout, &[]).is_ok()
+        {
             let _ = self.receive(&[opcode::LOGOUT_RESPONSE]);
         }
     }

@@ -10,6 +10,7 @@ mod discover;
 mod download;
 mod error;
 mod ftp;
+mod ftp_folders;
 mod ftp_transfer;
 mod iscsi;
 mod probe;
