@@ -1,12 +1,13 @@
 //! The dialects: what each puts on the wire, and that other people's clients and our own tools get on with them.
 
-use std::io::Read;
+use std::io::{BufRead, Read, Write};
+use std::net::TcpListener;
 
 use serde_json::json;
 
 use crate::support::*;
 
-const DIALECTS: [&str; 11] = [
+const DIALECTS: [&str; 17] = [
     "ftp-multiline",
     "ftp-bare-pasv",
     "ftp-other-codes",
@@ -18,6 +19,12 @@ const DIALECTS: [&str; 11] = [
     "iscsi-small-segments",
     "scsi-single-attention",
     "scsi-lun-32",
+    "iscsi-closing-window",
+    "iscsi-longer-login",
+    "iscsi-high-stat-sn",
+    "scsi-descriptor-sense",
+    "scsi-vendor-sense",
+    "ftp-volume-folder",
 ];
 
 fn start(dialects: &[&str]) -> (Server, Scratch) {
@@ -178,9 +185,176 @@ fn the_disk_is_at_lun_32_and_a_host_may_look_for_it() {
 }
 
 #[test]
+#[ignore = "needs curl"]
+fn a_command_outside_the_closed_window_is_ignored_until_a_nop_in_opens_it() {
+    let (server, _scratch) = start(&["iscsi-closing-window"]);
+    let mut host = server.iscsi();
+    for _ in 0..2 {
+        let status = host.run(&[0; 6]).pdus.remove(0);
+        assert_eq!((status.word(28), status.word(32)), (host.cmd_sn, host.cmd_sn));
+    }
+    // The fourth command and the fifth go in one piece, so that the fifth comes while the window is closed.
+    let commands = [host.command(0x81, &[0; 6], 0), host.command(0x81, &[0; 6], 0)];
+    host.stream.write_all(&commands.clone().map(|pdu| host.encode(pdu)).concat()).unwrap();
+    let fifth = commands[1].word(24);
+    let status = host.receive();
+    assert_eq!((status.header[0], status.word(28), status.word(32)), (0x21, fifth, fifth.wrapping_sub(1)));
+    let opening = host.receive();
+    assert_eq!((opening.header[0], opening.word(16), opening.word(20)), (0x20, u32::MAX, u32::MAX));
+    assert_eq!((opening.word(28), opening.word(32)), (fifth, fifth));
+    host.cmd_sn = fifth;
+    host.run(&[0; 6]).good();
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn the_login_takes_two_rounds_and_stat_sn_wraps() {
+    let (server, _scratch) = start(&["iscsi-longer-login", "iscsi-high-stat-sn"]);
+    let mut host = Initiator::connect(server.at("iscsi"));
+    // The initiator checks each StatSN against this count.
+    host.exp_stat_sn = 0xFFFF_FFFC;
+    assert_eq!(host.log_in(server.iqn(), &[]).header[1], 0x04);
+    assert_eq!(host.login_step(0x87, &[]).header[1], 0x87);
+    assert_eq!([(); 3].map(|()| host.run(&[0; 6]).pdus[0].word(24)), [0xFFFF_FFFE, 0xFFFF_FFFF, 0]);
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn sense_data_have_descriptors_as_the_control_page_tells() {
+    let (server, _scratch) = start(&["scsi-descriptor-sense"]);
+    let mut host = Initiator::connect(server.at("iscsi"));
+    host.log_in(server.iqn(), &[]);
+    assert_eq!(host.run(&[0; 6]).sense, [0x72, 6, 0x28, 0, 0, 0, 0, 0]);
+    let page = host.read(&[0x1A, 0x08, 0x0A, 0, 16, 0], 16).good();
+    assert_eq!(page[4..7], [0x0A, 10, 0x24]);
+    host.write(&[0x15, 0x10, 0, 0, 16, 0], &[&[0; 4], &page[4..]].concat()).good();
+    server.api().faults(json!({ "blocks": [{ "id": 20, "fault": "unreadable" }] }));
+    let sense = host.read(&read_10(2560, 4096), 4096 * 512).sense;
+    assert_eq!(sense[..12], [0x72, 3, 0x11, 0, 0, 0, 0, 12, 0, 10, 0x80, 0]);
+    assert!((2560..6656).contains(&u64::from_be_bytes(sense[12..].try_into().unwrap())));
+    // After a reset of the unit, the format is fixed.
+    let reset = host.request(0x42, 0x85);
+    host.exchange(reset);
+    assert_eq!(host.run(&[0; 6]).check(), [6, 0x29, 3]);
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn sense_data_end_in_vendor_bytes() {
+    let (server, _scratch) = start(&["scsi-vendor-sense"]);
+    let response = server.iscsi().run(&[0xFF, 0, 0, 0, 0, 0]).pdus.remove(0);
+    assert_eq!(response.data, [0, 21, 0x70, 0, 5, 0, 0, 0, 0, 13, 0, 0, 0, 0, 0x20, 0, 0, 0, 0, 0, 0x80, 1, 0x5A]);
+}
+
+#[test]
+#[ignore = "needs curl and qemu-img"]
+fn qemu_gets_on_with_each_dialect_of_sessions_and_sense_data() {
+    for dialect in [
+        "iscsi-closing-window",
+        "iscsi-longer-login",
+        "iscsi-high-stat-sn",
+        "scsi-descriptor-sense",
+        "scsi-vendor-sense",
+    ] {
+        let (server, scratch) = start(&[dialect]);
+        assert!(scratch.read(by_qemu(&scratch, &server)) == scratch.read("v.img"), "{dialect}");
+        assert!(!server.api().broken_rules().iter().any(|rule| rule == "iscsi-protocol"), "{dialect}");
+    }
+}
+
+#[test]
+#[ignore = "needs curl and lftp"]
+fn the_files_are_in_a_folder_that_paths_and_clients_reach() {
+    let (server, scratch) = start(&["ftp-volume-folder"]);
+    let mut ftp = server.ftp();
+    let folder = ftp.text("NLST").trim_end().to_owned();
+    assert_eq!(ftp.text("MLSD"), format!("type=dir;perm=el; {folder}\r\n"));
+    assert_eq!(ftp.text(&format!("NLST {folder}")), "a\r\nrun 2.b\r\n");
+    assert_eq!(ftp.ask(&format!("SIZE {folder}/a")), "213 100000\r\n");
+    assert_has(&ftp.ask(&format!("MLST {folder}/a")), &format!(" /{folder}/a\r\n"));
+    ftp.expect(&[
+        ("SIZE a", 550),
+        ("CWD other", 550),
+        (&format!("RETR {folder}"), 550),
+        (&format!("CWD {folder}"), 250),
+    ]);
+    assert_has(&ftp.ask("PWD"), &format!("257 \"/{folder}\""));
+    assert!(ftp.text("LIST -la /").starts_with('d') && ftp.fetch(&format!("RETR ../{folder}/a")) == scratch.read("a"));
+    ftp.expect(&[("SIZE a", 213), ("SIZE /a", 550), ("CWD a", 550), ("CDUP", 250), ("SIZE a", 550)]);
+    assert_has(&ftp.ask("PWD"), "257 \"/\"");
+    for method in ["multicwd", "nocwd"] {
+        scratch
+            .run("curl", ["-sS", "--ftp-method", method, "-o", method, &format!("{}{folder}/a", server.ftp_url(""))])
+            .ok();
+        assert!(scratch.read(method) == scratch.read("a"));
+    }
+    scratch.run("lftp", ["--norc", "-c", &format!("open {}; mirror / lftp", server.ftp_url(""))]).ok();
+    assert_eq!(scratch.sums(&format!("lftp/{folder}")), scratch.extracted("v.img"));
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn a_download_follows_folders_without_mlst_in_both_forms_of_list() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img", "--strict"]);
+    for form in ["ftp-multiline", "ftp-dos-list"] {
+        server.api().faults(json!({ "dialects": ["ftp-volume-folder", form] }));
+        let report = scratch.rmm(["download", &server.ftp_url(""), form, "--keep-names", "--json"]).ok().json();
+        for (index, name) in ["a", "run 2.b"].into_iter().enumerate() {
+            assert!(scratch.read(report["files"][index]["path"].as_str().unwrap()) == scratch.read(name), "{report}");
+        }
+    }
+}
+
+/// Serves one FTP session, in which every folder has a file, a link, a locked folder and another such folder.
+fn serve_endless_folders(listener: &TcpListener) {
+    let mut control = listener.accept().unwrap().0;
+    let passive = TcpListener::bind("127.0.0.1:0").unwrap();
+    let [high, low] = passive.local_addr().unwrap().port().to_be_bytes();
+    let passive_reply = format!("227 (127,0,0,1,{high},{low})");
+    let listing =
+        "type=cdir; /\r\ntype=file;size=1; f\r\ntype=OS.unix=slink:/x; link\r\ntype=dir; locked\r\ntype=dir; d\r\n";
+    control.write_all(b"220 Ready.\r\n").unwrap();
+    for line in std::io::BufReader::new(control.try_clone().unwrap()).lines().map_while(Result::ok) {
+        let reply = match line.split(' ').next().unwrap() {
+            "USER" => "230 In.",
+            "FEAT" => "211-Features:\r\n MLST\r\n211 End.",
+            "CWD" if line == "CWD locked" => "550 Locked.",
+            "TYPE" | "CDUP" => "200 Done.",
+            "CWD" => "250 Done.",
+            "PASV" => &passive_reply,
+            verb @ ("MLSD" | "RETR") => {
+                control.write_all(b"150 Here.\r\n").unwrap();
+                passive.accept().unwrap().0.write_all(if verb == "MLSD" { listing } else { "x" }.as_bytes()).unwrap();
+                "226 Done."
+            }
+            _ => "500 Unknown.",
+        };
+        control.write_all(format!("{reply}\r\n").as_bytes()).unwrap();
+    }
+}
+
+#[test]
+fn a_download_names_the_folders_and_links_that_it_leaves_out() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = format!("ftp://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || serve_endless_folders(&listener));
+    let run = Scratch::new().rmm(["download", &address, "out", "--keep-names", "--json"]);
+    let report = run.json();
+    assert_eq!((run.code, report["files"].as_array().unwrap().len()), (Some(1), 9), "{report}");
+    assert_eq!(report["files"][8]["name"], "d/d/d/d/d/d/d/d/f");
+    let problems =
+        Vec::from_iter(report["problems"].as_array().unwrap().iter().map(|it| it.as_str().unwrap())).join("\n");
+    assert_has(&problems, "\"d/link\" is left out, since it is neither a file nor a folder");
+    assert_has(&problems, "\"locked\" is left out, since FTP says \"550 Locked.\"");
+    assert_has(&problems, "\"d/d/d/d/d/d/d/d/d\" is left out, since a download enters at most 1000 folders, 8 deep");
+}
+
+#[test]
 #[ignore = "needs curl, lftp, Python, qemu-img and telnet"]
 fn other_peoples_clients_get_on_with_all_dialects_at_once() {
-    let (server, scratch) = start(&DIALECTS);
+    // The clients below look for the files in the root.
+    let (server, scratch) = start(&Vec::from_iter(DIALECTS.into_iter().filter(|&it| it != "ftp-volume-folder")));
     server.api().faults(json!({ "reply_pieces": 7 }));
     let expected = scratch.extracted("v.img");
     assert_eq!(by_curl(&scratch, &server), expected);

@@ -161,7 +161,7 @@ impl Initiator {
         };
         if has_status {
             assert_eq!(pdu.word(24), self.exp_stat_sn, "StatSN");
-            self.exp_stat_sn += 1;
+            self.exp_stat_sn = self.exp_stat_sn.wrapping_add(1);
         }
         pdu
     }

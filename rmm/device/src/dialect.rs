@@ -30,6 +30,18 @@ pub enum Dialect {
     /// Over iSCSI the disk is LUN 32, and there is no LUN 0 (10.4.3.1).
     #[serde(rename = "scsi-lun-32")]
     ScsiLun32,
+    /// The root has only a folder that is named after the volume, and the files are in that folder.
+    FtpVolumeFolder,
+    /// The command window has room for one command, and closes for a moment after every fourth (RFC 7143, 4.2.2.1).
+    IscsiClosingWindow,
+    /// The first Login Response of the operational stage has no Transit bit (RFC 7143, 11.13.1).
+    IscsiLongerLogin,
+    /// StatSN begins just below 2^32, and so wraps within a few commands (RFC 7143, 11.13.4).
+    IscsiHighStatSn,
+    /// Over iSCSI, sense data have the descriptor format, and the control mode page has D_SENSE (SPC-4, 4.5.2).
+    ScsiDescriptorSense,
+    /// Over iSCSI, sense data end in three vendor's bytes, so that their data segment needs padding (SPC-4, 4.5).
+    ScsiVendorSense,
 }
 
 impl Dialect {

@@ -8,6 +8,7 @@ mod listing;
 mod reply;
 mod session;
 mod transfer;
+mod volume_folder;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;

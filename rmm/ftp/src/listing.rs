@@ -18,6 +18,16 @@ pub(crate) fn file_name_in(path: &str) -> Option<&str> {
     parts.next().is_none().then_some(name)
 }
 
+/// The path in the argument of a listing. Clients send the options of `ls`, which are no path unless a file has that
+/// name.
+pub(crate) fn without_options<'a>(volume: Option<&Volume>, argument: &'a str) -> &'a str {
+    let mut path = argument.trim();
+    while path.starts_with('-') && volume.is_none_or(|volume| volume.catalog.find(path).is_none()) {
+        path = path.split_once(' ').map_or("", |(_, rest)| rest.trim_start());
+    }
+    path
+}
+
 pub(crate) fn modified(file: &File) -> Option<DateTime> {
     file.times.closed().or(file.times.created())
 }
@@ -129,6 +139,18 @@ pub(crate) enum Style {
     Machine(Facts),
 }
 
+impl Style {
+    /// The line of a folder, which has no time of its own.
+    pub fn folder_line(self, name: &str) -> String {
+        match self {
+            Self::Dos => format!("01-01-70  12:00AM       <DIR>          {name}\r\n"),
+            Self::Names => format!("{name}\r\n"),
+            Self::Machine(facts) => format!("{} {name}\r\n", facts.format_folder(None, 0)),
+            Self::Long => format!("dr-xr-xr-x   2 rmm      rmm      {:>12} Jan  1  1970 {name}\r\n", 0),
+        }
+    }
+}
+
 /// An iterator over a listing's text. The text is made in parts, since a volume may hold a million files.
 pub(crate) struct Listing {
     volume: Option<Arc<Volume>>,
@@ -143,11 +165,7 @@ impl Listing {
 
     pub fn new(volume: Option<Arc<Volume>>, style: Style, argument: &str) -> ReplyResult<Self> {
         let exists = |name: &str| volume.as_ref().is_some_and(|volume| volume.catalog.find(name).is_some());
-        // Clients send the options of `ls`, which are no path unless a file has that name.
-        let mut path = argument.trim();
-        while path.starts_with('-') && !exists(path) {
-            path = path.split_once(' ').map_or("", |(_, rest)| rest.trim_start());
-        }
+        let path = without_options(volume.as_deref(), argument);
         let pattern = match (file_name_in(path), style) {
             (Some(""), _) => "*",
             (Some(name), Style::Machine(_)) if exists(name) => {

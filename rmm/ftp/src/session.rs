@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmm_device::{Dialect, Error};
+use rmm_device::{Dialect, Disk, Error};
 use rmm_journal::{Rule, Strictness};
 use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
@@ -16,12 +16,18 @@ use crate::control::{Control, Interruption, Request};
 use crate::data::{DataPort, DataPorts};
 use crate::listing::{self, Facts, Listing, Style};
 use crate::reply::{Reply, ReplyResult, run_blocking};
+use crate::volume_folder::{self, Place};
 use crate::{Server, transfer};
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 const MAX_FAILED_LOGINS: u8 = 3;
 const TRANSFER_COMMANDS: [&str; 7] = ["RETR", "STOR", "APPE", "STOU", "LIST", "NLST", "MLSD"];
+/// The commands that take a path, or that concern the current folder.
+const PATH_COMMANDS: [&str; 15] = [
+    "CDUP", "CWD", "LIST", "MDTM", "MLSD", "MLST", "NLST", "PWD", "RETR", "SIZE", "STAT", "STOR", "XCUP", "XCWD",
+    "XPWD",
+];
 const COMMANDS: [&str; 3] = [
     "ABOR ALLO CDUP CWD EPRT EPSV FEAT HELP LIST MDTM MLSD MLST MODE",
     "NLST NOOP OPTS PASS PASV PORT PWD QUIT REIN REST RETR SIZE STAT",
@@ -47,6 +53,8 @@ pub(crate) struct Session<'a> {
     is_binary: bool,
     restart_offset: u64,
     facts: Facts,
+    /// Whether the host has entered the folder of the dialect `ftp-volume-folder`.
+    is_in_folder: bool,
 }
 
 impl<'a> Session<'a> {
@@ -62,6 +70,7 @@ impl<'a> Session<'a> {
             is_binary: false,
             restart_offset: 0,
             facts: Facts::STANDARD,
+            is_in_folder: false,
         }
     }
 
@@ -96,8 +105,13 @@ impl<'a> Session<'a> {
         self.control.send(&if is_multiline { reply.in_several_lines() } else { reply }).await
     }
 
-    fn list_style(&self) -> Style {
-        if self.server.has_dialect(Dialect::FtpDosList) { Style::Dos } else { Style::Long }
+    fn list_style(&self, verb: &str) -> Style {
+        match verb {
+            "NLST" => Style::Names,
+            "MLSD" => Style::Machine(self.facts),
+            _ if self.server.has_dialect(Dialect::FtpDosList) => Style::Dos,
+            _ => Style::Long,
+        }
     }
 
     /// The reply that ends a transfer which has succeeded.
@@ -157,6 +171,7 @@ impl<'a> Session<'a> {
                 self.data_ports = DataPorts::default();
                 self.facts = Facts::STANDARD;
                 self.is_binary = false;
+                self.is_in_folder = false;
                 self.restart_offset = 0;
                 reply(220, "Ready for a new user.")
             }
@@ -189,6 +204,10 @@ impl<'a> Session<'a> {
                 self.data_ports.next = None;
                 reply(226, "No transfer is running.")
             }
+            "STAT" if argument.trim().is_empty() => Ok(self.status("No transfer is running")),
+            _ if self.server.has_dialect(Dialect::FtpVolumeFolder) && PATH_COMMANDS.contains(&verb) => {
+                self.answer_with_volume_folder(verb, argument, offset).await
+            }
             "PWD" | "XPWD" => reply(257, "\"/\" is the only folder."),
             "CWD" | "XCWD" if listing::file_name_in(argument) != Some("") => reply(550, "There are no other folders."),
             "CWD" | "XCWD" | "CDUP" | "XCUP" => reply(250, "The folder is \"/\"."),
@@ -201,20 +220,62 @@ impl<'a> Session<'a> {
                     argument.trim().parse().map_err(|_| Reply::new(501, "REST takes a byte offset."))?;
                 reply(350, &format!("The next transfer starts at byte {}.", self.restart_offset))
             }
-            "SIZE" => reply(213, &self.file(argument).await?.size().to_string()),
-            "MDTM" => match listing::modified(&self.file(argument).await?) {
-                Some(time) => reply(213, &listing::time_value(time)),
-                None => reply(550, "The directory has no time for this file."),
-            },
-            "MLST" => self.list_facts(argument).await,
-            "STAT" if argument.trim().is_empty() => Ok(self.status("No transfer is running")),
-            "STAT" => self.list_on_control(argument).await,
-            "LIST" => self.list(self.list_style(), argument).await,
-            "NLST" => self.list(Style::Names, argument).await,
-            "MLSD" => self.list(Style::Machine(self.facts), argument).await,
-            "RETR" => self.retrieve(argument, offset).await,
-            "STOR" => self.store(argument, offset).await,
-            _ => reply(502, "Not implemented."),
+            _ => self.answer_for_path(verb, argument, offset, "/").await,
+        }
+    }
+
+    /// Answers a command that takes a `path` among the volume's files. The host sees those in `folder`.
+    async fn answer_for_path(&mut self, verb: &str, path: &str, offset: u64, folder: &str) -> ReplyResult {
+        match verb {
+            "SIZE" => Ok(Reply::new(213, self.file(path).await?.size().to_string())),
+            "MDTM" => Ok(match listing::modified(&self.file(path).await?) {
+                Some(time) => Reply::new(213, listing::time_value(time)),
+                None => Reply::new(550, "The directory has no time for this file."),
+            }),
+            "MLST" => self.list_facts(path, folder).await,
+            "STAT" | "LIST" | "NLST" | "MLSD" => {
+                let disk = self.server.media.disk().map_err(Error::from)?;
+                let listing = Listing::new(self.volume().await?, self.list_style(verb), path)?;
+                self.list(verb, listing, disk).await
+            }
+            "RETR" => self.retrieve(path, offset).await,
+            "STOR" => self.store(path, offset).await,
+            _ => Ok(Reply::new(502, "Not implemented.")),
+        }
+    }
+
+    /// Answers one of the `PATH_COMMANDS` in the dialect `ftp-volume-folder`.
+    async fn answer_with_volume_folder(&mut self, verb: &str, argument: &str, offset: u64) -> ReplyResult {
+        let is_listing = ["STAT", "LIST", "NLST", "MLSD"].contains(&verb);
+        let path = match verb {
+            "CDUP" | "XCUP" => "..",
+            "PWD" | "XPWD" => ".",
+            _ => argument,
+        };
+        let volume = match self.volume().await {
+            // The root is there even while the media is not.
+            Err(_) if volume_folder::resolve(path, "", self.is_in_folder) == Some(Place::Root) && !is_listing => None,
+            volume => volume?,
+        };
+        let folder = volume_folder::name(volume.as_deref());
+        let path = if is_listing { listing::without_options(volume.as_deref(), path) } else { path };
+        let place = volume_folder::resolve(path, &folder, self.is_in_folder).ok_or(Error::NoSuchFile)?;
+        let shown = if place == Place::Root { "/".into() } else { format!("/{folder}") };
+        match (verb, place) {
+            ("PWD" | "XPWD", _) => Ok(Reply::new(257, format!("\"{shown}\" is the current folder."))),
+            ("CWD" | "XCWD", Place::File(_)) => Err(Reply::new(550, "There is no such folder.")),
+            ("CWD" | "XCWD" | "CDUP" | "XCUP", place) => {
+                self.is_in_folder = place == Place::Folder;
+                Ok(Reply::new(250, format!("The folder is \"{shown}\".")))
+            }
+            (_, Place::Root) if is_listing => {
+                let disk = self.server.media.disk().map_err(Error::from)?;
+                self.list(verb, std::iter::once(self.list_style(verb).folder_line(&folder)), disk).await
+            }
+            (_, Place::Root | Place::Folder) => self.answer_for_path(verb, "/", offset, &shown).await,
+            (_, Place::File(name)) => {
+                self.answer_for_path(verb, &format!("/{name}"), offset, &format!("{shown}/")).await
+            }
         }
     }
 
@@ -272,7 +333,7 @@ impl<'a> Session<'a> {
         Ok(file.ok_or(Error::NoSuchFile)?)
     }
 
-    async fn list_facts(&self, path: &str) -> ReplyResult {
+    async fn list_facts(&self, path: &str, folder: &str) -> ReplyResult {
         let file = if listing::file_name_in(path) == Some("") { None } else { Some(self.file(path).await?) };
         let name = file.as_ref().map_or("", |file| file.name.as_str());
         let facts = match &file {
@@ -285,12 +346,13 @@ impl<'a> Session<'a> {
                     .format_folder(self.volume().await.ok().flatten().as_deref(), unlisted.map_or(1, |it| it.len()))
             }
         };
-        Ok(Reply::list(250, "Listing:", [format!("{facts} /{name}")]))
+        Ok(Reply::list(250, "Listing:", [format!("{facts} {folder}{name}")]))
     }
 
-    async fn list(&mut self, style: Style, argument: &str) -> ReplyResult {
-        let disk = self.server.media.disk().map_err(Error::from)?;
-        let listing = Listing::new(self.volume().await?, style, argument)?;
+    async fn list(&mut self, verb: &str, listing: impl Iterator<Item = String>, disk: Disk) -> ReplyResult {
+        if verb == "STAT" {
+            return self.list_on_control(listing, disk).await;
+        }
         self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing, disk).await).await?;
         Ok(self.transfer_complete("Listing complete."))
     }
@@ -302,10 +364,8 @@ impl<'a> Session<'a> {
     }
 
     /// Answers STAT with a path. The listing is streamed before the reply's last line, since it may be very long.
-    async fn list_on_control(&self, argument: &str) -> ReplyResult {
-        let disk = self.server.media.disk().map_err(Error::from)?;
+    async fn list_on_control(&self, listing: impl Iterator<Item = String>, disk: Disk) -> ReplyResult {
         let stream = self.control.stream;
-        let listing = Listing::new(self.volume().await?, self.list_style(), argument)?;
         stream.begin_reply();
         stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken_connection)?;
         // A reply that began with 213 cannot end with an error code, so a failure closes the session with 421.

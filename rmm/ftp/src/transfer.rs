@@ -7,7 +7,6 @@ use rmm_device::{Disk, Download, Error, Spool};
 use rmm_net::Stream;
 use rmm_wire::STALL_TIMEOUT;
 
-use crate::listing::Listing;
 use crate::reply::{Reply, ReplyResult, run_blocking};
 
 /// How long to wait after an upload's data connection closes. A host that dies closes it just as a host that has
@@ -18,7 +17,7 @@ const COPIED_CHUNK: u64 = 128 << 10;
 /// After sending this much, a download lets other tasks run.
 const BYTES_PER_TURN: u64 = 1 << 20;
 
-pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> ReplyResult<()> {
+pub(crate) async fn send_listing(data: &Stream, listing: impl Iterator<Item = String>, disk: Disk) -> ReplyResult<()> {
     for part in listing {
         disk.may_read().map_err(Error::from)?;
         data.send(part.as_bytes()).await.map_err(Reply::broken_connection)?;

@@ -151,6 +151,7 @@ impl<'a> Connection<'a> {
                 () = self.borrower.recalled.notified() => self.output.recall_loans(),
                 result = self.tasks.wait_for_thread() => result?,
                 is_open = busy_poll.read(input, self.stream) => if !is_open? { return Ok(None) },
+                () = self.output.wait_to_reopen_window() => self.output.reopen_window(self.tasks.count()),
                 () = std::future::ready(()), if has_more_work => {}
             }
         }

@@ -69,8 +69,7 @@ async fn serve_connection(stream: Stream, portal: Arc<Portal>) -> io::Result<()>
 
 /// Runs the login phase. Returns `None` if the host hung up.
 async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Result<Option<(Session, Registration)>> {
-    let mut login =
-        Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device().settings.strictness());
+    let mut login = Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device());
     loop {
         let step = match input.next() {
             Ok(Some(pdu)) => {

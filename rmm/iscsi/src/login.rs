@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use rmm_journal::{Host, Part, Rule, Strictness};
+use rmm_device::{Device, Dialect};
+use rmm_journal::{Host, Part, Rule};
 use rmm_wire::chap::Credentials;
 use rmm_wire::iscsi::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, opcode};
 
@@ -10,7 +11,7 @@ use crate::PORTAL_GROUP;
 use crate::chap::Authentication;
 use crate::input::FramingError;
 use crate::keys::{Answer, Parameters, TARGET_MAX_SEGMENT, choose};
-use crate::output::WINDOW;
+use crate::output::window_size;
 use crate::text::{Pairs, TextExchange};
 
 const TRANSIT: u8 = 0x80;
@@ -18,6 +19,8 @@ const SECURITY: u8 = 0;
 const OPERATIONAL: u8 = 1;
 const FULL_FEATURE: u8 = 3;
 const MAX_NAME: usize = 223;
+/// The first StatSN in the dialect `iscsi-high-stat-sn`.
+const HIGH_STAT_SN: u32 = u32::MAX - 3;
 /// Keys that say who is logging in to what. They get no answer.
 const IDENTITY_KEYS: [&str; 3] = ["InitiatorName", "TargetName", "SessionType"];
 
@@ -82,6 +85,7 @@ pub(crate) struct Session {
     pub is_discovery: bool,
     pub parameters: Parameters,
     pub cmd_sn: u32,
+    pub max_cmd_sn: u32,
     pub stat_sn: u32,
 }
 
@@ -94,29 +98,40 @@ pub(crate) enum Step {
 pub(crate) struct Login<'a> {
     target_name: &'a str,
     host: &'a Host,
+    device: &'a Device,
     authentication: Authentication<'a>,
     request: Header,
     /// The current stage, or `None` before the first request.
     stage: Option<u8>,
+    /// Whether a request of the operational stage has come.
+    has_begun_operational_stage: bool,
     stat_sn: u32,
+    /// The size of the command window. It is chosen once, since MaxCmdSN may never go back.
+    window: u32,
     text: TextExchange,
     /// The keys that we know and the host has sent.
     offers: HashMap<String, String>,
+    /// The values with which we have answered those keys.
+    answers: HashMap<String, String>,
     parameters: Parameters,
 }
 
 impl<'a> Login<'a> {
-    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>, host: &'a Host, strictness: Strictness) -> Self {
+    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>, host: &'a Host, device: &'a Device) -> Self {
         Self {
             host,
+            device,
             authentication: chap.map_or(Authentication::NotNeeded, Authentication::Needed),
             target_name,
             request: Header::new(opcode::LOGIN, 0, 0),
             stage: None,
+            has_begun_operational_stage: false,
             stat_sn: 0,
+            window: window_size(device),
             text: TextExchange::default(),
             offers: HashMap::new(),
-            parameters: Parameters { strictness, ..Parameters::default() },
+            answers: HashMap::new(),
+            parameters: Parameters { strictness: device.settings.strictness(), ..Parameters::default() },
         }
     }
 
@@ -126,11 +141,15 @@ impl<'a> Login<'a> {
         if let Some(pairs) = pairs.map_err(|error| Refusal::Malformed(error.to_string()))? {
             self.negotiate(pairs, stage)?;
         }
+        let stays_in_stage = stage == OPERATIONAL
+            && !self.has_begun_operational_stage
+            && self.device.simulated().has_dialect(Dialect::IscsiLongerLogin);
+        self.has_begun_operational_stage = stage == OPERATIONAL;
         let flags = stage << 2;
         let next = pdu.header.flags() & 0x03;
         Ok(if self.text.answer_length() > DEFAULT_SEGMENT as usize {
             Step::Reply(self.reply(flags | CONTINUE, |header| header))
-        } else if !pdu.header.has(TRANSIT) || !self.authentication.is_complete() {
+        } else if !pdu.header.has(TRANSIT) || !self.authentication.is_complete() || stays_in_stage {
             Step::Reply(self.reply(flags, |header| header))
         } else if next == FULL_FEATURE {
             Step::Complete(self.session())
@@ -159,7 +178,8 @@ impl<'a> Login<'a> {
             return malformed("the T bit is set with the C bit, or NSG is no later stage");
         }
         if self.stage.replace(stage).is_none() {
-            self.stat_sn = header.get(Field::EXP_STAT_SN);
+            let begins_high = self.device.simulated().has_dialect(Dialect::IscsiHighStatSn);
+            self.stat_sn = if begins_high { HIGH_STAT_SN } else { header.get(Field::EXP_STAT_SN) };
             if stage == SECURITY && self.authentication.is_complete() {
                 self.host.deviates(Rule::ISCSI_SECURITY_STAGE, "the host entered SecurityNegotiation");
                 if self.parameters.strictness.enforces(Rule::ISCSI_SECURITY_STAGE) {
@@ -195,12 +215,18 @@ impl<'a> Login<'a> {
 
                 key => self.parameters.negotiate(key, &offer),
             };
+            let repeats_our_answer = self.answers.get(&key) == Some(&offer);
+            if let Answer::Value(value) = &answer {
+                self.answers.insert(key.clone(), value.to_string());
+            }
             if let Some(value) = answer.text() {
                 self.text.answer(&key, value);
             }
-            // Some hosts repeat their keys in each stage. That is harmless while the values stay.
+            // Some hosts repeat their keys in each stage. That is harmless while the values stay. In a second round,
+            // libiscsi repeats them with the values that we have answered.
             if matches!(answer, Answer::Nothing | Answer::Value(_))
                 && self.offers.insert(key.clone(), offer.clone()).is_some_and(|earlier| earlier != offer)
+                && !repeats_our_answer
             {
                 return Err(Refusal::Malformed(format!("the key {key} was sent twice, with different values")));
             }
@@ -253,9 +279,14 @@ impl<'a> Login<'a> {
             is_discovery: self.offer("SessionType") == Some("Discovery"),
             parameters: self.parameters,
             cmd_sn: self.request.get(Field::CMD_SN),
+            max_cmd_sn: self.max_cmd_sn(),
             // The last reply is still to come.
             stat_sn: self.stat_sn.wrapping_add(1),
         }
+    }
+
+    fn max_cmd_sn(&self) -> u32 {
+        self.request.get(Field::CMD_SN).wrapping_add(self.window - 1)
     }
 
     pub fn accept(&mut self, handle: u16) -> Vec<u8> {
@@ -281,7 +312,7 @@ impl<'a> Login<'a> {
             .with_lun(self.request.lun())
             .with(Field::STAT_SN, self.stat_sn)
             .with(Field::EXP_CMD_SN, cmd_sn)
-            .with(Field::MAX_CMD_SN, cmd_sn.wrapping_add(WINDOW - 1));
+            .with(Field::MAX_CMD_SN, self.max_cmd_sn());
         self.stat_sn = self.stat_sn.wrapping_add(1);
         let mut bytes = Vec::new();
         finish(header).emit(&self.text.take_answer(DEFAULT_SEGMENT as usize), Digests::default(), &mut bytes);

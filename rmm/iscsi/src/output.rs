@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rmm_device::{Borrower, Device, Dialect, Loan};
 use rmm_journal::Host;
@@ -12,6 +13,7 @@ use rmm_media::Pages;
 use rmm_net::Stream;
 use rmm_scsi::Read;
 use rmm_wire::iscsi::{self as pdu, FINAL, Field, Header, NO_TAG, opcode, precedes};
+use tokio::time::Instant;
 
 use crate::keys::Parameters;
 use crate::login::Session;
@@ -30,6 +32,15 @@ const SMALL_SEGMENT: u32 = 512;
 const SMALL_BURST: u32 = 4096;
 /// In the dialect `iscsi-pings`, one READ in this many gets a ping.
 const READS_PER_PING: u64 = 4;
+/// In the dialect `iscsi-closing-window`, the window closes after this many commands, and for this long.
+const COMMANDS_PER_CLOSING: u64 = 4;
+const CLOSED_TIME: Duration = Duration::from_millis(50);
+
+/// The most commands that the window has room for. MaxCmdSN never goes back, so a window that is to close on a host
+/// with one command at a time must have room for only one.
+pub(crate) fn window_size(device: &Device) -> u32 {
+    if device.simulated().has_dialect(Dialect::IscsiClosingWindow) { 1 } else { WINDOW }
+}
 
 pub(crate) struct Output<'a> {
     stream: &'a Stream,
@@ -48,6 +59,10 @@ pub(crate) struct Output<'a> {
     has_answered_ping: bool,
     /// How many READs have begun in the dialect `iscsi-pings`.
     reads_begun: u64,
+    /// How many commands have filled the window in the dialect `iscsi-closing-window`.
+    windows_filled: u64,
+    /// When the window opens again, if that dialect has closed it.
+    closed_until: Option<Instant>,
     /// Whether the host is about to read a last response, and therefore everything that was sent before it.
     pub is_closing_cleanly: bool,
 }
@@ -82,13 +97,15 @@ impl<'a> Output<'a> {
             buffer: Vec::new(),
             stat_sn: session.stat_sn,
             exp_cmd_sn: session.cmd_sn,
-            max_cmd_sn: session.cmd_sn.wrapping_add(WINDOW - 1),
+            max_cmd_sn: session.max_cmd_sn,
             borrower,
             loans: VecDeque::new(),
             loans_ended: 0,
             next_ping: 0,
             has_answered_ping: false,
             reads_begun: 0,
+            windows_filled: 0,
+            closed_until: None,
             is_closing_cleanly: false,
         }
     }
@@ -122,16 +139,41 @@ impl<'a> Output<'a> {
         let takes_number = !request.is_immediate() && self.is_in_window(cmd_sn);
         if takes_number {
             self.exp_cmd_sn = cmd_sn.wrapping_add(1);
+            if cmd_sn == self.max_cmd_sn && self.has_dialect(Dialect::IscsiClosingWindow) {
+                self.windows_filled += 1;
+                if self.windows_filled.is_multiple_of(COMMANDS_PER_CLOSING) {
+                    self.closed_until = Some(Instant::now() + CLOSED_TIME);
+                }
+            }
         }
         takes_number || request.is_immediate()
     }
 
     /// Opens the window as far as `queued` commands leave room. MaxCmdSN never goes back.
     pub fn open_window(&mut self, queued: usize) {
-        let max = self.exp_cmd_sn.wrapping_add(WINDOW.saturating_sub(queued as u32)).wrapping_sub(1);
+        if self.closed_until.is_some() {
+            return;
+        }
+        let room = WINDOW.saturating_sub(queued as u32).min(window_size(self.device));
+        let max = self.exp_cmd_sn.wrapping_add(room).wrapping_sub(1);
         if precedes(self.max_cmd_sn, max) {
             self.max_cmd_sn = max;
         }
+    }
+
+    /// Waits until a window that the dialect `iscsi-closing-window` has closed is due to open, or else for ever.
+    pub async fn wait_to_reopen_window(&self) {
+        match self.closed_until {
+            Some(time) => tokio::time::sleep_until(time).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Opens the closed window, and tells the host with a NOP-In that asks for no answer (11.19).
+    pub fn reopen_window(&mut self, queued: usize) {
+        self.closed_until = None;
+        self.open_window(queued);
+        self.push(Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(Field::TRANSFER_TAG, NO_TAG), false, &[]);
     }
 
     fn add_sequence_numbers(&mut self, header: Header, has_status: bool) -> Header {

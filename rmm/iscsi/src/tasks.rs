@@ -467,7 +467,7 @@ impl Task {
             .with(Field::RESIDUAL, residual);
         match result {
             Err(Failure::CheckCondition(sense)) => {
-                let sense = sense.fixed_format();
+                let sense = sense.in_dialects(|dialect| output.has_dialect(dialect));
                 output.respond(header, &[&(sense.len() as u16).to_be_bytes()[..], &sense].concat());
             }
             _ => output.respond(header, &[]),

@@ -14,14 +14,23 @@ const SWP_BYTE: usize = 2;
 const SWP_BIT: u8 = 0x08;
 
 /// Each page's code and parameters.
-const PAGES: [(u8, &[u8]); 3] = [
-    // Read-write error recovery: we retry nothing.
-    (0x01, &[0; 10]),
-    // Caching: WCE, since GOOD for a write without FUA comes before it is on the medium.
-    (0x08, &[0x04, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]),
-    // Control: a task set for each host, restricted reordering, fixed-format sense.
-    (CONTROL_PAGE, &[0x20, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0]),
-];
+type Pages = [(u8, &'static [u8]); 3];
+
+fn supported_pages(command: &Command<'_>) -> Pages {
+    // A task set for each host, restricted reordering, and the format of sense data (D_SENSE).
+    let control = if command.nexus.has_descriptor_sense() {
+        &[0x24, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0]
+    } else {
+        &[0x20, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0]
+    };
+    [
+        // Read-write error recovery: we retry nothing.
+        (0x01, &[0; 10]),
+        // Caching: WCE, since GOOD for a write without FUA comes before it is on the medium.
+        (0x08, &[0x04, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]),
+        (CONTROL_PAGE, control),
+    ]
+}
 
 pub(crate) fn sense(command: &Command<'_>) -> PlanResult {
     let cdb = command.cdb;
@@ -35,7 +44,9 @@ pub(crate) fn sense(command: &Command<'_>) -> PlanResult {
     }
     let is_protected = command.nexus.target.shared.lock().is_write_protected;
     let mut pages = Vec::new();
-    for (page, parameters) in PAGES.into_iter().filter(|(page, _)| code == ALL_PAGES || code == *page) {
+    for (page, parameters) in
+        supported_pages(command).into_iter().filter(|(page, _)| code == ALL_PAGES || code == *page)
+    {
         pages.extend([page, parameters.len() as u8]);
         pages.extend(parameters.iter().enumerate().map(|(at, &byte)| match page_control {
             0 if is_protected => byte | changeable_bits(page, at),
@@ -86,6 +97,7 @@ pub(crate) fn select(command: &Command<'_>) -> PlanResult {
     let length = command.cdb.number(if is_short { 4..5 } else { 7..9 });
     let target = command.nexus.target.clone();
     let id = command.nexus.id;
+    let supported = supported_pages(command);
     Ok(Plan::with_parameters(length, move |list| {
         let (descriptor_length, rest) = match (is_short, list) {
             (_, []) => return Ok(Vec::new()),
@@ -97,7 +109,7 @@ pub(crate) fn select(command: &Command<'_>) -> PlanResult {
         if !descriptor.is_empty() && !descriptor.ends_with(&target.device.media.block_size().get().to_be_bytes()[1..]) {
             return Err(Sense::INVALID_PARAMETER.into());
         }
-        let wanted = requested_write_protection(pages)?;
+        let wanted = requested_write_protection(pages, supported)?;
         let mut shared = target.shared.lock();
         if let Some(wanted) = wanted
             && wanted != shared.is_write_protected
@@ -110,15 +122,15 @@ pub(crate) fn select(command: &Command<'_>) -> PlanResult {
 }
 
 /// The value of SWP in `pages`, if they include the control page. Fails if they would change another field.
-fn requested_write_protection(mut pages: &[u8]) -> Result<Option<bool>, Sense> {
+fn requested_write_protection(mut pages: &[u8], supported: Pages) -> Result<Option<bool>, Sense> {
     let mut wanted = None;
     while let [code, length, rest @ ..] = pages {
         let (given, later_pages) = rest.split_at_checked((*length).into()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
         pages = later_pages;
         let unchangeable_bits = given.iter().enumerate().map(|(at, byte)| byte & !changeable_bits(*code, at));
-        if !PAGES
+        if !supported
             .iter()
-            .any(|(page, supported)| page == code && unchangeable_bits.clone().eq(supported.iter().copied()))
+            .any(|(page, parameters)| page == code && unchangeable_bits.clone().eq(parameters.iter().copied()))
         {
             return Err(Sense::INVALID_PARAMETER);
         }

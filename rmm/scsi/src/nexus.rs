@@ -124,8 +124,10 @@ impl Target {
     /// Opens a nexus whose commands appear in the transcript as those of `host`.
     pub fn connect_as(self: &Arc<Self>, host: Host) -> Nexus {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
+        // The attention for a reset never has the descriptor format, so that dialect begins with one that has.
+        let first = if self.has_descriptor_sense(&host) { Sense::MEDIUM_CHANGED } else { Sense::POWER_ON_OR_RESET };
         // The processor keeps no state between sessions, so it needs no reset attention.
-        let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(Sense::POWER_ON_OR_RESET);
+        let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(first);
         self.shared.lock().attentions.insert(id, [attention, None]);
         let view =
             MediaView { epoch: self.device.media.epoch(), next_block: None, interrupted_at: None, is_ejected: false };
@@ -146,6 +148,10 @@ impl Target {
     /// Resets a logical unit. The transport must have aborted the unit's commands.
     pub fn reset_unit(&self, lun: Lun) {
         self.reset(lun, Sense::UNIT_RESET);
+    }
+
+    fn has_descriptor_sense(&self, host: &Host) -> bool {
+        self.device.simulated().has_dialect(Dialect::ScsiDescriptorSense) && host.service() == "iscsi"
     }
 
     /// Resets the target, with both of its units.
@@ -204,6 +210,10 @@ impl Nexus {
 
     pub(crate) fn has_dialect(&self, dialect: Dialect) -> bool {
         self.target.device.simulated().has_dialect(dialect)
+    }
+
+    pub(crate) fn has_descriptor_sense(&self) -> bool {
+        self.target.has_descriptor_sense(&self.host)
     }
 
     /// The disk's number in REPORT LUNS. It is 32 in the dialect `scsi-lun-32`, and LUN 0 is then absent.

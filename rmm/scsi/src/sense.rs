@@ -1,6 +1,6 @@
 //! Sense data (SPC-4, 4.5).
 
-use rmm_device::{Error, Progress, Refusal};
+use rmm_device::{Dialect, Error, Progress, Refusal};
 
 const NOT_READY: u8 = 0x02;
 const MEDIUM_ERROR: u8 = 0x03;
@@ -9,6 +9,8 @@ const UNIT_ATTENTION: u8 = 0x06;
 const DATA_PROTECT: u8 = 0x07;
 const ABORTED_COMMAND: u8 = 0x0B;
 const MISCOMPARE: u8 = 0x0E;
+/// The end of the sense data in the dialect `scsi-vendor-sense`. In the descriptor format it is a vendor's descriptor.
+const VENDOR_BYTES: [u8; 3] = [0x80, 1, 0x5A];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sense {
@@ -93,9 +95,30 @@ impl Sense {
 
     pub(crate) fn descriptor_format(&self) -> Vec<u8> {
         let mut data = vec![0x72, self.key, self.code[0], self.code[1], 0, 0, 0, 0];
+        if let Some(information) = self.information {
+            data.extend([0x00, 10, 0x80, 0]);
+            data.extend(information.to_be_bytes());
+        }
         if let Some([first, second, third]) = self.specific {
             data.extend([0x02, 6, 0, 0, first, second, third, 0]);
-            data[7] = 8;
+        }
+        data[7] = data.len() as u8 - 8;
+        data
+    }
+
+    /// The sense data that go with a CHECK CONDITION, in the dialects that are on.
+    #[doc(hidden)]
+    pub fn in_dialects(&self, has_dialect: impl Fn(Dialect) -> bool) -> Vec<u8> {
+        // These two tell a host that D_SENSE may have changed, so they have the fixed format anyway (SPC-4, 4.5.1).
+        let is_always_fixed = self.key == UNIT_ATTENTION && (self.code[0] == 0x29 || *self == Self::MODE_CHANGED);
+        let mut data = if has_dialect(Dialect::ScsiDescriptorSense) && !is_always_fixed {
+            self.descriptor_format()
+        } else {
+            self.fixed_format().into()
+        };
+        if has_dialect(Dialect::ScsiVendorSense) {
+            data.extend(VENDOR_BYTES);
+            data[7] += VENDOR_BYTES.len() as u8;
         }
         data
     }

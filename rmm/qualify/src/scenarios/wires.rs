@@ -92,6 +92,12 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     )
     .ftp_only()
     .faults("dialects = ['ftp-dos-list']"),
+    // Whatever is no file is passed over in silence.
+    Scenario::new("ftp-volume-folder", "10.9.3.4", "The files are in a folder that is named after the volume.")
+        .ftp_only()
+        // The standard does not say how the files are laid out.
+        .allowing_refusal()
+        .faults("dialects = ['ftp-volume-folder']"),
     // BUSY is taken for an error, or for data.
     Scenario::new("scsi-busy", "Table 10-5", "The first three SCSI commands get BUSY status.")
         .iscsi_only()
@@ -131,6 +137,43 @@ pub(super) const SCENARIOS: &[Scenario] = &[
         // That clause is written for recorders, and 10.9.6.2.b has an RMM's media at LUN 0.
         .allowing_refusal()
         .faults("dialects = ['scsi-lun-32']"),
+    // The sense key is looked for in byte 2, whatever the response code says.
+    Scenario::new(
+        "scsi-descriptor-sense",
+        "SPC-4, 4.5.2",
+        "Sense data have the descriptor format, beginning with those of a session's unit attention.",
+    )
+    .iscsi_only()
+    .faults("dialects = ['scsi-descriptor-sense']"),
+    // Padding is skipped only after text.
+    Scenario::new(
+        "scsi-vendor-sense",
+        "RFC 3720, 10.2",
+        "Sense data end in three vendor's bytes, so their data segment is padded.",
+    )
+    .iscsi_only()
+    .faults("dialects = ['scsi-vendor-sense']"),
+    // The first Login Response is taken to end the login.
+    Scenario::new(
+        "iscsi-longer-login",
+        "RFC 3720, 10.13",
+        "The first Login Response of the operational stage has no Transit bit.",
+    )
+    .iscsi_only()
+    .faults("dialects = ['iscsi-longer-login']"),
+    // MaxCmdSN is never looked at.
+    Scenario::new(
+        "iscsi-closing-window",
+        "RFC 3720, 3.2.2.1",
+        "The command window closes for 50 ms after every fourth command, and a NOP-In opens it.",
+    )
+    .iscsi_only()
+    .cartridge(|it| it.add_short_flights(12))
+    .faults("dialects = ['iscsi-closing-window']"),
+    // Sequence numbers are taken never to wrap.
+    Scenario::new("iscsi-high-stat-sn", "RFC 3720, 3.2.2.2", "StatSN begins just below 2^32, and wraps.")
+        .iscsi_only()
+        .faults("dialects = ['iscsi-high-stat-sn']"),
     // The next PDU is taken for the answer.
     Scenario::new("iscsi-pings", "RFC 3720, 10.19", "The module sends NOP-In pings between a command and its data.")
         .iscsi_only()
