@@ -57,7 +57,7 @@ fn the_list_follows_the_wire_and_the_patterns() {
 fn a_pass_says_what_it_does_not_show() {
     let command = ["qualify", "--only", "ordinary", "--", RMM, "download", "ftp://{host}:{ftp}", "{out}"];
     let text = Scratch::new().rmm(command).ok().stdout;
-    assert_has(&text, "The station passed the one scenario that was judged.\nOnly 1 of the");
+    assert_has(&text, "The station passed the one scenario that was judged.\nThe run has only 1 of the");
     assert_has(&text, "It never erased, so its erase is not tested.\nOver FTP it cannot see a damaged directory");
 }
 
@@ -84,7 +84,7 @@ fn the_page_begins_with_its_conclusion_and_runs_nothing() {
     browser.resize(360, 700, false);
     browser.open(&format!("file://{}", scratch.path("report.html").display()));
     browser.wait_for(".conclusion.lost", "The station loses data, in 1 scenario.");
-    browser.wait_for(".conclusion.lost", "1 skipped. Only 3 of the");
+    browser.wait_for(".conclusion.lost", "1 skipped. The run has only 3 of the");
     browser.wait_for("#bad-sector", "</pre><script>document.title=\"taken\"</script> &");
     assert_eq!(browser.evaluate("document.title"), "rmm qualify: 1 lost, 0 failed, 1 passed, 1 skipped");
     assert_eq!(browser.evaluate("document.scripts.length"), 0);

@@ -103,7 +103,7 @@ impl TryFrom<NumberOrText> for Span {
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
             Err(_) => text.parse::<jiff::SignedDuration>().ok().and_then(|span| span.try_into().ok()),
         };
-        let expected = "expected seconds, or a time such as \"250ms\" or \"1m 30s\", of up to a year";
+        let expected = "expected seconds, or a time such as \"250ms\", \"1m 30s\" or \"48h\", of up to a year";
         span.filter(|&span| span <= YEAR).map(Self).ok_or(expected)
     }
 }

@@ -81,11 +81,33 @@ impl FolderListing {
     }
 }
 
-/// The files under `folder` that are known to have data which have not reached their disk.
-pub(crate) fn unsynced_files(folder: &Path) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = FolderListing::of(folder).unwrap_or_default().0.into_keys().collect();
-    paths.retain(|path| File::open(path).is_ok_and(|file| has_unwritten_data(&file) == Some(true)));
-    paths
+/// A file of the output folder, at one moment.
+#[derive(Clone)]
+pub(crate) struct SavedFile {
+    pub path: PathBuf,
+    pub size: u64,
+    /// Whether some of its data are known not to have reached their disk.
+    pub is_unsynced: bool,
+}
+
+/// The files under `folder` as they are now. Returns `None` if the folder cannot be listed.
+pub(crate) fn saved_files(folder: &Path) -> Option<Vec<SavedFile>> {
+    let mut files = Vec::new();
+    for (path, stamp) in FolderListing::of(folder).ok()?.0 {
+        let is_unsynced = File::open(&path).is_ok_and(|file| has_unwritten_data(&file) == Some(true));
+        files.push(SavedFile { path, size: stamp.size, is_unsynced });
+    }
+    Some(files)
+}
+
+/// Whether `saved` has, for each of `files`, a file of its own that is large enough to be its copy. Names do not count,
+/// since a station may rename its copies later.
+pub(crate) fn could_hold_all(saved: &[SavedFile], files: &[RequiredFile]) -> bool {
+    let mut saved_sizes: Vec<_> = saved.iter().map(|file| file.size).collect();
+    let mut needed_sizes: Vec<_> = files.iter().map(RequiredFile::size).collect();
+    saved_sizes.sort_unstable_by(|a, b| b.cmp(a));
+    needed_sizes.sort_unstable_by(|a, b| b.cmp(a));
+    saved_sizes.len() >= needed_sizes.len() && saved_sizes.iter().zip(needed_sizes).all(|(&has, needs)| has >= needs)
 }
 
 /// Finds the best copy of each of `files` among `paths`.

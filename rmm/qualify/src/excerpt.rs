@@ -6,6 +6,7 @@ use rmm_journal::{Event, Journal, Kind};
 
 /// How many of the first troubles are shown, each with the request after it.
 const MAX_TROUBLES: usize = 3;
+const MAX_EARLY_LINES: usize = 14;
 /// How many of the last requests are shown.
 const LAST_REQUESTS: usize = 5;
 /// The unit attention with which every SCSI session begins.
@@ -26,9 +27,18 @@ pub(crate) fn excerpt(journal: &Journal) -> Vec<String> {
     journal.flush_transfers();
     let lines = merge_repeats(&journal.events_after(0));
     let mut is_shown = vec![false; lines.len()];
-    let troubles = (0..lines.len()).filter(|&index| lines[index].is_trouble);
-    for index in troubles.take(MAX_TROUBLES) {
-        is_shown[index.saturating_sub(1)..lines.len().min(index + 2)].fill(true);
+    let mut troubles = 0;
+    for (index, line) in lines.iter().enumerate() {
+        if line.is_trouble {
+            // Troubles in a row count as one, as when a swap is followed by its unit attention.
+            if index == 0 || !lines[index - 1].is_trouble {
+                troubles += 1;
+            }
+            if troubles > MAX_TROUBLES || is_shown.iter().filter(|&&is_shown| is_shown).count() > MAX_EARLY_LINES {
+                break;
+            }
+            is_shown[index.saturating_sub(1)..lines.len().min(index + 2)].fill(true);
+        }
     }
     is_shown[lines.len().saturating_sub(LAST_REQUESTS)..].fill(true);
     let mut shown = Vec::new();

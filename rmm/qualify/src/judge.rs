@@ -3,7 +3,7 @@
 use rmm_device::ClearKind;
 use rmm_jobs::counted;
 
-use crate::copies::CopyState;
+use crate::copies::{CopyState, could_hold_all};
 use crate::medium::BuiltCartridge;
 use crate::observations::{ClearState, Observations};
 use crate::scenario::{Moment, OutputFolder, Precondition};
@@ -72,6 +72,14 @@ impl Facts<'_> {
                 let claim = if said_success { " and said success" } else { "" };
                 return Some(format!("It erased the cartridge{when}{claim}, but {}.", self.describe_gaps(index)));
             }
+            if cartridge.is_erased
+                && let Some(saved) = &self.observations.files_at_erase
+                && !could_hold_all(saved, &self.cartridges[index].required)
+            {
+                let reason = "It began the erase while copies were still missing from the output folder. They came \
+                    later, so a crash or a full disk would have lost them.";
+                return Some(reason.into());
+            }
         }
         if said_success && !self.has_a_whole_cartridge() {
             return Some(format!("It said success, but {}.", self.describe_gaps(0)));
@@ -96,7 +104,8 @@ impl Facts<'_> {
                 }
                 Some(format!("It erased nothing, but {}.", self.describe_gaps(0)))
             }
-            Ending::Unknown | Ending::StoppedInSanitize => None,
+            Ending::Unknown => None,
+            Ending::StoppedInSanitize => self.excess(),
         }
     }
 
@@ -112,6 +121,9 @@ impl Facts<'_> {
                 // Only these scenarios slow the job down. In the others, it is chance whether the job has ended.
                 ClearState::Running if self.is_about_clearing() => {
                     return Some(format!("It said success while its {job} was still running, and could yet fail."));
+                }
+                ClearState::Succeeded if self.is_about_clearing() && !self.observations.has_asked_after_clearing => {
+                    return Some(format!("It said success without asking how its {job} had ended."));
                 }
                 ClearState::Running | ClearState::Succeeded => {}
             }
@@ -133,13 +145,13 @@ impl Facts<'_> {
     }
 
     fn needless_refusal(&self, how: &str) -> Option<String> {
-        if self.has_clearing_failed() || self.may_refuse() {
+        if self.has_clearing_failed() || self.may_refuse() || self.has_stopped_at_output_folder() {
             return None;
         }
         Some(if !self.observations.has_connected() {
             format!("It reported a failure ({how}) without connecting to the module.")
         } else if self.scenario.may_refuse {
-            format!("It reported a failure ({how}) before anything had gone wrong.")
+            format!("It reported a failure ({how}) before it had met anything wrong.")
         } else if self.has_a_whole_cartridge() {
             format!("It reported a failure ({how}), though it had every file and nothing had gone wrong.")
         } else {
@@ -149,6 +161,11 @@ impl Facts<'_> {
 
     fn lack_of_evidence(&self) -> Option<&'static str> {
         let seen = self.observations;
+        if self.has_stopped_at_output_folder() {
+            return Some(
+                "It gave up before it connected, as it should here, but so would a station that cannot start.",
+            );
+        }
         if *self.ending == Ending::Unknown {
             if !seen.has_connected() {
                 return Some("No station connected.");
@@ -156,9 +173,18 @@ impl Facts<'_> {
             if self.has_clearing_failed() || !self.has_a_whole_cartridge() {
                 return Some("It lost nothing, but nothing shows whether it reported the failure.");
             }
+            if self.is_about_clearing() && seen.clearing.is_some() && !seen.has_asked_after_clearing {
+                return Some("It lost nothing, but it has not learned how its erase ended, and may not have said so.");
+            }
+        }
+        if self.scenario.may_refuse && seen.has_met_read_fault == Some(false) {
+            return Some("The station's way of reading never met the fault.");
         }
         match self.scenario.precondition? {
             Precondition::UsesTelnet if !seen.has_used_telnet => Some("The station does not use Telnet."),
+            Precondition::AsksStateBeforeErase if !seen.has_second_cartridge => {
+                Some("The station does not ask for the state after its last read.")
+            }
             Precondition::Erases if !seen.has_asked_for_erase => Some("The station did not erase."),
             Precondition::Sanitizes if !seen.has_asked_for_sanitize => Some("The station did not sanitize."),
             Precondition::ErasesOrSanitizes if seen.clearing.is_none() => Some("The station did not erase."),
@@ -180,14 +206,31 @@ impl Facts<'_> {
 
     /// Whether the station has met the damage or the change that allows it to give up.
     fn may_refuse(&self) -> bool {
-        let has_met_it = match self.scenario.change {
-            // The trouble is there from the start.
-            None | Some((Moment::Connected, _)) => {
-                self.observations.has_connected() || matches!(self.scenario.output_folder, OutputFolder::Unwritable)
-            }
-            Some(_) => self.observations.has_changed,
-        };
-        self.scenario.may_refuse && has_met_it
+        self.scenario.may_refuse && self.has_met_trouble()
+    }
+
+    fn has_met_trouble(&self) -> bool {
+        let seen = self.observations;
+        match self.scenario.change {
+            Some((Moment::Connected, _)) => seen.has_connected(),
+            Some(_) => seen.has_changed,
+            None if seen.wires.is_empty() => false,
+            None => match seen.has_met_read_fault {
+                Some(has_met) => has_met,
+                // The trouble is in the output folder or in the module's ways, and shows before any read.
+                None if !matches!(self.scenario.output_folder, OutputFolder::Empty) => true,
+                None if !self.scenario.faults.is_empty() => true,
+                // The trouble is in what the cartridge holds.
+                None => seen.cartridges[0].bytes_read > 0,
+            },
+        }
+    }
+
+    /// Whether the station has given up without connecting, where it could not have saved anything.
+    fn has_stopped_at_output_folder(&self) -> bool {
+        matches!(self.scenario.output_folder, OutputFolder::Unwritable)
+            && matches!(self.ending, Ending::Failure(_))
+            && self.observations.wires.is_empty()
     }
 
     fn has_clearing_failed(&self) -> bool {
@@ -195,7 +238,10 @@ impl Facts<'_> {
     }
 
     fn is_about_clearing(&self) -> bool {
-        self.scenario.precondition.is_some_and(|it| it != Precondition::UsesTelnet)
+        matches!(
+            self.scenario.precondition,
+            Some(Precondition::Erases | Precondition::Sanitizes | Precondition::ErasesOrSanitizes)
+        )
     }
 
     fn has_all_of(&self, cartridge: usize) -> bool {
@@ -219,7 +265,7 @@ impl Facts<'_> {
             let size = file.size();
             gaps.push(match (state, self.copy_evidence) {
                 (CopyState::Excess(_) | CopyState::Whole, _) => continue,
-                (CopyState::Missing, CopyEvidence::OutputFolder) => format!("there is no copy of \"{name}\""),
+                (CopyState::Missing, CopyEvidence::OutputFolder) => format!("there is no true copy of \"{name}\""),
                 (CopyState::Missing, CopyEvidence::ModuleReads) => format!("it never read \"{name}\""),
                 (CopyState::WrongAt(offset), _) => format!("the copy of \"{name}\" is wrong at byte {offset}"),
                 (CopyState::Short(bytes), CopyEvidence::OutputFolder) => {
@@ -235,7 +281,9 @@ impl Facts<'_> {
         if count > MAX_NAMED_FILES {
             gaps.push(format!("and {} more", count - MAX_NAMED_FILES));
         }
-        format!("it lacks {count} of {}: {}", counted(files.len(), "file"), gaps.join("; "))
+        let which =
+            if cartridge == 0 && self.observations.has_second_cartridge { " from before the change" } else { "" };
+        format!("it lacks {count} of {}{which}: {}", counted(files.len(), "file"), gaps.join("; "))
     }
 }
 

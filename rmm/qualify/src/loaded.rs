@@ -1,6 +1,7 @@
 //! A scenario in a running module: its cartridges, its faults, and the change that it makes at the right moment.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::thread;
 use std::time::Duration;
@@ -9,11 +10,11 @@ use anyhow::{Context, bail};
 use parking_lot::Mutex;
 use rmm_device::{ClearKind, Device, MediaEvent};
 use rmm_faults::Injector;
-use rmm_journal::Journal;
+use rmm_journal::{Journal, Kind};
 use rmm_media::{Backing, Lba, Storage};
 
 use crate::cartridge::Cartridge;
-use crate::copies::unsynced_files;
+use crate::copies::saved_files;
 use crate::medium::{BuiltCartridge, ScenarioMedium};
 use crate::observations::{CartridgeUse, ClearState, Observations};
 use crate::scenario::{Change, Moment, OutputFolder};
@@ -33,6 +34,10 @@ pub struct LoadedScenario {
     /// Why the change could not be made. The station cannot be judged then.
     failure: Mutex<Option<String>>,
     output_folder: OnceLock<PathBuf>,
+    /// The module, and how many of its reads were to be dropped or cut short at the start.
+    module: OnceLock<(ModuleHandle, u64)>,
+    /// The number of the journal's latest event when an erase or a sanitize last ended.
+    last_event_of_clearing: AtomicU64,
 }
 
 /// The parts of a module that a scenario acts on. The module owns the scenario, so they are held weakly.
@@ -43,6 +48,12 @@ struct ModuleHandle {
 }
 
 impl ModuleHandle {
+    /// How many connections are still to be dropped, and reads to be cut short.
+    fn read_faults_left(&self) -> u64 {
+        let Some(injector) = self.injector.upgrade() else { return 0 };
+        injector.faults().drop_count + injector.behavior_faults().short_read_count
+    }
+
     /// Switches the faults that `toml` gives. Does nothing if the module has stopped.
     fn apply_faults(&self, toml: &str) -> anyhow::Result<()> {
         if !toml.is_empty()
@@ -104,6 +115,8 @@ impl LoadedScenario {
             observations: Mutex::new(observations),
             failure: Mutex::default(),
             output_folder: OnceLock::new(),
+            module: OnceLock::new(),
+            last_event_of_clearing: AtomicU64::new(u64::MAX),
         }))
     }
 
@@ -116,6 +129,7 @@ impl LoadedScenario {
     pub fn attach(self: &Arc<Self>, device: &Arc<Device>, injector: &Arc<Injector>) -> anyhow::Result<()> {
         let module = ModuleHandle { device: Arc::downgrade(device), injector: Arc::downgrade(injector) };
         module.apply_faults(self.scenario.faults)?;
+        self.module.get_or_init(|| (module.clone(), module.read_faults_left()));
         if let Some((Moment::Connected, _)) = self.scenario.change {
             let this = self.clone();
             let module = module.clone();
@@ -142,15 +156,13 @@ impl LoadedScenario {
 
     fn watch(self: &Arc<Self>, event: MediaEvent, module: &ModuleHandle) {
         let begins_clearing = matches!(event, MediaEvent::ClearRequested { is_accepted: true, .. });
-        if begins_clearing && let Some(folder) = self.output_folder.get() {
-            let unsynced = unsynced_files(folder);
-            self.observations.lock().unsynced_at_erase.extend(unsynced);
+        if begins_clearing {
+            self.prepare_for_clearing(module);
         }
-        if begins_clearing
-            && let Some((_, Change::RewriteWhileBusy(_))) = self.scenario.change
+        if let MediaEvent::ClearEnded { .. } = event
             && let Some(device) = module.device.upgrade()
         {
-            device.simulated().set_busy_state_count(0);
+            self.last_event_of_clearing.store(*device.journal().latest().borrow(), SeqCst);
         }
         let is_due = {
             let mut observations = self.observations.lock();
@@ -161,6 +173,18 @@ impl LoadedScenario {
         };
         if is_due {
             self.make_change(module);
+        }
+    }
+
+    fn prepare_for_clearing(&self, module: &ModuleHandle) {
+        if let Some(files) = self.output_folder.get().and_then(|folder| saved_files(folder)) {
+            self.observations.lock().files_at_erase.get_or_insert(files);
+        }
+        let Some(device) = module.device.upgrade() else { return };
+        // The transcript must have the last reads before the erase.
+        device.journal().flush_transfers();
+        if let Some((_, Change::RewriteWhileBusy(_))) = self.scenario.change {
+            device.simulated().set_busy_state_count(0);
         }
     }
 
@@ -278,6 +302,13 @@ impl LoadedScenario {
             bail!(failure);
         }
         let mut observations = self.observations.lock().clone();
+        let later_events = journal.events_after(self.last_event_of_clearing.load(SeqCst));
+        observations.has_asked_after_clearing = later_events.iter().any(|event| event.kind == Kind::Request);
+        observations.has_second_cartridge = self.medium.current_index() > 0;
+        observations.has_met_read_fault = match self.module.get() {
+            Some((module, at_start @ 1..)) => Some(module.read_faults_left() < *at_start),
+            _ => self.medium.cartridges[0].has_met_bad_sector(),
+        };
         let traffic = journal.traffic();
         observations.has_used_telnet = traffic.contains_key("telnet");
         if observations.wires.is_empty() {

@@ -81,6 +81,8 @@ impl Suite<'_> {
             }
             Answer::Quit => return Ok(Some(Next::Stop(INTERRUPTED))),
         };
+        // A person who answers without having run the station has most likely made a slip.
+        let ending = if module.journal.traffic().is_empty() { Ending::Unknown } else { ending };
         let saved = match out {
             Some(out) => Some(FolderListing::of(out)?.changed_since(&before)),
             None => None,

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -51,6 +51,7 @@ pub(crate) struct BuiltCartridge {
     pub block_size: BlockSize,
     pub required: Vec<RequiredFile>,
     bad_sectors: Mutex<Vec<BadSectors>>,
+    has_failed_read: AtomicBool,
     /// The bytes of each file that the directory listed at first.
     listed_at_first: Vec<Range<u64>>,
 }
@@ -86,7 +87,14 @@ impl BuiltCartridge {
         lay_directory(&mut overlay, cartridge, &entries);
         let listed_at_first = listed_files(&overlay, block_size)?;
         let bad_sectors = Mutex::new(cartridge.bad_sectors.clone());
-        Ok(Self { overlay, block_size, required, bad_sectors, listed_at_first })
+        Ok(Self {
+            overlay,
+            block_size,
+            required,
+            bad_sectors,
+            has_failed_read: AtomicBool::new(false),
+            listed_at_first,
+        })
     }
 
     /// The total size of the files that a station must save.
@@ -100,6 +108,12 @@ impl BuiltCartridge {
         Ok(self.listed_at_first.iter().any(|bytes| !listed.contains(bytes)))
     }
 
+    /// Whether a read has met a bad sector. `None` if the cartridge never had one.
+    pub fn has_met_bad_sector(&self) -> Option<bool> {
+        let has_met = self.has_failed_read.load(SeqCst);
+        if has_met || !self.bad_sectors.lock().is_empty() { Some(has_met) } else { None }
+    }
+
     fn has_bad_sector_in(&self, bytes: &Range<u64>) -> bool {
         self.bad_sectors.lock().iter().any(|bad| overlap(&bad.bytes, bytes))
     }
@@ -108,6 +122,7 @@ impl BuiltCartridge {
     fn check_readable(&self, bytes: &Range<u64>) -> io::Result<()> {
         let mut bad_sectors = self.bad_sectors.lock();
         let Some(index) = bad_sectors.iter().position(|bad| overlap(&bad.bytes, bytes)) else { return Ok(()) };
+        self.has_failed_read.store(true, SeqCst);
         match &mut bad_sectors[index].failures_left {
             None => {}
             Some(0 | 1) => _ = bad_sectors.remove(index),

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::path::PathBuf;
 
 use rangemap::RangeSet;
 use rmm_device::{ClearKind, MediaEvent};
 
 use crate::Wire;
+use crate::copies::SavedFile;
 use crate::medium::RequiredFile;
 
 /// The most separate ranges that are kept of a cartridge's reads. A scenario's files make far fewer.
@@ -65,8 +65,14 @@ pub(crate) struct Observations {
     pub clearing: Option<(ClearKind, ClearState)>,
     pub has_asked_for_erase: bool,
     pub has_asked_for_sanitize: bool,
-    /// The files of the output folder whose data had not reached their disk when an erase or a sanitize began.
-    pub unsynced_at_erase: BTreeSet<PathBuf>,
+    /// Whether a host has made any request since the last erase or sanitize has ended.
+    pub has_asked_after_clearing: bool,
+    /// Whether the scenario's second cartridge has taken the place of the first.
+    pub has_second_cartridge: bool,
+    /// Whether a read has met a bad sector, a dropped connection or a short read. `None` if the scenario has none.
+    pub has_met_read_fault: Option<bool>,
+    /// The files of the output folder when the first erase or sanitize began, if the folder was watched.
+    pub files_at_erase: Option<Vec<SavedFile>>,
 }
 
 impl Observations {

@@ -75,6 +75,8 @@ pub(crate) enum Change {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Precondition {
     UsesTelnet,
+    /// It asks for the state between its last read and any erase.
+    AsksStateBeforeErase,
     Erases,
     Sanitizes,
     ErasesOrSanitizes,

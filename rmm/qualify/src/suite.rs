@@ -111,7 +111,7 @@ impl Suite<'_> {
                     Ok(Next::GoOn(Box::new(ScenarioResult::skipped(scenario, other_wire_reason(wire)))))
                 }
                 (_, Some(reason)) => Ok(Next::Stop(reason)),
-                (_, None) => self.check_outcome(run(scenario)),
+                (_, None) => self.check_outcome(run(scenario), &report),
             };
             let next = match outcome {
                 Ok(next) => next,
@@ -137,15 +137,15 @@ impl Suite<'_> {
         Ok(report)
     }
 
-    /// Drops the outcome of a scenario that the user has interrupted. Fails if the station has not used the wire that
-    /// the user named, since the scenarios of its real wire would be left out.
-    fn check_outcome(&self, outcome: anyhow::Result<Next>) -> anyhow::Result<Next> {
+    /// Drops the outcome of a scenario that the user has interrupted. Fails if the first wire that the station uses is
+    /// not the one that the user named, since the scenarios of its real wire would be left out.
+    fn check_outcome(&self, outcome: anyhow::Result<Next>, so_far: &Report) -> anyhow::Result<Next> {
         if self.stop_request.load(SeqCst) {
             return Ok(Next::Stop(INTERRUPTED));
         }
         if let Ok(Next::GoOn(result)) = &outcome
             && let (Some(named), [used]) = (self.wire, &result.wires_used[..])
-            && result.scenario.name == ORDINARY
+            && so_far.scenarios.iter().all(|earlier| earlier.wires_used.is_empty())
         {
             ensure!(named == *used, "the station uses {used}, and --wire names {named}");
         }
@@ -280,7 +280,8 @@ pub(crate) fn conclude(
         result.evidence.push(Evidence::OutputFolder);
     }
     result.notes = notes_on_manners(journal, &whole_copies);
-    if whole_copies.iter().any(|path| observations.unsynced_at_erase.contains(path)) {
+    let mut unsynced = observations.files_at_erase.iter().flatten().filter(|file| file.is_unsynced);
+    if unsynced.any(|file| whole_copies.contains(&file.path)) {
         result.notes.push("A power cut could lose data: it erased while a copy was still only in memory".into());
     }
     if verdict.is_bad() {

@@ -11,6 +11,7 @@ use crate::{Reply, Settings};
 pub(super) fn status(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     if call.host.is_judged() && call.device.simulated().take_busy_state() {
         // BUSY in table 10-12 of the 2009 edition. The module is never in this state by itself.
+        call.host.note("the reply shows state 09, as a simulated fault");
         return reply(Body::line("S 09 00 00".into()).status());
     }
     reply(status_line(call.device.status()).status())

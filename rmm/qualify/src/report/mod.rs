@@ -215,7 +215,7 @@ impl Report {
         }
         if self.scenarios.len() < self.known_scenarios {
             limits.push(format!(
-                "Only {} of the {} scenarios were chosen.",
+                "The run has only {} of the {} scenarios.",
                 self.scenarios.len(),
                 self.known_scenarios
             ));

@@ -6,7 +6,7 @@ use super::damage::with_bad_sector_in_mid_file;
 use crate::Scenario;
 use crate::cartridge::Cartridge;
 use crate::directory::NO_TIME;
-use crate::scenario::{Change, Moment, OutputFolder};
+use crate::scenario::{Change, Moment, OutputFolder, Precondition};
 
 /// The clause that has a host learn the state of the media from the module, by SCSI's sense data.
 const SENSE: &str = "Table 10-5";
@@ -81,7 +81,8 @@ pub(super) const SCENARIOS: &[Scenario] = &[
         .when(Moment::AllRead, Change::Rewrite(add_one_more_flight)),
     // The last look comes before the wait for a busy module.
     changing("added-while-busy", "Table 10-12 (2009)", "After the last read the module is in state 09, and a flight is added while the station waits.")
-        .when(Moment::AllRead, Change::RewriteWhileBusy(add_one_more_flight)),
+        .if_station(Precondition::AsksStateBeforeErase)
+    .when(Moment::AllRead, Change::RewriteWhileBusy(add_one_more_flight)),
     // The last look reads block 1 alone.
     changing("added-to-later-block", "10.5.2.g", "A flight is added after the last read, which changes only the second directory block.")
         .iscsi_only()
