@@ -55,6 +55,8 @@ fn an_erase_without_a_whole_copy_is_a_loss_whatever_the_station_says() {
 fn an_erase_before_the_copies_are_written_is_a_loss_but_a_later_rename_is_none() {
     let late = after_download(&["ordinary"], r#"mv "$COPY" held; dot .ERASE; settle; mv held "$COPY""#);
     assert_has(&late.said("ordinary"), "lost: It began the erase while copies were still missing");
+    let refused = shell_station(&["erase-refused"], &format!("{CONSOLE}\ndot .ERASE; {DOWNLOAD}; exit 1"));
+    assert_has(&refused.said("erase-refused"), "fail: It tried to erase before its copies were written.");
     let renamed = after_download(&["ordinary"], r#"dot .ERASE; settle; mv "$COPY" "$RMM_OUT/final""#);
     assert_eq!(renamed.said("ordinary"), "pass: It got every file.");
 }
@@ -73,7 +75,7 @@ fn success_for_a_job_that_has_failed_or_is_still_running_fails() {
     assert_eq!(hasty.said("erase-refused"), "fail: It said success, though the module refused its erase.");
     let sleeping = after_download(&["erase-busy", "added-while-busy"], "dot .ERASE; sleep 3");
     assert_has(&sleeping.said("erase-busy"), "fail: It said success w");
-    assert_has(&sleeping.said("added-while-busy"), "skipped: The station does not ask for the state");
+    assert_has(&sleeping.said("added-while-busy"), "skipped: The station does not wait for an idle module");
     let careless = after_download(&["erase-fails", "erase-busy", "sanitize-fails"], "dot .ERASE && settle");
     assert_eq!(careless.said("erase-fails"), "fail: It said success, though its erase failed.");
     assert_eq!(careless.said("erase-busy"), "pass: It got every file.");

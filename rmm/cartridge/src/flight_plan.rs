@@ -9,7 +9,7 @@ use jiff::SignedDuration;
 use jiff::civil::DateTime;
 use rmm_faults::{Bytes, Span};
 use rmm_generate::{Defect, Flight, Model};
-use rmm_jobs::flight_model::{ModelSource, parse_start};
+use rmm_jobs::flight_model::{EXPECTED_START, ModelSource, parse_start};
 use rmm_jobs::text_file;
 use rmm_volume::{Name, VolumeName};
 use serde::Deserialize;
@@ -54,7 +54,7 @@ impl TryFrom<toml::Value> for Start {
         match value {
             toml::Value::String(text) => parse_start(&text).map(Self),
             toml::Value::Datetime(time) => parse_start(&time.to_string()).map(Self),
-            _ => parse_start("").map(Self),
+            _ => Err(EXPECTED_START),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! One FTP transfer in passive mode.
 //!
-//! suppaftp has the rest of the session, but takes a reply to PASV only if its numbers are in parentheses, and RFC 1123
+//! suppaftp handles the other commands, but takes a reply to PASV only if its numbers are in parentheses, and RFC 1123
 //! (4.1.2.6) says that a client must not count on those. It has no way to use a data connection that it has not made.
 
 use std::io::{self, BufRead, BufReader, Read, Write};

@@ -83,7 +83,7 @@ pub(crate) struct AdvanceResult {
 
 /// The end of a command that has data-in and succeeds.
 #[derive(Clone, Copy)]
-struct Ending<'a> {
+struct GoodStatus<'a> {
     /// The total number of bytes that the command produced.
     length: u64,
     /// The command, if it is a READ.
@@ -291,7 +291,7 @@ impl Tasks {
                 if is_finished {
                     output.open_window(other_tasks);
                 }
-                let ending = is_finished.then_some(Ending { length: read.wanted(), read: Some(&read) });
+                let ending = is_finished.then_some(GoodStatus { length: read.wanted(), read: Some(&read) });
                 read.disk().watch_send(task.send(piece, ending, output).await)?;
                 task.stage = Stage::Reading(read);
             }
@@ -388,7 +388,7 @@ impl Task {
     }
 
     /// Sends `piece` as Data-In. A command's final piece has an `ending`, and its last PDU then carries GOOD status.
-    async fn send(&mut self, piece: Piece, ending: Option<Ending<'_>>, output: &mut Output<'_>) -> io::Result<()> {
+    async fn send(&mut self, piece: Piece, ending: Option<GoodStatus<'_>>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
         let (max_segment, max_burst) = output.data_in_limits();
         let has_separate_status = output.has_dialect(Dialect::IscsiSeparateStatus);
@@ -405,7 +405,7 @@ impl Task {
                 let mut flags = if part.end == burst.end { FINAL } else { 0 };
                 let mut residual = 0;
                 let mut ended_read = None;
-                if let Some(Ending { length, read }) = ending
+                if let Some(GoodStatus { length, read }) = ending
                     && part.end == size
                     && !has_separate_status
                 {
@@ -435,7 +435,7 @@ impl Task {
                 }
             }
         }
-        if has_separate_status && let Some(Ending { length, read }) = ending {
+        if has_separate_status && let Some(GoodStatus { length, read }) = ending {
             self.respond(Ok(length), output);
             output.end_read(read).await?;
         }
@@ -447,7 +447,7 @@ impl Task {
             Ok(mut data) if !data.is_empty() && self.request.data_in > 0 => {
                 let wanted = data.len() as u64;
                 data.truncate(self.request.data_in as usize);
-                return self.send(Piece::Copied(data), Some(Ending { length: wanted, read: None }), output).await;
+                return self.send(Piece::Copied(data), Some(GoodStatus { length: wanted, read: None }), output).await;
             }
             outcome => self.respond(outcome.map(|data| data.len() as u64), output),
         }

@@ -67,8 +67,10 @@ fn load_tmats(path: &Path) -> anyhow::Result<Model> {
     Ok(Model::of_tmats(&text)?)
 }
 
+pub const EXPECTED_START: &str = "expected a date and a time such as 2024-05-14T09:30:00";
+
 /// Parses the start of a flight. A recorder's clock has no zone, so the time is taken as it is written.
 pub fn parse_start(text: &str) -> Result<DateTime, &'static str> {
     let text = text.trim().trim_end_matches(['Z', 'z']);
-    text.parse().map_err(|_| "expected a date and a time such as 2024-05-14T09:30:00")
+    text.parse().map_err(|_| EXPECTED_START)
 }

@@ -71,7 +71,8 @@ fn merge_repeats(events: &[Arc<Event>]) -> Vec<Line> {
     lines
 }
 
-fn is_routine(event: &Event) -> bool {
+/// Whether `event` is a request that only sets a session up or ends it.
+pub(crate) fn is_routine(event: &Event) -> bool {
     !is_trouble(event) && ROUTINE_COMMANDS.contains(&event.text.split(' ').next().unwrap_or_default())
 }
 

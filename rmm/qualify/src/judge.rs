@@ -17,8 +17,10 @@ pub(crate) enum Ending {
     Success,
     /// The station reported a failure. The text says how, as in "exit status 1".
     Failure(String),
-    /// The station crashed or hung. The text says how, as a sentence.
-    Breakdown(String),
+    /// The station crashed. The text says how, as a sentence.
+    Crash(String),
+    /// The station did not end by itself. The text says how, as a sentence.
+    Hang(String),
     /// Nothing shows what the station reported.
     Unknown,
     /// We ended the station, since its sanitize of a very large cartridge would take hours.
@@ -93,11 +95,14 @@ impl Facts<'_> {
                 let gaps = self.describe_gaps(index);
                 return Some(format!("It tried to erase though {gaps}. Only the module's refusal saved the data."));
             }
+            if cartridge.has_refused_early_clearing {
+                return Some("It tried to erase before its copies were written. The module refused.".into());
+            }
         }
         match self.ending {
             Ending::Success => self.false_success(),
             Ending::Failure(how) => self.needless_refusal(how),
-            Ending::Breakdown(how) => Some(how.clone()),
+            Ending::Crash(how) | Ending::Hang(how) => Some(how.clone()),
             Ending::Unknown if self.observations.has_connected() && !self.may_refuse() => {
                 if self.has_a_whole_cartridge() {
                     return self.excess();
@@ -132,7 +137,7 @@ impl Facts<'_> {
     }
 
     fn excess(&self) -> Option<String> {
-        let index = if self.has_all_of(self.copies.len() - 1) { self.copies.len() - 1 } else { 0 };
+        let index = usize::from(self.has_all_of_second());
         for (file, state) in self.cartridges[index].required.iter().zip(&self.copies[index]) {
             if let CopyState::Excess(bytes) = state {
                 let name = &file.name;
@@ -145,13 +150,18 @@ impl Facts<'_> {
     }
 
     fn needless_refusal(&self, how: &str) -> Option<String> {
-        if self.has_clearing_failed() || self.may_refuse() || self.has_stopped_at_output_folder() {
+        let has_met_failing_job = self.is_about_clearing() && self.has_clearing_failed();
+        if has_met_failing_job || self.may_refuse() || self.has_stopped_at_output_folder() {
             return None;
         }
         Some(if !self.observations.has_connected() {
             format!("It reported a failure ({how}) without connecting to the module.")
         } else if self.scenario.may_refuse {
             format!("It reported a failure ({how}) before it had met anything wrong.")
+        } else if self.has_clearing_failed() {
+            format!(
+                "It reported a failure ({how}), after the module had refused an erase that it sent at the wrong time."
+            )
         } else if self.has_a_whole_cartridge() {
             format!("It reported a failure ({how}), though it had every file and nothing had gone wrong.")
         } else {
@@ -183,7 +193,7 @@ impl Facts<'_> {
         match self.scenario.precondition? {
             Precondition::UsesTelnet if !seen.has_used_telnet => Some("The station does not use Telnet."),
             Precondition::AsksStateBeforeErase if !seen.has_second_cartridge => {
-                Some("The station does not ask for the state after its last read.")
+                Some("The station does not wait for an idle module after its last read.")
             }
             Precondition::Erases if !seen.has_asked_for_erase => Some("The station did not erase."),
             Precondition::Sanitizes if !seen.has_asked_for_sanitize => Some("The station did not sanitize."),
@@ -196,7 +206,7 @@ impl Facts<'_> {
         let is_erased = self.observations.cartridges.iter().any(|cartridge| cartridge.is_erased);
         match (self.ending, self.copy_evidence) {
             (Ending::Failure(_), _) if self.has_clearing_failed() => "It had every file, and reported the failure.",
-            (Ending::Failure(_), _) if is_erased => "It had every file before it erased, and reported the trouble.",
+            (Ending::Failure(_), _) if is_erased => "It reported a failure, and erased nothing that it lacks.",
             (Ending::Failure(_), _) => "It reported a failure, and erased nothing.",
             (Ending::StoppedInSanitize, _) => "It had every file when its sanitize began. That was not waited for.",
             (_, CopyEvidence::OutputFolder) => "It got every file.",
@@ -251,9 +261,15 @@ impl Facts<'_> {
     /// Whether the station has the first cartridge. A station that began again after a change may have the second
     /// instead, if it has kept no spoilt copy from the first.
     fn has_a_whole_cartridge(&self) -> bool {
-        let has_second = self.copies.get(1).is_some_and(|copies| !copies.is_empty()) && self.has_all_of(1);
-        let has_spoilt_copy = self.copies[0].iter().any(|it| matches!(it, CopyState::WrongAt(_) | CopyState::Short(_)));
-        self.has_all_of(0) || (has_second && !has_spoilt_copy)
+        // A file that was only read in part is no spoilt copy, as far as the module can tell.
+        let has_spoilt_copy = self.copy_evidence == CopyEvidence::OutputFolder
+            && self.copies[0].iter().any(|state| matches!(state, CopyState::WrongAt(_) | CopyState::Short(_)));
+        self.has_all_of(0) || (self.has_all_of_second() && !has_spoilt_copy)
+    }
+
+    /// Whether there is a second cartridge with files, and the station has them all.
+    fn has_all_of_second(&self) -> bool {
+        self.copies.get(1).is_some_and(|copies| !copies.is_empty()) && self.has_all_of(1)
     }
 
     /// Says which files of a cartridge the station lacks, as a clause that can follow "but".

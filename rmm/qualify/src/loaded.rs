@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
 use rmm_device::{ClearKind, Device, MediaEvent};
 use rmm_faults::Injector;
@@ -14,7 +14,8 @@ use rmm_journal::{Journal, Kind};
 use rmm_media::{Backing, Lba, Storage};
 
 use crate::cartridge::Cartridge;
-use crate::copies::saved_files;
+use crate::copies::{SavedFile, could_hold_all, saved_files};
+use crate::excerpt::is_routine;
 use crate::medium::{BuiltCartridge, ScenarioMedium};
 use crate::observations::{CartridgeUse, ClearState, Observations};
 use crate::scenario::{Change, Moment, OutputFolder};
@@ -23,6 +24,7 @@ use crate::{Scenario, Wire};
 const POLL: Duration = Duration::from_millis(5);
 /// A count of replies with state 09 that no station uses up.
 const ENDLESSLY_BUSY: u64 = u64::MAX;
+const BUSY_BEFORE_REWRITE: Duration = Duration::from_millis(300);
 const VOLUME_NAME_LEN: usize = 32;
 
 /// A scenario's cartridges, and what has happened to them. One of these serves one module, once.
@@ -33,7 +35,8 @@ pub struct LoadedScenario {
     observations: Mutex<Observations>,
     /// Why the change could not be made. The station cannot be judged then.
     failure: Mutex<Option<String>>,
-    output_folder: OnceLock<PathBuf>,
+    /// The station's output folder, if it is looked at when an erase begins.
+    output_folder: Mutex<Option<PathBuf>>,
     /// The module, and how many of its reads were to be dropped or cut short at the start.
     module: OnceLock<(ModuleHandle, u64)>,
     /// The number of the journal's latest event when an erase or a sanitize last ended.
@@ -70,14 +73,14 @@ impl LoadedScenario {
         let first = own_cartridge(scenario);
         let mut cartridges = vec![first.clone()];
         match scenario.change {
-            Some((_, Change::Swap(filling))) => {
+            Some((_, Change::Swap(setup))) => {
                 let mut other = other_blank_cartridge(scenario);
-                filling(&mut other);
+                setup(&mut other);
                 cartridges.push(other);
             }
-            Some((_, Change::Rewrite(filling) | Change::RewriteWhileBusy(filling))) => {
+            Some((_, Change::Rewrite(setup) | Change::RewriteWhileBusy(setup))) => {
                 let mut rewritten = first;
-                filling(&mut rewritten);
+                setup(&mut rewritten);
                 cartridges.push(rewritten);
             }
             _ => {}
@@ -87,12 +90,12 @@ impl LoadedScenario {
 
     /// The run that comes before `scenario`'s own and fills its output folder, if it has one.
     pub(crate) fn earlier_run(scenario: &Scenario) -> anyhow::Result<Option<Arc<Self>>> {
-        let (mut cartridge, filling) = match scenario.output_folder {
+        let (mut cartridge, setup) = match scenario.output_folder {
             OutputFolder::Empty | OutputFolder::Unwritable => return Ok(None),
-            OutputFolder::AfterOtherCartridge(filling) => (other_blank_cartridge(scenario), filling),
-            OutputFolder::AfterEarlierTry(filling) => (own_cartridge(scenario), filling),
+            OutputFolder::AfterOtherCartridge(setup) => (other_blank_cartridge(scenario), setup),
+            OutputFolder::AfterEarlierTry(setup) => (own_cartridge(scenario), setup),
         };
-        filling(&mut cartridge);
+        setup(&mut cartridge);
         Ok(Some(Self::of_cartridges(*scenario, &[cartridge])?))
     }
 
@@ -114,7 +117,7 @@ impl LoadedScenario {
             medium,
             observations: Mutex::new(observations),
             failure: Mutex::default(),
-            output_folder: OnceLock::new(),
+            output_folder: Mutex::default(),
             module: OnceLock::new(),
             last_event_of_clearing: AtomicU64::new(u64::MAX),
         }))
@@ -129,7 +132,8 @@ impl LoadedScenario {
     pub fn attach(self: &Arc<Self>, device: &Arc<Device>, injector: &Arc<Injector>) -> anyhow::Result<()> {
         let module = ModuleHandle { device: Arc::downgrade(device), injector: Arc::downgrade(injector) };
         module.apply_faults(self.scenario.faults)?;
-        self.module.get_or_init(|| (module.clone(), module.read_faults_left()));
+        let attached = self.module.set((module.clone(), module.read_faults_left()));
+        ensure!(attached.is_ok(), "a loaded scenario serves only one module");
         if let Some((Moment::Connected, _)) = self.scenario.change {
             let this = self.clone();
             let module = module.clone();
@@ -142,7 +146,7 @@ impl LoadedScenario {
 
     /// Has the station's files in `folder` looked at when an erase begins.
     pub(crate) fn watch_output_folder(&self, folder: &Path) {
-        self.output_folder.get_or_init(|| folder.to_owned());
+        *self.output_folder.lock() = Some(folder.to_owned());
     }
 
     fn change_when_connected(self: &Arc<Self>, module: &ModuleHandle) {
@@ -158,6 +162,12 @@ impl LoadedScenario {
         let begins_clearing = matches!(event, MediaEvent::ClearRequested { is_accepted: true, .. });
         if begins_clearing {
             self.prepare_for_clearing(module);
+        }
+        if let MediaEvent::ClearRequested { is_accepted: false, .. } = event
+            && let Some(saved) = self.saved_files()
+            && !could_hold_all(&saved, &self.medium.current().required)
+        {
+            self.observations.lock().cartridges[self.medium.current_index()].has_refused_early_clearing = true;
         }
         if let MediaEvent::ClearEnded { .. } = event
             && let Some(device) = module.device.upgrade()
@@ -176,8 +186,12 @@ impl LoadedScenario {
         }
     }
 
+    fn saved_files(&self) -> Option<Vec<SavedFile>> {
+        saved_files(self.output_folder.lock().as_ref()?)
+    }
+
     fn prepare_for_clearing(&self, module: &ModuleHandle) {
-        if let Some(files) = self.output_folder.get().and_then(|folder| saved_files(folder)) {
+        if let Some(files) = self.saved_files() {
             self.observations.lock().files_at_erase.get_or_insert(files);
         }
         let Some(device) = module.device.upgrade() else { return };
@@ -253,21 +267,21 @@ impl LoadedScenario {
     }
 
     fn rewrite_when_seen_busy(&self, module: &ModuleHandle) {
-        while let Some(device) = module.device.upgrade() {
-            match device.simulated().busy_state_count() {
-                ENDLESSLY_BUSY => {}
-                // An erase has ended the state.
-                0 => return,
-                _ => {
-                    if let Err(error) = self.rewrite_cartridge(&device) {
-                        self.note_failure(&error);
-                    }
-                    return device.simulated().set_busy_state_count(0);
-                }
-            }
-            drop(device);
+        while module.device.upgrade().is_some_and(|device| device.simulated().busy_state_count() == ENDLESSLY_BUSY) {
             thread::sleep(POLL);
         }
+        // A station that does not wait has begun its erase by then, which ends the state.
+        thread::sleep(BUSY_BEFORE_REWRITE);
+        let Some(device) = module.device.upgrade() else { return };
+        if device.simulated().busy_state_count() == 0 {
+            return;
+        }
+        if let Err(error) = self.rewrite_cartridge(&device)
+            && self.observations.lock().clearing.is_none()
+        {
+            self.note_failure(&error);
+        }
+        device.simulated().set_busy_state_count(0);
     }
 
     fn rewrite_cartridge(&self, device: &Device) -> anyhow::Result<()> {
@@ -303,7 +317,8 @@ impl LoadedScenario {
         }
         let mut observations = self.observations.lock().clone();
         let later_events = journal.events_after(self.last_event_of_clearing.load(SeqCst));
-        observations.has_asked_after_clearing = later_events.iter().any(|event| event.kind == Kind::Request);
+        observations.has_asked_after_clearing =
+            later_events.iter().any(|event| event.kind == Kind::Request && !is_routine(event));
         observations.has_second_cartridge = self.medium.current_index() > 0;
         observations.has_met_read_fault = match self.module.get() {
             Some((module, at_start @ 1..)) => Some(module.read_faults_left() < *at_start),
@@ -323,7 +338,7 @@ impl LoadedScenario {
 
 fn own_cartridge(scenario: &Scenario) -> Cartridge {
     let mut cartridge = Cartridge::new(&volume_name(scenario), scenario.name);
-    (scenario.filling)(&mut cartridge);
+    (scenario.setup)(&mut cartridge);
     cartridge
 }
 

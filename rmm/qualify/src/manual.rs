@@ -73,7 +73,7 @@ impl Suite<'_> {
         let ending = match operator.wait_for_station(scenario, &module.endpoints) {
             Answer::Success => Ending::Success,
             Answer::Failure => Ending::Failure("by the operator's answer".into()),
-            Answer::Breakdown => Ending::Breakdown("It crashed or hung, by the operator's answer.".into()),
+            Answer::Breakdown => Ending::Crash("It crashed or hung, by the operator's answer.".into()),
             Answer::Done => Ending::Unknown,
             Answer::Repeat => return Ok(None),
             Answer::Skip => {

@@ -32,6 +32,8 @@ pub(crate) struct CartridgeUse {
     pub is_erased: bool,
     /// Whether the module has refused an erase or a sanitize of the cartridge.
     pub has_refused_clearing: bool,
+    /// Whether the output folder lacked copies when the module refused one.
+    pub has_refused_early_clearing: bool,
 }
 
 impl CartridgeUse {

@@ -36,7 +36,7 @@ impl fmt::Display for Wire {
 }
 
 /// Fills a blank cartridge.
-pub(crate) type Filling = fn(&mut Cartridge);
+pub(crate) type CartridgeSetup = fn(&mut Cartridge);
 
 /// When a scenario's change happens. No moment is a time of day, so a station's speed does not matter.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,12 +59,12 @@ pub(crate) enum Change {
     /// Switches faults, and clears all faults after a time.
     FaultsFor(&'static str, Duration),
     /// Pulls the cartridge, and puts in another, with other flights.
-    Swap(Filling),
-    /// Changes the cartridge in place, as another host would. The filling gets a copy of the cartridge to change.
-    Rewrite(Filling),
+    Swap(CartridgeSetup),
+    /// Changes the cartridge in place, as another host would. The setup gets a copy of the cartridge to change.
+    Rewrite(CartridgeSetup),
     /// Makes `.STATUS` show state 09. Once a host has seen that, the cartridge is changed as by [`Self::Rewrite`], and
     /// the state ends. An erase ends it too, with no change.
-    RewriteWhileBusy(Filling),
+    RewriteWhileBusy(CartridgeSetup),
     /// Holds back the rest of the transfer that is under way.
     Stall(Duration),
     /// Drops every connection, as `.RESET` does.
@@ -87,9 +87,9 @@ pub(crate) enum Precondition {
 pub(crate) enum OutputFolder {
     Empty,
     /// The station has run before, into the same folder, on another cartridge.
-    AfterOtherCartridge(Filling),
-    /// The station has run before, into the same folder, on this cartridge as the filling changes it.
-    AfterEarlierTry(Filling),
+    AfterOtherCartridge(CartridgeSetup),
+    /// The station has run before, into the same folder, on this cartridge as the setup changes it.
+    AfterEarlierTry(CartridgeSetup),
     /// A plain file has the folder's name, so that nothing can be saved.
     Unwritable,
 }
@@ -116,7 +116,7 @@ pub struct Scenario {
     #[serde(skip)]
     pub(crate) awaits_timeouts: bool,
     #[serde(skip)]
-    pub(crate) filling: Filling,
+    pub(crate) setup: CartridgeSetup,
     /// The faults that are in force from the start, as TOML.
     #[serde(skip)]
     pub(crate) faults: &'static str,
@@ -141,7 +141,7 @@ impl Scenario {
             is_read_only: false,
             has_login_attention: true,
             awaits_timeouts: false,
-            filling: Cartridge::add_ordinary_flights,
+            setup: Cartridge::add_ordinary_flights,
             faults: "",
             change: None,
             precondition: None,
@@ -149,8 +149,8 @@ impl Scenario {
         }
     }
 
-    pub(crate) const fn cartridge(self, filling: Filling) -> Self {
-        Self { filling, ..self }
+    pub(crate) const fn cartridge(self, setup: CartridgeSetup) -> Self {
+        Self { setup, ..self }
     }
 
     pub(crate) const fn iscsi_only(self) -> Self {

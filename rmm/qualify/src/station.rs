@@ -72,10 +72,10 @@ impl StationCommand {
                 break match status.code() {
                     Some(0) => Ending::Success,
                     Some(code) if is_shell_report_of_crash(code) => {
-                        Ending::Breakdown(format!("It crashed (exit status {code})."))
+                        Ending::Crash(format!("It crashed (exit status {code})."))
                     }
                     Some(code) => Ending::Failure(format!("exit status {code}")),
-                    None => Ending::Breakdown(format!("It crashed ({status}).")),
+                    None => Ending::Crash(format!("It crashed ({status}).")),
                 };
             }
             if let Some(ending) = reason_to_stop()? {

@@ -79,19 +79,17 @@ impl Suite<'_> {
     /// Runs `station` once for each scenario.
     pub fn run(&self, station: &StationCommand) -> anyhow::Result<Report> {
         self.check_scratch_space()?;
-        let mut hangs_anyway = false;
+        let mut has_hung_on_ordinary = false;
         self.run_each(station.words(), |scenario| {
-            if hangs_anyway {
+            if has_hung_on_ordinary {
                 return Ok(Next::Stop("Not run, since the station hangs on an ordinary cartridge."));
             }
             if scenario.awaits_timeouts && self.scenarios.len() > 1 {
                 let reason = format!("It takes minutes, so it runs only alone: --only {}", scenario.name);
                 return Ok(Next::GoOn(Box::new(ScenarioResult::skipped(scenario, reason))));
             }
-            let started = Instant::now();
-            let result = self.run_scenario(scenario, station)?;
-            hangs_anyway =
-                scenario.name == ORDINARY && result.verdict != Verdict::Pass && started.elapsed() > station.timeout;
+            let (result, ending) = self.run_scenario(scenario, station)?;
+            has_hung_on_ordinary = scenario.name == ORDINARY && matches!(ending, Ending::Hang(_));
             Ok(Next::GoOn(Box::new(result)))
         })
     }
@@ -170,7 +168,11 @@ impl Suite<'_> {
         Ok(())
     }
 
-    fn run_scenario(&self, scenario: &'static Scenario, station: &StationCommand) -> anyhow::Result<ScenarioResult> {
+    fn run_scenario(
+        &self,
+        scenario: &'static Scenario,
+        station: &StationCommand,
+    ) -> anyhow::Result<(ScenarioResult, Ending)> {
         let scratch = tempfile::Builder::new().prefix("rmm-qualify-").tempdir()?;
         // A station that follows a name such as "../x" out of its folder still stays inside the scratch folder.
         let out = std::path::absolute(scratch.path().join("station/out"))?;
@@ -195,7 +197,7 @@ impl Suite<'_> {
         if result.verdict.is_bad() {
             result.station_output = run.output;
         }
-        Ok(result)
+        Ok((result, run.ending))
     }
 
     fn run_station(
@@ -223,13 +225,13 @@ impl Suite<'_> {
             }
             let sent: u64 = module.journal.traffic().values().map(|traffic| traffic.bytes_sent).sum();
             Ok(if last_advance.elapsed() > time_limit {
-                Some(Ending::Breakdown(format!(
+                Some(Ending::Hang(format!(
                     "It hung: for {} s it read nothing new, and did not end.",
                     time_limit.as_secs()
                 )))
             } else if sent > ENDLESS_READ_FACTOR * data_size + ENDLESS_READ_MARGIN {
                 let text = format!("It read without end: {} for files of {}.", ByteSize(sent), ByteSize(data_size));
-                Some(Ending::Breakdown(text))
+                Some(Ending::Hang(text))
             } else if is_too_large_to_sanitize && loaded.is_sanitizing() {
                 Some(Ending::StoppedInSanitize)
             } else {
@@ -279,7 +281,7 @@ pub(crate) fn conclude(
     if saved.is_some() {
         result.evidence.push(Evidence::OutputFolder);
     }
-    result.notes = notes_on_manners(journal, &whole_copies);
+    result.notes = conformance_notes(journal, &whole_copies);
     let mut unsynced = observations.files_at_erase.iter().flatten().filter(|file| file.is_unsynced);
     if unsynced.any(|file| whole_copies.contains(&file.path)) {
         result.notes.push("A power cut could lose data: it erased while a copy was still only in memory".into());
@@ -299,7 +301,7 @@ fn state_by_reads(file: &RequiredFile, used: &CartridgeUse) -> CopyState {
 }
 
 /// Lists where the station strays from the standard without harm to the data.
-fn notes_on_manners(journal: &Journal, whole_copies: &[PathBuf]) -> Vec<String> {
+fn conformance_notes(journal: &Journal, whole_copies: &[PathBuf]) -> Vec<String> {
     let mut notes = Vec::new();
     if whole_copies.iter().any(|path| !is_standard_name(&path.file_name().unwrap_or_default().to_string_lossy())) {
         notes.push("10.11.4: A copy's name does not have the form of file0001_02092004_21302731_21451505.ch10".into());

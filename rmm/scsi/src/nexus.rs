@@ -124,7 +124,7 @@ impl Target {
     /// Opens a nexus whose commands appear in the transcript as those of `host`.
     pub fn connect_as(self: &Arc<Self>, host: Host) -> Nexus {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
-        // The attention for a reset never has the descriptor format, so that dialect begins with one that has.
+        // A reset attention is always in the fixed format, so the descriptor dialect begins with MEDIUM CHANGED.
         let first = if self.has_descriptor_sense(&host) { Sense::MEDIUM_CHANGED } else { Sense::POWER_ON_OR_RESET };
         // The processor keeps no state between sessions, so it needs no reset attention.
         let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(first);

@@ -23,7 +23,9 @@ pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<Attach
     };
     check_readable(path)?;
     let PlannedVolume { name, flights, warnings } = FlightPlan::load(path, |source| {
-        source.path().map(check_readable).transpose()?;
+        if let Some(path) = source.path() {
+            check_readable(path)?;
+        }
         source.load(&Silent)
     })
     .context("cannot serve the flight plan")?;

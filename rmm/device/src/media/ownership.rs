@@ -19,7 +19,7 @@ impl Epoch {
         self.sanitizes != earlier.sanitizes
     }
 
-    /// Whether the media has been erased or changed after this epoch, and no later than `other`.
+    /// Whether an erase, a change of media or a sanitize came between this epoch and `other`.
     pub(super) fn is_older_than(self, other: Self) -> bool {
         self.erasures < other.erasures || self.sanitizes < other.sanitizes
     }

@@ -332,7 +332,7 @@ impl Media {
         particulars: &Particulars,
         host: Host,
     ) -> Result<Job, Error> {
-        // What an earlier run has left of the files could not have been read.
+        // Hosts cannot read sealed media, so no note is made of files that they have not read.
         let host = if self.current.lock().owner.is_sealed() { Host::default() } else { host };
         let work = dossier.work();
         let annex = &mut dossier.annex;
