@@ -142,7 +142,8 @@ impl Suite<'_> {
             return Ok(Next::Stop(INTERRUPTED));
         }
         if let Ok(Next::GoOn(result)) = &outcome
-            && let (Some(named), [used]) = (self.wire, &result.wires_used[..])
+            && let Some(named) = self.wire
+            && let [used] = &result.wires_used[..]
             && so_far.scenarios.iter().all(|earlier| earlier.wires_used.is_empty())
         {
             ensure!(named == *used, "the station uses {used}, and --wire names {named}");
