@@ -4,6 +4,7 @@
 //! variables name (`outside_data`) are ignored by plain `cargo test`, and run by `scripts/test`.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "failing loudly is a test's job")]
 
+mod audit;
 mod hardship;
 mod hosts;
 mod jobs;
@@ -15,6 +16,7 @@ mod qualify;
 mod recorder;
 mod running;
 mod sanitize;
+mod sealed;
 mod stations;
 mod support;
 mod volumes;

@@ -1,6 +1,7 @@
 //! Dispatches each subcommand, and turns its result into the exit code.
 
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -9,7 +10,8 @@ use tracing::level_filters::LevelFilter;
 use crate::cli::{Cli, Command, ConfigCommand};
 use crate::output::{self, Verdict};
 use crate::{
-    config, devices, doctor, health, image, inspect, log, qualify, recordings, sanitize, serve, setup, verify,
+    audit, config, devices, doctor, health, image, inspect, log, qualify, recordings, sanitize, sealed, serve, setup,
+    verify,
 };
 
 /// Runs the `rmm` program. It parses the process's arguments, and installs the global logger and signal handlers.
@@ -51,6 +53,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
             | Command::Play(_)
             | Command::Download(_)
             | Command::Verify(_)
+            | Command::Audit(_)
     ) {
         rmm_os::interrupt::remove_temporaries_when_interrupted()?;
     }
@@ -70,8 +73,11 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Play(arguments) => return recordings::play::run(&arguments),
         Command::Capture(arguments) => return recordings::capture::run(&arguments),
         Command::Generate(arguments) => recordings::generate::run(arguments)?,
-        Command::Sanitize(arguments) => return sanitize::run(arguments),
+        Command::Sanitize(arguments) if has_module(&arguments.media) => return sealed::sanitize(*arguments),
+        Command::Sanitize(arguments) => return sanitize::run(*arguments),
+        Command::Verify(arguments) if has_module(&arguments.media) => return sealed::verify(&arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
+        Command::Audit(arguments) => return audit::run(&arguments),
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor(arguments) => return doctor::run(&arguments),
         Command::Setup(arguments) => return setup::run(&arguments),
@@ -85,4 +91,9 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         }
     }
     Ok(Verdict::Good)
+}
+
+/// Whether any of the `media` that the user has named is a module's address.
+fn has_module(media: &[PathBuf]) -> bool {
+    media.iter().any(|name| sealed::names_a_module(name))
 }

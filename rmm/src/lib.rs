@@ -60,6 +60,7 @@
 //! The module logs through [`tracing`](https://docs.rs/tracing). It prints nothing, and leaves the process's
 //! signals and limits alone.
 
+mod audit;
 mod cli;
 mod commands;
 mod config;
@@ -72,9 +73,11 @@ mod image;
 mod inspect;
 mod log;
 mod output;
+mod power_cycle;
 mod qualify;
 mod recordings;
 mod sanitize;
+mod sealed;
 mod serve;
 mod setup;
 mod times;

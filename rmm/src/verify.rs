@@ -11,7 +11,7 @@ use crate::output::{self, Terminal, counted, print};
 
 pub fn run(arguments: &cli::Verify) -> anyhow::Result<output::Verdict> {
     let options = Options {
-        medium: arguments.media.clone(),
+        medium: arguments.media.first().cloned(),
         state: arguments.state.clone(),
         report: arguments.report.clone(),
         public_key: arguments.public_key.clone(),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
-use rmm_device::{Device, DeviceConfig, Label, MediaOptions, OpenError, Options, Profile, StateFolder};
+use rmm_device::{Device, DeviceConfig, Label, MediaOptions, OpenError, Options, Profile, StateFolder, Station};
 use rmm_journal::{Journal, Strictness};
 use rmm_media::{Backing, BlockSize, FaultPlan, Geometry};
 use rmm_sanitize::Particulars;
@@ -20,6 +20,8 @@ pub struct ModuleSettings {
     pub strictness: Strictness,
     pub protects_directory: bool,
     pub particulars: Particulars,
+    /// The folder of the station whose key signs the reports, in place of the module's own.
+    pub station: Option<PathBuf>,
     /// The fault plan, with the file that it was read from.
     pub fault_plan: Option<(PathBuf, FaultPlan)>,
 }
@@ -94,6 +96,8 @@ impl AttachedMedia {
             protects_directory: settings.protects_directory,
         };
         let config = DeviceConfig { options, profile: settings.profile, media, journal };
+        // The station is opened first, since its folder may be the state folder, which the device locks.
+        let station = settings.station.as_deref().map(Station::open).transpose()?;
         let device = match Device::new(self.backing.clone(), self.open_state()?, config) {
             Ok(device) => device,
             // A clock error has nothing to do with the media, so the media's name is left out.
@@ -102,6 +106,9 @@ impl AttachedMedia {
         };
         device.settings.set_strictness(settings.strictness);
         device.media.set_particulars(&settings.particulars);
+        if let Some(station) = station {
+            device.folder.sign_with(station);
+        }
         if let Some((file, plan)) = &settings.fault_plan {
             device.media.set_faults(device.media.fault_layer(), plan).with_context(|| file.display().to_string())?;
         }

@@ -7,6 +7,9 @@
 
 #![doc(hidden)]
 
+pub mod filing;
+pub mod keys;
+pub mod power_cycle;
 pub mod sanitize;
-mod signed;
+pub mod signed;
 pub mod verify;

@@ -21,6 +21,7 @@ mod setups;
 mod simulated;
 mod spool;
 mod state;
+mod station;
 mod status;
 mod token;
 
@@ -31,16 +32,21 @@ pub use dialect::Dialect;
 pub use error::{Error, OpenError, Refusal};
 pub use health::{Health, HealthMonitor};
 pub use identity::{Identity, Label, LabelError};
+#[doc(hidden)]
+pub use media::{Acceptance, ClearKind, MediaEvent, StartedSanitize};
 pub use media::{
     Added, Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
 };
+pub use records::ReportFiles;
 #[doc(hidden)]
-pub use media::{ClearKind, MediaEvent, StartedSanitize};
-pub use records::{ReportFiles, Station};
+pub use records::ReportReceiver;
 pub use settings::{Advertised, Ports, Profile, Settings};
 pub use setups::{Setups, Slot};
 pub use simulated::Simulated;
 pub use spool::{MAX_TEXT, Spool, Text, Uploads};
 pub use state::{StateError, StateFolder};
+pub use station::Station;
+#[doc(hidden)]
+pub use station::{ReportStage, SignedRecord};
 pub use status::{Progress, State, Status};
 pub use token::{MIN_TOKEN, Token};

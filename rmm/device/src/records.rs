@@ -3,25 +3,26 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use rmm_media::{make_folder, make_inherited_folder, replace_file};
-use rmm_sanitize::{Certificate, FullReport, PublicKey, Record, RunState, SigningKey, Verdict};
+use rmm_media::make_inherited_folder;
+use rmm_sanitize::pages::Pages;
+use rmm_sanitize::{FullReport, PublicKey, Record, RunState, Signer, SigningKey, Verdict};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{FORMAT, read_json, read_json_up_to};
-use crate::{StateError, StateFolder};
+use crate::{ReportStage, SignedRecord, StateError, StateFolder, Station};
 
 pub(crate) const RECORD_FILE: &str = "sanitize.json";
 /// The format version of the record file. A version of `rmm` that knows only format 1 would read a medium wrongly whose
 /// label takes a block.
 const RECORD_FORMAT: u32 = 2;
-const SIGNING_KEY_FILE: &str = "signing-key.json";
+pub(crate) const SIGNING_KEY_FILE: &str = "signing-key.json";
 const PUBLIC_KEY_FILE: &str = "public-key.json";
 const PEM_FILE: &str = "public-key.pem";
-const STATION_SIGNING_KEY_FILE: &str = "station-signing-key.json";
 /// The station's public key. This file is in the station's folder, and in each state folder whose reports the station
 /// has signed.
-const STATION_PEM_FILE: &str = "station-key.pem";
+pub(crate) const STATION_PEM_FILE: &str = "station-key.pem";
 pub(crate) const REPORTS: &str = "reports";
 
 #[derive(Serialize)]
@@ -33,9 +34,9 @@ struct RecordFile<D> {
 
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-struct KeyFile<K> {
-    format: u32,
-    ed25519: K,
+pub(crate) struct KeyFile<K> {
+    pub format: u32,
+    pub ed25519: K,
 }
 
 pub struct ReportFiles {
@@ -66,48 +67,17 @@ impl ReportFiles {
     }
 }
 
-/// A key that signs for many media, and the folder that keeps it.
-#[derive(Clone)]
-pub struct Station {
-    pub folder: PathBuf,
-    pub key: SigningKey,
+/// Takes a copy of each report as soon as it is signed.
+#[doc(hidden)]
+pub trait ReportReceiver: Send + Sync {
+    /// The folder that the copies go to.
+    fn folder(&self) -> &Path;
+
+    /// Stores a copy of `report`. A failure is the receiver's to report, and does not stop the run.
+    fn receive(&self, report: &SignedRecord);
 }
 
-impl Station {
-    /// Opens the station's `folder`, and creates the folder and the key if they are missing.
-    pub fn open(folder: &Path) -> Result<Self, StateError> {
-        let to_state_error = |cause| StateError::Io { path: folder.into(), cause };
-        make_folder(folder).map_err(to_state_error)?;
-        // Two commands must not each make a key.
-        let lock = File::open(folder).map_err(to_state_error)?;
-        lock.lock().map_err(to_state_error)?;
-        let key = match read_unless_lost::<KeyFile<SigningKey>>(folder, STATION_SIGNING_KEY_FILE, STATION_PEM_FILE)? {
-            Some(file) => file.ed25519,
-            None => {
-                let key = SigningKey::generate().map_err(to_state_error)?;
-                let write = |file: &mut File| {
-                    writeln!(file, "{}", serde_json::to_string(&KeyFile { format: FORMAT, ed25519: &key })?)
-                };
-                replace_file(&folder.join(STATION_SIGNING_KEY_FILE), 0o600, write).map_err(to_state_error)?;
-                key
-            }
-        };
-        if read_pem(&folder.join(STATION_PEM_FILE)) != Some(key.public_key()) {
-            let pem = key.public_key().pem();
-            replace_file(&folder.join(STATION_PEM_FILE), 0o644, |file| file.write_all(pem.as_bytes()))
-                .map_err(to_state_error)?;
-        }
-        Ok(Self { folder: folder.into(), key })
-    }
-
-    /// The key of the module in the state `folder`, if it has one that we may read.
-    pub fn of_module(folder: &Path) -> Option<Self> {
-        let file = read_json::<KeyFile<SigningKey>>(&folder.join(SIGNING_KEY_FILE)).ok()??;
-        Some(Self { folder: folder.into(), key: file.ed25519 })
-    }
-}
-
-fn read_pem(path: &Path) -> Option<PublicKey> {
+pub(crate) fn read_pem(path: &Path) -> Option<PublicKey> {
     let mut text = String::new();
     io::Read::read_to_string(&mut io::Read::take(File::open(path).ok()?, 4096), &mut text).ok()?;
     PublicKey::from_pem(&text)
@@ -115,7 +85,7 @@ fn read_pem(path: &Path) -> Option<PublicKey> {
 
 /// Reads the file `first`, which is always made before `second`. Fails if `first` is missing while `second` exists,
 /// since `first` was then lost.
-fn read_unless_lost<T: serde::de::DeserializeOwned>(
+pub(crate) fn read_unless_lost<T: serde::de::DeserializeOwned>(
     folder: &Path,
     first: &str,
     second: &str,
@@ -153,6 +123,25 @@ impl StateFolder {
         *self.station.lock() = Some(station);
     }
 
+    /// Hands each report to `receiver` from now on.
+    #[doc(hidden)]
+    pub fn copy_reports_to(&self, receiver: Arc<dyn ReportReceiver>) {
+        *self.report_receiver.lock() = Some(receiver);
+    }
+
+    /// The station that was given to [`Self::sign_with`].
+    #[doc(hidden)]
+    pub fn station(&self) -> Option<Station> {
+        self.station.lock().clone()
+    }
+
+    /// The station that has the key of a run's `signer`: the one that this module was given, or else the one in the
+    /// signer's folder. `None` if neither has that key.
+    pub(crate) fn station_of(&self, signer: &Signer) -> Option<Station> {
+        let has_key = |station: &Station| station.key.public_key() == signer.key;
+        self.station().filter(has_key).or_else(|| Station::existing(signer.folder.as_ref()?).filter(has_key))
+    }
+
     /// The key that checks the reports of the module in `folder`. Takes no lock and makes nothing.
     pub fn read_public_key(folder: &Path) -> Result<Option<PublicKey>, StateError> {
         Ok(read_json::<KeyFile<PublicKey>>(&folder.join(PUBLIC_KEY_FILE))?.map(|file| file.ed25519))
@@ -168,11 +157,18 @@ impl StateFolder {
             .map(|file| file.ed25519))
     }
 
-    fn signing_key(&self) -> Result<SigningKey, StateError> {
-        let station = self.station.lock().clone();
-        if let Some(Station { key, .. }) = station {
-            self.save_pem(STATION_PEM_FILE, key.public_key())?;
-            return Ok(key);
+    /// The station that signs a report: the run's own `signer`, or else the one that this module was given, or else the
+    /// module itself.
+    fn signing_station(&self, signer: Option<&Signer>) -> Result<Station, StateError> {
+        let runs_station = signer.and_then(|signer| self.station_of(signer));
+        if signer.is_some() && runs_station.is_none() {
+            tracing::warn!(
+                "the key of the station that began this run cannot be read, so another key signs its report"
+            );
+        }
+        if let Some(station) = runs_station.or_else(|| self.station()) {
+            self.save_pem(STATION_PEM_FILE, station.key.public_key())?;
+            return Ok(station);
         }
         let key = match self.read_signing_key()? {
             Some(key) => key,
@@ -186,7 +182,7 @@ impl StateFolder {
             self.save_json(PUBLIC_KEY_FILE, &KeyFile { format: FORMAT, ed25519: key.public_key() })?;
         }
         self.save_pem(PEM_FILE, key.public_key())?;
-        Ok(key)
+        Ok(Station { folder: self.path().into(), key })
     }
 
     fn save_pem(&self, name: &str, key: PublicKey) -> Result<(), StateError> {
@@ -198,27 +194,36 @@ impl StateFolder {
         ReportFiles::beside(self.path().join(relative_report_paths(run, verdict).json))
     }
 
-    /// Signs and saves a report. A run keeps its latest report of each verdict, but its "incomplete" report is
-    /// deleted once it has another.
-    pub(crate) fn save_report(&self, full: &FullReport) -> Result<(), StateError> {
-        let key = self.signing_key()?;
+    /// Signs and saves a report. The signing station keeps every report. In `reports/`, a run keeps its latest report of
+    /// each verdict, but its "incomplete" report is deleted once it has another.
+    pub(crate) fn save_report(
+        &self,
+        full: &FullReport,
+        signer: Option<&Signer>,
+        stage: ReportStage,
+    ) -> Result<(), StateError> {
+        let to_state_error = |cause| self.io_error(REPORTS, cause);
+        if !self.is_writable() {
+            return Err(to_state_error(io::ErrorKind::ReadOnlyFilesystem.into()));
+        }
+        let station = self.signing_station(signer)?;
         let run = full.report.run;
         let verdict = full.report.verdict;
-        let to_state_error = |cause| self.io_error(REPORTS, cause);
-        let (json, signature) = key.seal(full).map_err(to_state_error)?;
-        let certificate = Certificate::new(full, key.public_key(), &signature);
-        let html = certificate.html();
-        let pdf = certificate.pdf().map_err(to_state_error)?;
-        let contents: [&[u8]; 5] =
-            [json.as_bytes(), &key.detached(json.as_bytes()), html.as_bytes(), &pdf, &key.detached(&pdf)];
+        let receiver = self.report_receiver.lock().clone();
+        let run_id = full.run_id.as_deref().unwrap_or_default();
+        let filed_in = receiver.as_ref().map(|it| it.folder());
+        let report = station.issue_report(full, run_id, Pages::of_run(full), stage, filed_in)?;
         make_inherited_folder(&self.path().join(REPORTS)).map_err(to_state_error)?;
-        for (name, bytes) in relative_report_paths(run, verdict).all().iter().zip(contents) {
+        for (name, bytes) in report.files_at(&relative_report_paths(run, verdict).json) {
             self.save(&name.to_string_lossy(), |file| file.write_all(bytes))?;
         }
         if verdict != Verdict::Incomplete {
             for name in relative_report_paths(run, Verdict::Incomplete).all().iter().rev() {
                 self.remove(&name.to_string_lossy())?;
             }
+        }
+        if let Some(receiver) = receiver {
+            receiver.receive(&report);
         }
         Ok(())
     }

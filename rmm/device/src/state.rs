@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
@@ -18,7 +19,7 @@ use sha2::{Digest, Sha256};
 
 use crate::kept::{self, Appender, SensitiveFiles};
 use crate::records::{RECORD_FILE, REPORTS};
-use crate::{Health, Label, Ports, Slot, Station};
+use crate::{Health, Label, Ports, ReportReceiver, Slot, Station};
 
 pub(crate) const FORMAT: u32 = 1;
 const MODULE_FILE: &str = "module.json";
@@ -88,6 +89,7 @@ pub struct StateFolder {
     pub(crate) sensitive_files: SensitiveFiles,
     /// A station that signs in place of the folder's own key.
     pub(crate) station: Mutex<Option<Station>>,
+    pub(crate) report_receiver: Mutex<Option<Arc<dyn ReportReceiver>>>,
 }
 
 impl StateFolder {
@@ -140,6 +142,7 @@ impl StateFolder {
             warning: Mutex::default(),
             sensitive_files: SensitiveFiles::default(),
             station: Mutex::default(),
+            report_receiver: Mutex::default(),
         };
         if is_new {
             folder.update(|_| ())?;

@@ -172,6 +172,12 @@ impl Host {
         self.0.as_ref().map_or("", |it| it.service)
     }
 
+    /// The host's address without its port, or `None` for the default host.
+    #[doc(hidden)]
+    pub fn address(&self) -> Option<String> {
+        self.0.as_ref().map(|it| it.address.clone())
+    }
+
     pub fn set_name(&self, name: &str) {
         if let Some(connection) = &self.0 {
             *connection.name.lock() = Some(log_safe(name));

@@ -12,7 +12,9 @@ use crate::NewFile;
 /// The name prefix of a file that [`replace_file`] has not finished.
 pub const TEMPORARY_PREFIX: &str = ".rmm-new-";
 
-pub(crate) fn folder_of(path: &Path) -> &Path {
+/// The folder that holds the file at `path`.
+#[doc(hidden)]
+pub fn folder_of(path: &Path) -> &Path {
     match path.parent() {
         Some(folder) if !folder.as_os_str().is_empty() => folder,
         _ => Path::new("."),

@@ -44,6 +44,8 @@ pub use connector::Connector;
 pub use description::{Description, MediumKind};
 pub use disk::DiskIdentity;
 pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, HiddenArea, HiddenAreaState, Interface, Purge};
+#[doc(hidden)]
+pub use durable::folder_of;
 pub use durable::{
     TEMPORARY_PREFIX, inherit_owner, make_folder, make_inherited_folder, outlasts_a_restart, replace_file,
 };

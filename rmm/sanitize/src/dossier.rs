@@ -4,13 +4,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::ops::Range;
+use std::path::PathBuf;
 
 use jiff::Timestamp;
 use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, UNREADABLE};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{EraseStatus, Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Step, Table, Verdict};
+use crate::{
+    EraseStatus, Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Participant, PowerCycle, PublicKey, Record, Request,
+    Step, Table, Verdict,
+};
 
 /// An extra step that this implementation adds to Appendix 10-B.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -117,17 +121,34 @@ pub struct Particulars {
     pub organization: Option<String>,
     pub asset_tag: Option<String>,
     pub notes: Option<String>,
+    /// Where the medium came from.
+    #[doc(hidden)]
+    pub source: Option<String>,
+    /// The classification of its data.
+    #[doc(hidden)]
+    pub classification: Option<String>,
+    /// Where its data are backed up.
+    #[doc(hidden)]
+    pub backup: Option<String>,
+    /// Where the medium goes afterwards.
+    #[doc(hidden)]
+    pub destination: Option<String>,
 }
 
 impl Particulars {
     /// Replaces each field for which `other` has a value.
     pub fn update(&mut self, other: &Self) {
-        let Self { operator, organization, asset_tag, notes } = other.clone();
+        let Self { operator, organization, asset_tag, notes, source, classification, backup, destination } =
+            other.clone();
         *self = Self {
             operator: operator.or(self.operator.take()),
             organization: organization.or(self.organization.take()),
             asset_tag: asset_tag.or(self.asset_tag.take()),
             notes: notes.or(self.notes.take()),
+            source: source.or(self.source.take()),
+            classification: classification.or(self.classification.take()),
+            backup: backup.or(self.backup.take()),
+            destination: destination.or(self.destination.take()),
         };
     }
 }
@@ -157,6 +178,11 @@ pub struct PurgeEvidence {
 pub struct Annex {
     #[serde(flatten)]
     pub particulars: Particulars,
+    #[doc(hidden)]
+    pub participants: Vec<Participant>,
+    /// How it is known that the medium's power was cycled before the address test was read back, if it was.
+    #[doc(hidden)]
+    pub power_cycle: Option<PowerCycle>,
     pub drive: Option<Drive>,
     /// The drive as it was before `--unhide`.
     pub drive_before_unhide: Option<Drive>,
@@ -199,6 +225,15 @@ impl Annex {
     }
 }
 
+/// The station whose key signs a run's reports.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Signer {
+    /// The absolute path of the station's folder, or `None` if that is not valid Unicode.
+    pub folder: Option<PathBuf>,
+    pub key: PublicKey,
+}
+
 /// The complete saved state of a medium's latest run, including its bad-block table.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(from = "SavedRunState", into = "SavedRunState")]
@@ -211,6 +246,11 @@ pub struct RunState {
     /// The block contents that an operator accepted in an earlier run, and when. An acceptance applies again if the
     /// bytes are identical.
     pub(crate) earlier_acceptances: BTreeMap<BlockId, (Contents, Timestamp)>,
+    /// Who made each of the `earlier_acceptances`.
+    pub(crate) earlier_acceptors: BTreeMap<BlockId, Participant>,
+    /// The station that signs the run's reports, or `None` if the module does.
+    #[doc(hidden)]
+    pub signer: Option<Signer>,
     /// The blocks that have failed the latest address test.
     pub(crate) unproven: BTreeSet<BlockId>,
     /// The blocks that the current pass has added to the table, and that a repeat of the pass has yet to confirm as
@@ -237,6 +277,8 @@ struct SavedAdditions {
     label_blocks: Vec<BlockId>,
     contents: Vec<(BlockId, Contents)>,
     earlier_acceptances: Vec<(BlockId, (Contents, Timestamp))>,
+    earlier_acceptors: Vec<(BlockId, Participant)>,
+    signer: Option<Signer>,
     unproven: BTreeSet<BlockId>,
     suspects: BTreeSet<BlockId>,
     lost_at: Option<(Range<u64>, bool)>,
@@ -245,30 +287,37 @@ struct SavedAdditions {
 
 impl From<SavedRunState> for RunState {
     fn from(SavedRunState { mut record, additions }: SavedRunState) -> Self {
-        let SavedAdditions { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head } =
-            additions;
-        record.table.label_blocks = label_blocks;
-        let contents = BTreeMap::from_iter(contents);
-        let earlier_acceptances = BTreeMap::from_iter(earlier_acceptances);
-        Self { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }
+        record.table.label_blocks = additions.label_blocks;
+        Self {
+            record,
+            annex: additions.annex,
+            contents: BTreeMap::from_iter(additions.contents),
+            earlier_acceptances: BTreeMap::from_iter(additions.earlier_acceptances),
+            earlier_acceptors: BTreeMap::from_iter(additions.earlier_acceptors),
+            signer: additions.signer,
+            unproven: additions.unproven,
+            suspects: additions.suspects,
+            lost_at: additions.lost_at,
+            head: additions.head,
+        }
     }
 }
 
 impl From<RunState> for SavedRunState {
-    fn from(
-        RunState { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }: RunState,
-    ) -> Self {
+    fn from(state: RunState) -> Self {
         let additions = SavedAdditions {
-            annex,
-            label_blocks: record.table.label_blocks.clone(),
-            contents: Vec::from_iter(contents),
-            earlier_acceptances: Vec::from_iter(earlier_acceptances),
-            unproven,
-            suspects,
-            lost_at,
-            head,
+            annex: state.annex,
+            label_blocks: state.record.table.label_blocks.clone(),
+            contents: Vec::from_iter(state.contents),
+            earlier_acceptances: Vec::from_iter(state.earlier_acceptances),
+            earlier_acceptors: Vec::from_iter(state.earlier_acceptors),
+            signer: state.signer,
+            unproven: state.unproven,
+            suspects: state.suspects,
+            lost_at: state.lost_at,
+            head: state.head,
         };
-        Self { record, additions }
+        Self { record: state.record, additions }
     }
 }
 
@@ -308,6 +357,7 @@ impl RunState {
             Some((id, (contents.clone(), entry.accepted_at?)))
         });
         self.earlier_acceptances = earlier.earlier_acceptances.clone().into_iter().chain(accepted).collect();
+        self.remember_acceptors(earlier);
     }
 
     /// Carries over where the medium disconnected or kept old data in an `earlier` run. This run may see neither fault.

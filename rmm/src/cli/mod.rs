@@ -1,7 +1,9 @@
 //! The command line.
 
+mod audit;
 mod qualify;
 mod recordings;
+mod sealed;
 mod volumes;
 
 use std::net::IpAddr;
@@ -13,8 +15,10 @@ use rmm_sanitize::Particulars;
 
 use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
+pub use audit::Audit;
 pub use qualify::Qualify;
 pub use recordings::{Capture, Cut, Generate, Play, RecordingPart};
+pub use sealed::{SanitizeModule, VerifyModule};
 pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Inspect, Recover};
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
@@ -77,10 +81,12 @@ pub enum Command {
     Capture(Capture),
     /// Make a recording of known data, like a real one or from a setup record
     Generate(Generate),
-    /// Destroy everything on images or block devices, by Appendix 10-B, and report it
-    Sanitize(Sanitize),
-    /// Read an erased medium, or check a sanitize report; exit 1 unless all is well
-    Verify(Verify),
+    /// Destroy everything on images, block devices or any RMM, and report it
+    Sanitize(Box<Sanitize>),
+    /// Read erased media or any RMM, or check a signed record; exit 1 unless all is well
+    Verify(Box<Verify>),
+    /// Make the register of a folder of signed records; exit 1 unless they are whole, and every medium is done
+    Audit(Audit),
     /// List the machine's disks, and whether they hold a volume
     Devices {
         /// Print JSON
@@ -149,7 +155,7 @@ pub struct Module {
 
 #[derive(Args)]
 pub struct Sanitize {
-    /// Image files or block devices; several are sanitized side by side
+    /// Image files or block devices, which are sanitized side by side; or one module's address
     #[arg(required = true)]
     pub media: Vec<PathBuf>,
     /// Do not ask for each medium's identity to be typed back
@@ -169,14 +175,54 @@ pub struct Sanitize {
     /// First remove an ATA drive's hidden areas (HPA and DCO), for good
     #[arg(long)]
     pub unhide: bool,
+    /// Pause to have the medium's power cycled, so that no cache can answer the read-back
+    #[arg(long)]
+    pub power_cycle: bool,
+    /// Among several media, sanitize also those that have passed before and are unchanged
+    #[arg(long)]
+    pub again: bool,
     #[command(flatten)]
     pub signer: Signer,
     /// The medium's number in your inventory; give one for each medium, in their order
     #[arg(long, value_name = "TAG")]
     pub asset_tag: Vec<Remark>,
+    #[command(flatten)]
+    pub provenance: Provenance,
+    #[command(flatten)]
+    pub sealed: SanitizeModule,
     /// Print the report as JSON; for several media, their summary
     #[arg(long)]
     pub json: bool,
+}
+
+impl Sanitize {
+    /// The details for the signed data that all the media share.
+    pub fn particulars(&self) -> Particulars {
+        let Provenance { source, classification, backup, destination } = self.provenance.clone();
+        let mut particulars = self.signer.particulars();
+        particulars.source = source.map(|it| it.0);
+        particulars.classification = classification.map(|it| it.0);
+        particulars.backup = backup.map(|it| it.0);
+        particulars.destination = destination.map(|it| it.0);
+        particulars
+    }
+}
+
+/// Where the media come from and go to.
+#[derive(Args, Clone)]
+pub struct Provenance {
+    /// Where the media come from, for the signed data
+    #[arg(long, value_name = "TEXT")]
+    source: Option<Remark>,
+    /// The classification of their data, for the signed data
+    #[arg(long, value_name = "TEXT")]
+    classification: Option<Remark>,
+    /// Where their data are backed up, for the signed data
+    #[arg(long, value_name = "TEXT")]
+    backup: Option<Remark>,
+    /// Where the media go afterwards, for the signed data
+    #[arg(long, value_name = "TEXT")]
+    destination: Option<Remark>,
 }
 
 /// Who answers for what is signed.
@@ -208,9 +254,9 @@ impl Signer {
 
 #[derive(Args)]
 pub struct Verify {
-    /// An image file or a block device
+    /// Image files or block devices, which are read side by side; or one module's address
     #[arg(required_unless_present = "report")]
-    pub media: Option<PathBuf>,
+    pub media: Vec<PathBuf>,
     /// The state folder with the medium's bad-block table [default: IMAGE.state]
     #[arg(long, value_name = "DIR")]
     pub state: Option<PathBuf>,
@@ -229,6 +275,11 @@ pub struct Verify {
     /// Write the signed record of this check here [default: in the state folder, if a medium is read]
     #[arg(long, value_name = "FILE")]
     pub record: Option<PathBuf>,
+    /// First pause to have the medium's power cycled, and record how the cycle is known
+    #[arg(long, requires = "media")]
+    pub power_cycle: bool,
+    #[command(flatten)]
+    pub sealed: VerifyModule,
     #[command(flatten)]
     pub signer: Signer,
     /// Print JSON

@@ -172,6 +172,7 @@ impl Config {
         paths.extend(&mut self.sbp2);
         paths.extend(&mut self.media);
         paths.extend(&mut self.serial);
+        paths.extend(&mut self.sanitize.station);
         if let Some(wiring) = &mut self.gpio {
             paths.push(&mut wiring.chip);
         }
@@ -410,6 +411,10 @@ impl Config {
         particulars.operator = operator.map(|it| it.0);
         particulars.organization = organization.map(|it| it.0);
         particulars
+    }
+
+    pub fn station_folder(&self) -> Option<PathBuf> {
+        self.sanitize.station.clone()
     }
 
     pub fn telnet_settings(&self) -> rmm_command::Settings {

@@ -55,6 +55,7 @@ impl Config {
             strictness: self.strictness(),
             protects_directory: self.protects_directory(),
             particulars: self.particulars(),
+            station: self.station_folder(),
             fault_plan,
         })
     }

@@ -1,6 +1,7 @@
 //! The configuration file's small tables, and the types that parse their values.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 
 use ipnet::IpNet;
 use rmm_device::Label;
@@ -80,6 +81,8 @@ pub struct Sanitize {
     pub single_pass: bool,
     pub operator: Option<Remark>,
     pub organization: Option<Remark>,
+    /// The folder of the station whose key signs the reports.
+    pub station: Option<PathBuf>,
 }
 
 #[derive(Clone, Deserialize)]

@@ -1,7 +1,7 @@
 //! `rmm sanitize`: shows the media, asks the user to confirm them, sanitizes them, and prints the results.
 
 mod progress;
-mod results;
+pub mod results;
 mod subject;
 
 use std::io;
@@ -20,20 +20,23 @@ use crate::output::{self, Verdict};
 use progress::ProgressLines;
 
 pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
-    let cli::Sanitize { media, yes, dry_run, module, report, drive_erase, unhide, signer, asset_tag, json } = arguments;
-    let config = Config::for_module(module)?;
+    let given_particulars = arguments.particulars();
+    let cli::Sanitize { yes, dry_run, drive_erase, json, .. } = arguments;
+    let config = Config::for_module(arguments.module)?;
     ensure!(!config.read_only, "the configuration says read_only = true, so nothing is erased");
     let mut particulars = config.particulars();
-    particulars.update(&signer.particulars());
+    particulars.update(&given_particulars);
     let options = Options {
-        media,
+        media: arguments.media,
         request: Request { method: config.device_options().sanitize_method, drive_erase },
-        unhide,
+        unhide: arguments.unhide,
+        power_cycle: arguments.power_cycle,
+        again: arguments.again,
         state: config.state.clone(),
-        report,
-        station: signer.station,
+        report: arguments.report,
+        station: arguments.signer.station.or(config.station_folder()),
         particulars,
-        asset_tags: asset_tag.into_iter().map(|tag| tag.0).collect(),
+        asset_tags: arguments.asset_tag.into_iter().map(|tag| tag.0).collect(),
     };
     let subjects = open_all(&options)?;
     let progress = ProgressLines::new(&subjects);
@@ -92,7 +95,7 @@ fn print_forecasts(
 }
 
 /// Catches Ctrl-C and termination requests, so that they set the returned flag and no longer end the process.
-fn catch_stop_signals() -> io::Result<Arc<AtomicBool>> {
+pub fn catch_stop_signals() -> io::Result<Arc<AtomicBool>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let mut signals = runtime.block_on(async { StopSignals::catch() })?;
     let stop = Arc::new(AtomicBool::new(false));

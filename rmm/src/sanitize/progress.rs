@@ -77,6 +77,11 @@ impl RunProgress for ProgressLines {
         output::note(format_args!("Going on with run {} of {path}, begun {:.0}.", run.number, run.started));
     }
 
+    fn checking_earlier_pass(&self, subject: &Subject) {
+        let path = escaped_path(subject);
+        output::note(format_args!("{path} has passed before. It is read whole, and sanitized only if it has changed."));
+    }
+
     fn update_activity(&self, index: usize, activity: Activity, has_ended: bool) {
         let Some(Line { label, bar, stage }) = self.lines.get(index) else { return };
         let work = activity.work;

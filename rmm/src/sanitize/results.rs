@@ -30,6 +30,9 @@ pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output
             Ok(_) if json => {}
             Ok(run_report) => {
                 print(path)?;
+                if run_report.was_skipped {
+                    print("Skipped: it is still as this earlier run has left it. --again makes a new run.")?;
+                }
                 print_report(run_report)?;
                 print("")?;
             }
@@ -46,7 +49,7 @@ pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output
     Ok(output::Verdict::good_if(outcome.summary.ok))
 }
 
-fn print_report(run_report: &RunReport) -> io::Result<()> {
+pub fn print_report(run_report: &RunReport) -> io::Result<()> {
     let full = &run_report.full;
     let report = &full.report;
     print(format_args!("{}: {}", run_report.verdict_text(), report.summary))?;
@@ -108,9 +111,7 @@ fn advice(full: &FullReport) -> &'static str {
         Verdict::Fail if !full.annex.obstacles.is_empty() => {
             "The medium stays closed. Try it on another connection, or destroy it."
         }
-        Verdict::Fail => {
-            "The medium stays closed. Destroy it, or review the blocks with .BBREAD and .BBSECURE, under `rmm serve` with the same media and --state."
-        }
+        Verdict::Fail => "The medium stays closed. Destroy it, or look at the failed blocks with `rmm review`.",
         Verdict::Incomplete => "The medium stays closed. The same command goes on from here.",
     }
 }
@@ -118,7 +119,8 @@ fn advice(full: &FullReport) -> &'static str {
 fn print_summary(summary: &Summary) -> io::Result<()> {
     let or_dash = |value: &Option<String>| value.clone().unwrap_or_else(|| "-".into());
     let row = |it: &SummaryEntry| {
-        [it.path.escape_debug().to_string(), or_dash(&it.serial), it.result.clone(), or_dash(&it.nist_800_88)]
+        let result = if it.skipped { format!("{} (earlier run)", it.result) } else { it.result.clone() };
+        [it.path.escape_debug().to_string(), or_dash(&it.serial), result, or_dash(&it.nist_800_88)]
     };
     output::print_table(["Medium", "Serial", "Result", "NIST 800-88"], summary.media.iter().map(row))?;
     let done = summary.media.iter().filter(|it| it.ok).count();

@@ -1,16 +1,19 @@
 //! Sanitizes the media that one command names, from creating a module for each medium to writing the reports.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, ensure};
-use rmm_cartridge::state_home::default_station_folder;
-use rmm_cartridge::{OpenedMedium, history};
-use rmm_device::{Device, ReportFiles, Station};
+use rmm_cartridge::OpenedMedium;
+use rmm_device::{Device, Station};
 use rmm_jobs::Progress;
+use rmm_sanitize::FullReport;
 
+use super::runs::Ending;
 use super::subject::numbered_name;
-use super::{BatchOutcome, MediumOutcome, Options, Outcome, RunProgress, RunReport, Subject, copies, runs};
+use super::{BatchOutcome, MediumOutcome, Options, Outcome, RunProgress, RunReport, Subject, earlier_pass, runs};
+use crate::filing::{self, Destination};
 use crate::signed;
 
 /// Makes the module that will sanitize a medium.
@@ -32,8 +35,10 @@ pub struct ConfirmedBatch<'a>(Batch<'a>);
 pub(super) struct MediumTask {
     pub subject: Subject,
     pub device: Device,
-    /// The paths that the medium's report is copied to.
-    copies: Option<ReportFiles>,
+    /// Where the medium's reports are copied to.
+    copies: Option<Arc<Destination>>,
+    /// The report of a pass that makes a new run needless, if the medium is unchanged.
+    pub earlier_pass: Option<FullReport>,
 }
 
 impl<'a> Batch<'a> {
@@ -54,7 +59,7 @@ impl<'a> Batch<'a> {
             let mut copies = None;
             if let Some(path) = &options.report {
                 let json = if options.has_several_media() { report_path(path, &subject, &tasks) } else { path.clone() };
-                copies = Some(copies::check_destination(&json, &subject.identity, progress)?);
+                copies = Some(Arc::new(subject.check_destination(&json, progress)?));
             }
             tasks.push(MediumTask::new(subject, copies, make_device)?);
         }
@@ -86,23 +91,20 @@ impl ConfirmedBatch<'_> {
     /// Sanitizes all the media in parallel. A run that fails or cannot start does not stop the others. Once `stop` is
     /// set, each run ends at a point from which it can be resumed.
     pub fn run(self, stop: &AtomicBool, progress: &dyn RunProgress) -> anyhow::Result<Outcome> {
-        let Batch { options, station, tasks, .. } = self.0;
-        for (index, task) in tasks.iter().enumerate() {
+        let Batch { options, station, mut tasks, .. } = self.0;
+        for (index, task) in tasks.iter_mut().enumerate() {
             let mut particulars = options.particulars.clone();
             particulars.asset_tag = options.asset_tags.get(index).cloned();
             task.device.media.set_particulars(&particulars);
             if let Some(station) = &station {
                 task.device.folder.sign_with(station.clone());
+                task.earlier_pass = earlier_pass::find(task, options, particulars.asset_tag.as_ref(), station);
             }
         }
-        let start_results = runs::run_all(&tasks, options.request, stop, progress);
+        let endings = runs::run_all(&tasks, options.request, stop, progress);
         let mut media = Vec::new();
-        for (task, start) in tasks.iter().zip(start_results) {
-            let result = match start {
-                Ok(()) => task.collect_report(),
-                Err(error) => Err(error).context("cannot start"),
-            };
-            media.push(MediumOutcome::new(&task.subject, result));
+        for (task, ending) in tasks.iter().zip(endings) {
+            media.push(MediumOutcome::new(&task.subject, ending.and_then(|ending| task.collect_report(ending))));
         }
         if options.has_several_media()
             && let Some(station) = &station
@@ -140,18 +142,17 @@ fn open_station(options: &Options) -> anyhow::Result<Option<Station>> {
     if !options.has_several_media() {
         return Ok(None);
     }
-    let folder = match &options.state {
-        Some(folder) => folder.clone(),
-        None => default_station_folder()?,
-    };
-    Ok(Some(Station::open(&folder)?))
+    filing::open_station(options.state.as_deref()).map(Some)
 }
 
 impl MediumTask {
-    fn new(subject: Subject, copies: Option<ReportFiles>, make_device: MakeDevice<'_>) -> anyhow::Result<Self> {
+    fn new(subject: Subject, copies: Option<Arc<Destination>>, make_device: MakeDevice<'_>) -> anyhow::Result<Self> {
         let device = make_device(&subject.opened)?;
         device.media.start_untouched();
-        Ok(Self { subject, device, copies })
+        if let Some(copies) = &copies {
+            device.folder.copy_reports_to(copies.clone());
+        }
+        Ok(Self { subject, device, copies, earlier_pass: None })
     }
 
     /// Removes the medium's hidden areas, and creates a new module for the medium at its new size.
@@ -168,18 +169,17 @@ impl MediumTask {
         Ok(task)
     }
 
-    /// Reads the report back from its file, so that the result shown is the signed one, and writes the requested
-    /// copies.
-    fn collect_report(&self) -> anyhow::Result<RunReport> {
-        let history = self.device.media.history();
-        let dossier = history.dossier.as_ref().context("the run left no record")?;
-        let mut files = self.device.media.report_files(&dossier.record);
-        let report = signed::read_report(&files.json)?;
-        if let Some(copies) = &self.copies {
-            copies::write_all(&files, copies, report.key)
-                .with_context(|| format!("the report is only in {}", files.json.display()))?;
-            files = ReportFiles::beside(copies.json.clone());
+    pub fn stored_report(&self) -> anyhow::Result<RunReport> {
+        RunReport::read(&self.device.media)
+    }
+
+    /// Returns the medium's report, and fails unless the requested copy of it has been made.
+    fn collect_report(&self, ending: Ending) -> anyhow::Result<RunReport> {
+        let mut report = self.stored_report()?;
+        report.was_skipped = ending == Ending::Skipped;
+        match &self.copies {
+            Some(copies) => report.copied_to(copies),
+            None => Ok(report),
         }
-        Ok(RunReport { signed: report.bytes, full: report.full, files, map_warning: history::map_warning(&history) })
     }
 }

@@ -6,7 +6,7 @@ use rmm_jobs::Progress;
 use rmm_media::{AlignedBuffer, Description, Drive, Storage, chunks};
 use serde::Serialize;
 
-use super::{Options, Subject, copies};
+use super::{Options, Subject};
 
 /// How long the medium is read to measure its speed.
 const MEASURING_TIME: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ pub fn forecast<'a>(
     if let [subject] = subjects
         && let Some(json) = &options.report
     {
-        copies::check_destination(json, &subject.identity, progress)?;
+        subject.check_destination(json, progress)?;
     }
     let sweeps = options.request.sweeps();
     let mut forecasts = Vec::new();

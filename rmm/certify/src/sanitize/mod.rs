@@ -9,7 +9,7 @@
 //! 5. [`ConfirmedBatch::run`] sanitizes them in parallel, and returns the [`Outcome`].
 
 mod batch;
-mod copies;
+mod earlier_pass;
 mod forecast;
 mod outcome;
 mod runs;
@@ -31,6 +31,10 @@ pub struct Options {
     pub request: Request,
     /// Whether a drive's hidden areas are removed first, so that they are overwritten too.
     pub unhide: bool,
+    /// Whether each run pauses after the address test's writes, until the user has cycled the medium's power.
+    pub power_cycle: bool,
+    /// Whether a medium of a batch is sanitized even if it has passed before, and is unchanged since.
+    pub again: bool,
     /// The medium's state folder. Several media get a folder each within it.
     pub state: Option<PathBuf>,
     /// Where a copy of the report goes: the JSON file for one medium, or a folder for several.
@@ -56,6 +60,9 @@ pub trait RunProgress: Progress {
 
     /// Called when `subject` resumes an earlier `run` that was interrupted.
     fn resumed(&self, subject: &Subject, run: &Run);
+
+    /// Called when `subject` has passed before, and is being read to see whether it needs another run.
+    fn checking_earlier_pass(&self, subject: &Subject);
 
     /// Reports the progress of the run on the medium at `index` of [`Options::media`]. Called several times a second.
     fn update_activity(&self, index: usize, activity: Activity, has_ended: bool);

@@ -2,15 +2,17 @@
 
 use std::path::PathBuf;
 
+use anyhow::Context;
 use jiff::Timestamp;
-use rmm_device::{ReportFiles, Station};
+use rmm_cartridge::history;
+use rmm_device::{Media, ReportFiles, Station};
 use rmm_media::{Description, HiddenArea};
-use rmm_sanitize::{Certificate, DriveEraseResult, FullReport, PublicKey, Verdict};
+use rmm_sanitize::{Certificate, DriveEraseResult, FullReport, PublicKey, Verdict, file_digest};
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 
 use super::{Options, Subject};
-use crate::signed;
+use crate::filing::{Destination, Filed, file_numbered, read_regular_file};
+use crate::signed::{self, SignedReport};
 
 pub enum Outcome {
     One(Box<RunReport>),
@@ -26,9 +28,33 @@ pub struct RunReport {
     pub files: ReportFiles,
     /// A warning for the user about the medium's mapped-out blocks.
     pub map_warning: Option<String>,
+    /// The key that has signed the report.
+    pub key: PublicKey,
+    /// Whether the report is of an earlier pass, and the medium was only read this time.
+    pub was_skipped: bool,
 }
 
 impl RunReport {
+    /// Reads the latest report on `media` from the state folder, so that the result shown is the signed one.
+    pub(crate) fn read(media: &Media) -> anyhow::Result<Self> {
+        let history = media.history();
+        let dossier = history.dossier.as_ref().context("the run left no record")?;
+        let files = media.report_files(&dossier.record);
+        let SignedReport { bytes, full, key } = signed::read_report(&files.json)?;
+        Ok(Self { signed: bytes, full, files, map_warning: history::map_warning(&history), key, was_skipped: false })
+    }
+
+    /// Returns the report with the paths of its copy at `destination`. Makes that copy if it is missing.
+    pub(crate) fn copied_to(self, destination: &Destination) -> anyhow::Result<Self> {
+        let is_there = ReportFiles::beside(destination.json.clone()).all().iter().all(|path| path.exists())
+            && read_regular_file(&destination.json).as_ref() == Some(&self.signed);
+        if !is_there {
+            let context = || format!("the report is only in {}", self.files.json.display());
+            destination.copy(&self.files, self.key).with_context(context)?;
+        }
+        Ok(Self { files: ReportFiles::beside(destination.json.clone()), ..self })
+    }
+
     /// Whether the run passed and, if a drive erase was requested, the erase succeeded with no hidden area present.
     pub fn is_good(&self) -> bool {
         let report = &self.full.report;
@@ -90,8 +116,11 @@ impl BatchOutcome {
             media: entries,
         };
         let folder = options.report.clone().unwrap_or_else(|| station.folder.join("summaries"));
-        let signed = signed::write_numbered_document(&folder, "summary", &summary, &station.key)
-            .map(|(path, text)| SignedSummary { path, text, key: station.key.public_key() });
+        let signed = file_numbered(station, &summary, &folder, "summary").map(|Filed { path, record }| SignedSummary {
+            path,
+            text: record.json,
+            key: record.key,
+        });
         Self { media, summary, signed }
     }
 }
@@ -120,7 +149,10 @@ pub struct SummaryEntry {
     verdict: Option<Verdict>,
     /// The verdict with its exceptions in words, or "ERROR".
     pub result: String,
+    /// Whether the medium had passed before, and was read whole and found unchanged in place of a new run.
+    pub skipped: bool,
     pub nist_800_88: Option<String>,
+    run_id: Option<String>,
     report: Option<PathBuf>,
     report_sha256: Option<String>,
     error: Option<String>,
@@ -136,9 +168,11 @@ impl SummaryEntry {
             ok: reported.is_some_and(RunReport::is_good),
             verdict: reported.map(|it| it.full.report.verdict),
             result: reported.map_or("ERROR".into(), RunReport::verdict_text),
+            skipped: reported.is_some_and(|it| it.was_skipped),
+            run_id: reported.and_then(|it| it.full.run_id.clone()),
             nist_800_88: reported.and_then(|it| it.full.report.nist_800_88.clone()),
             report: reported.map(|it| it.files.json.clone()),
-            report_sha256: reported.map(|it| hex::encode(Sha256::digest(&it.signed))),
+            report_sha256: reported.map(|it| file_digest(&it.signed)),
             error: medium.result.as_ref().err().map(|error| format!("{error:#}")),
         }
     }

@@ -1,76 +1,97 @@
 //! Starts the runs and monitors them until all have ended.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use rmm_device::{Error, Job, Media};
-use rmm_sanitize::Request;
+use anyhow::Context;
+use rmm_sanitize::{Request, Run};
 
-use super::RunProgress;
 use super::batch::MediumTask;
+use super::{RunProgress, earlier_pass};
 
 /// How often progress is reported and the stop flag is checked.
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Starts every task's run and waits for all runs to end. Returns for each task whether its run started. A run's result
-/// is in its report.
+/// How the work on one medium has ended. A run's result is in its report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    Ran,
+    /// The medium has passed before, and is unchanged.
+    Skipped,
+}
+
+/// Does every task's work side by side, and waits until all have ended.
 pub(super) fn run_all(
     tasks: &[MediumTask],
     request: Request,
     stop: &AtomicBool,
     progress: &dyn RunProgress,
-) -> Vec<Result<(), Error>> {
-    let mut start_results = Vec::new();
-    let mut running = Vec::new();
-    let mut jobs = Vec::new();
-    for (index, task) in tasks.iter().enumerate() {
-        // Among several media, each log line names its medium.
-        let span = if tasks.len() > 1 {
-            tracing::error_span!("medium", path = ?task.subject.opened.path)
-        } else {
-            tracing::Span::none()
-        };
-        match span.in_scope(|| task.device.media.start_sanitize(request)) {
-            Ok(started) => {
-                if let Some(run) = &started.resumed {
-                    progress.resumed(&task.subject, run);
-                }
-                running.push((index, &*task.device.media));
-                jobs.push(started.job);
-                start_results.push(Ok(()));
-            }
-            Err(error) => start_results.push(Err(error)),
-        }
-    }
-    monitor_runs(jobs, &running, stop, progress);
-    start_results
-}
-
-/// Reports the progress of the `running` media, each with its index, until all their `jobs` have ended.
-fn monitor_runs(jobs: Vec<Job>, running: &[(usize, &Media)], stop: &AtomicBool, progress: &dyn RunProgress) {
-    let (running_sender, ended) = mpsc::channel::<()>();
+) -> Vec<anyhow::Result<Ending>> {
+    let (resumed_sender, resumed_runs) = mpsc::channel();
     std::thread::scope(|scope| {
-        scope.spawn(move || {
-            for job in jobs {
-                job.wait();
+        let mut workers = Vec::new();
+        for (index, task) in tasks.iter().enumerate() {
+            if task.earlier_pass.is_some() {
+                progress.checking_earlier_pass(&task.subject);
             }
-            drop(running_sender);
-        });
+            // Among several media, each log line names its medium.
+            let span = if tasks.len() > 1 {
+                tracing::error_span!("medium", path = ?task.subject.opened.path)
+            } else {
+                tracing::Span::none()
+            };
+            let resumed_sender = resumed_sender.clone();
+            workers.push(scope.spawn(move || span.in_scope(|| work_on(task, index, request, stop, &resumed_sender))));
+        }
+        drop(resumed_sender);
+
         let mut is_stopping = false;
-        while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+        loop {
+            match resumed_runs.recv_timeout(POLL_INTERVAL) {
+                Ok((index, run)) => progress.resumed(&tasks[index].subject, &run),
+                Err(RecvTimeoutError::Timeout) => report_activities(tasks, progress),
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
             if !is_stopping && stop.load(Ordering::Relaxed) {
                 is_stopping = true;
-                for (_, media) in running {
+                for task in tasks {
                     // The report says how the run has ended, also if the last sync fails.
-                    scope.spawn(|| media.shut_down().ok());
-                }
-            }
-            for &(index, media) in running {
-                if let Some(activity) = media.sanitize_activity() {
-                    progress.update_activity(index, activity, media.state().progress().is_none());
+                    scope.spawn(|| task.device.media.shut_down().ok());
                 }
             }
         }
-    });
+        workers.into_iter().map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
+    })
+}
+
+/// Sanitizes the medium of the task at `index`, unless its earlier pass still holds. A run that resumes is sent to
+/// `resumed_runs`.
+fn work_on(
+    task: &MediumTask,
+    index: usize,
+    request: Request,
+    stop: &AtomicBool,
+    resumed_runs: &Sender<(usize, Run)>,
+) -> anyhow::Result<Ending> {
+    if let Some(report) = &task.earlier_pass
+        && earlier_pass::still_holds(task, report, stop).context("it was stopped while it was read")?
+    {
+        return Ok(Ending::Skipped);
+    }
+    let started = task.device.media.start_sanitize(request).context("cannot start")?;
+    if let Some(run) = started.resumed {
+        resumed_runs.send((index, run))?;
+    }
+    started.job.wait();
+    Ok(Ending::Ran)
+}
+
+fn report_activities(tasks: &[MediumTask], progress: &dyn RunProgress) {
+    for (index, task) in tasks.iter().enumerate() {
+        let media = &task.device.media;
+        if let Some(activity) = media.sanitize_activity() {
+            progress.update_activity(index, activity, media.state().progress().is_none());
+        }
+    }
 }

@@ -5,10 +5,12 @@ use std::path::Path;
 use anyhow::{Context, bail, ensure};
 use rmm_cartridge::OpenedMedium;
 use rmm_cartridge::state_home::escaped;
+use rmm_jobs::Progress;
 use rmm_media::{Access, Drive, HiddenAreaState, Storage};
-use rmm_sanitize::MediumIdentity;
+use rmm_sanitize::{FullReport, MediumIdentity};
 
 use super::Options;
+use crate::filing::{Destination, read_regular_file};
 
 /// An opened and identified medium that is to be sanitized.
 pub struct Subject {
@@ -110,6 +112,23 @@ impl Subject {
         self.drive().is_some_and(|it| {
             matches!(it.hpa, HiddenAreaState::Present(_)) || matches!(it.dco, HiddenAreaState::Present(_))
         })
+    }
+
+    /// Checks that this medium's report can be copied to `json`, and warns if another medium's report has that name.
+    pub(crate) fn check_destination(&self, json: &Path, progress: &dyn Progress) -> anyhow::Result<Destination> {
+        let destination = Destination::check(json)?;
+        let earlier = read_regular_file(json).and_then(|file| FullReport::from_signed(&file).ok());
+        if let Some((earlier, _)) = earlier
+            && !earlier.medium().is_same(&self.identity)
+        {
+            let path = json.display();
+            let other = earlier.report.medium.path.escape_debug();
+            progress.warn(&format!(
+                "{path} is the report of {other}, and will be replaced under that name; it is kept as {}",
+                json.with_extension("earlier-N.json").display()
+            ));
+        }
+        Ok(destination)
     }
 
     pub(super) fn check_unchanged(&self) -> anyhow::Result<()> {

@@ -14,9 +14,10 @@ use rmm_sanitize::verify::Findings;
 use rmm_sanitize::{MediumIdentity, Particulars};
 use serde::Serialize;
 
-use crate::signed;
+use crate::filing::check_verification_path;
 use record::Record;
 pub use report::CheckedReport;
+pub(crate) use report::changed_acceptances;
 
 /// The settings of a verify command.
 pub struct Options {
@@ -90,7 +91,7 @@ struct Subject {
 pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outcome> {
     warn_of_likely_mistakes(options, progress);
     if let Some(json) = &options.record {
-        signed::check_new_document_paths(json, "record")?;
+        check_verification_path(json)?;
     }
     let started = Timestamp::now();
     let mut subject = None;

@@ -3,14 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
-use rmm_cartridge::state_home::default_station_folder;
 use rmm_device::Station;
 use rmm_media::{Description, Drive};
 use rmm_sanitize::Particulars;
 use serde::Serialize;
 
 use super::{Options, Outcome, Subject};
-use crate::signed;
+use crate::filing::{file_verification, open_station};
 
 #[derive(Serialize)]
 pub(super) struct Record<'a> {
@@ -48,26 +47,18 @@ impl<'a> Record<'a> {
     /// Signs and writes the record, and returns its path. `state` is the medium's state folder.
     pub fn save(&self, options: &Options, state: Option<&Path>) -> anyhow::Result<PathBuf> {
         let station = signing_station(options, state)?;
-        if let Some(path) = &options.record {
-            signed::write_document(path, self, &station.key)?;
-            return Ok(path.clone());
-        }
-        let folder = station.folder.join("verifications");
-        let (path, _) = signed::write_numbered_document(&folder, "verify", self, &station.key)?;
-        Ok(path)
+        Ok(file_verification(&station, self, options.record.as_deref())?.path)
     }
 }
 
 /// Chooses the signer: the station that the user named, or else the module if its folder is writable, or else the
 /// user's default station.
 fn signing_station(options: &Options, state: Option<&Path>) -> anyhow::Result<Station> {
-    if let Some(folder) = &options.station {
-        return Ok(Station::open(folder)?);
-    }
-    if let Some(module) = state.and_then(Station::of_module)
+    if options.station.is_none()
+        && let Some(module) = state.and_then(Station::of_module)
         && rmm_os::file::check_writable(&module.folder).is_ok()
     {
         return Ok(module);
     }
-    Ok(Station::open(&default_station_folder()?)?)
+    open_station(options.station.as_deref())
 }

@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::Context;
 use rmm_device::StateFolder;
-use rmm_media::{HiddenArea, Storage, salvage};
-use rmm_sanitize::{Contents, FullReport, PublicKey, Report, Verdict};
+use rmm_media::{BlockId, HiddenArea, Storage, salvage};
+use rmm_sanitize::{Contents, FullReport, PublicKey, Report, Verdict, file_digest};
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 
 use super::{Concerns, Subject};
+use crate::keys::trusted_keys;
 use crate::signed;
 
 /// How many of a state folder's latest reports are searched for a later run.
@@ -32,48 +32,10 @@ pub struct CheckedReport {
     pub claim: String,
     /// The digest of the report file.
     pub sha256: String,
+    pub run_id: Option<String>,
+    pub asset_tag: Option<String>,
     #[serde(skip)]
     pub(super) full: FullReport,
-}
-
-/// A key that may have signed the report.
-struct TrustedKey {
-    key: PublicKey,
-    /// The key's name in messages. The contents of a user's file are never shown, since they may be the secret key.
-    name: String,
-}
-
-/// Reads the user's public key. `text` is its hexadecimal digits, or the path of a file with the digits or the PEM
-/// form.
-fn read_given_key(text: &str) -> anyhow::Result<TrustedKey> {
-    if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        let key = text.parse().map_err(|cause| anyhow!("--public-key: {cause}"))?;
-        return Ok(TrustedKey { key, name: text.into() });
-    }
-    ensure!(!text.ends_with("signing-key.json"), "{text} is the secret key; give the .pem file that stands beside it");
-    let file = String::from_utf8_lossy(&signed::read(Path::new(text))?).replace('\0', "");
-    let digits = || file.split(|c: char| !c.is_ascii_hexdigit()).find_map(|word| word.parse().ok());
-    let key = PublicKey::from_pem(&file).or_else(digits);
-    let key = key.with_context(|| {
-        format!("{text} has no public key: that is an Ed25519 key in PEM, or 64 hexadecimal digits")
-    })?;
-    Ok(TrustedKey { key, name: format!("the one in {text}") })
-}
-
-/// The key that was `given`, or else the module's and the station's keys from the `state` folder.
-fn trusted_keys(given: Option<&str>, state: Option<&Path>) -> anyhow::Result<Vec<TrustedKey>> {
-    if let Some(text) = given {
-        return Ok(vec![read_given_key(text)?]);
-    }
-    let Some(state) = state else { return Ok(Vec::new()) };
-    let mut keys = Vec::new();
-    if let Some(key) = StateFolder::read_public_key(state)? {
-        keys.push(TrustedKey { key, name: key.to_string() });
-    }
-    if let Some(key) = StateFolder::read_station_key(state) {
-        keys.push(TrustedKey { key, name: key.to_string() });
-    }
-    Ok(keys)
 }
 
 /// Checks the report at `path` and adds its problems to `concerns`. Returns `None` if the file is not a validly signed
@@ -125,7 +87,9 @@ pub(super) fn check(
         is_same_file: is_same_file(report, subject),
         is_latest,
         claim: full.claim(),
-        sha256: hex::encode(Sha256::digest(&file)),
+        sha256: file_digest(&file),
+        run_id: full.run_id.clone(),
+        asset_tag: full.annex.particulars.asset_tag.clone(),
         full,
     }))
 }
@@ -152,16 +116,24 @@ fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) ->
     if !full.label_blocks.is_empty() && map != Some(full.table().mapped_out()) {
         problems.push("the medium does not carry the report's bad-block map".into());
     }
+    for block in changed_acceptances(full, &*opened.medium) {
+        problems.push(format!("block {block} does not hold what the operator accepted"));
+    }
+    problems
+}
+
+/// The accepted blocks that can be read, and are neither blank nor as the operator has accepted them.
+pub(crate) fn changed_acceptances(full: &FullReport, medium: &dyn Storage) -> Vec<BlockId> {
+    let mut changed = Vec::new();
     for accepted in &full.accepted_contents {
-        let span = full.report.geometry.span(accepted.id, opened.medium.size());
-        let (bytes, unreadable) = salvage(&*opened.medium, span);
+        let (bytes, unreadable) = salvage(medium, full.report.geometry.span(accepted.id, medium.size()));
         let is_readable = unreadable < bytes.len();
         let is_blank = bytes.iter().all(|&byte| byte == 0xFF);
         if is_readable && !is_blank && Contents::of(&bytes) != accepted.contents {
-            problems.push(format!("block {} does not hold what the operator accepted", accepted.id));
+            changed.push(accepted.id);
         }
     }
-    problems
+    changed
 }
 
 /// Whether the report is its medium's latest, by the medium's label and the state folder's reports. `None` if neither

@@ -3,6 +3,7 @@
 
 use std::io::Cursor;
 
+use rmm_device::Acceptance;
 use rmm_journal::Rule;
 use rmm_media::BlockId;
 
@@ -121,5 +122,6 @@ pub(super) fn pbwrite(call: &mut CommandContext<'_>, step: PairStep<BlockId>) ->
 }
 
 pub(super) fn bbsecure(call: &mut CommandContext<'_>, block: BlockId) -> HandlerResult {
-    empty_reply(call.device.media.accept_block(block))
+    let acceptance = Acceptance { name: None, host: call.host.clone(), blocks: vec![(block, None)] };
+    empty_reply(call.device.media.accept_blocks(&acceptance))
 }

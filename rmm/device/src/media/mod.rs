@@ -15,6 +15,7 @@ mod ownership;
 mod physical;
 mod reads;
 mod recording;
+mod review;
 mod sanitize;
 mod unfinished;
 mod upload;
@@ -43,6 +44,8 @@ pub use jobs::Job;
 pub use ownership::Epoch;
 use ownership::Ownership;
 pub use recording::{Recording, Running};
+#[doc(hidden)]
+pub use review::Acceptance;
 #[doc(hidden)]
 pub use sanitize::StartedSanitize;
 pub use upload::Added;

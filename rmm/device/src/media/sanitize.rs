@@ -13,9 +13,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rmm_journal::Host;
-use rmm_media::{BlockId, Drive, DriveHealth, salvage};
+use rmm_media::{Drive, DriveHealth};
 use rmm_sanitize::{
-    Activity, Contents, EraseStatus, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars, Record,
+    Action, Activity, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Participant, Particulars, Record,
     Request, Run, RunOwner, RunState, Step, Table, Verdict,
 };
 
@@ -26,7 +26,7 @@ use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
 use super::{Layers, ModuleParts};
-use crate::{ClearKind, Epoch, Error, Job, Media, Progress, Refusal, ReportFiles, State};
+use crate::{ClearKind, Epoch, Error, Job, Media, Progress, Refusal, ReportFiles, ReportStage, State};
 
 /// A sanitize that has begun.
 #[doc(hidden)]
@@ -58,14 +58,26 @@ impl RunOwner for RunReporter<'_> {
 }
 
 /// The medium on which a sanitize is about to be started, resumed or reviewed.
-struct TargetMedium {
+pub(super) struct TargetMedium {
     identity: MediumIdentity,
-    layers: Layers,
-    epoch: Epoch,
+    pub layers: Layers,
+    pub epoch: Epoch,
     /// The particulars of this run alone. They override those of [`Media::set_particulars`].
     particulars: Particulars,
     /// The host that asks for the run, or the default if none does.
     host: Host,
+    asker: Asker,
+}
+
+/// Who has asked for a run to begin or to go on.
+#[derive(Clone, Copy)]
+pub(super) enum Asker {
+    /// A user or a host, whom the particulars name if anything does.
+    User,
+    /// Nobody: the module resumes the run by itself.
+    Nobody,
+    /// The person who has accepted the last failed block, and is listed for that already.
+    Reviewer,
 }
 
 impl TargetMedium {
@@ -73,14 +85,19 @@ impl TargetMedium {
         Self { particulars: particulars.clone(), ..self }
     }
 
+    /// For a run that goes on with no new request, and so keeps the particulars in its `dossier`.
+    pub fn unrequested(self, dossier: &RunState, asker: Asker) -> Self {
+        Self { asker, ..self.with_particulars(&dossier.annex.particulars) }
+    }
+
     /// Whether this is the medium that `dossier`'s run is erasing, or `None` if that cannot be told.
-    fn is_medium_of(&self, dossier: &RunState) -> Option<bool> {
+    pub fn is_medium_of(&self, dossier: &RunState) -> Option<bool> {
         dossier.is_at_work_on(&*self.layers.connector, &self.identity)
     }
 
     /// Refuses a medium that has another user or has changed its size, since a run could prove nothing there. Call this
     /// before closing the media.
-    fn check(&self) -> Result<(), Error> {
+    pub fn check(&self) -> Result<(), Error> {
         let raw = &self.layers.raw;
         let size = self.identity.description.size;
         let problem = match raw.condition()?.other_user {
@@ -121,7 +138,10 @@ impl Media {
     }
 
     /// Identifies the medium, if `check_access` passes. The caller holds `sanitize_lock`.
-    fn identify_target(&self, check_access: fn(&Ownership) -> Result<(), Refusal>) -> Result<TargetMedium, Error> {
+    pub(super) fn identify_target(
+        &self,
+        check_access: fn(&Ownership) -> Result<(), Refusal>,
+    ) -> Result<TargetMedium, Error> {
         let (layers, epoch) = {
             let current = self.current.lock();
             check_access(&current.owner)?;
@@ -129,7 +149,8 @@ impl Media {
         };
         let mut identity = MediumIdentity::of(&*layers.connector.medium()?)?;
         identity.description.simulated_faults = self.is_rehearsal();
-        Ok(TargetMedium { identity, layers, epoch, particulars: Particulars::default(), host: Host::default() })
+        let particulars = Particulars::default();
+        Ok(TargetMedium { identity, layers, epoch, particulars, host: Host::default(), asker: Asker::User })
     }
 
     /// Starts a sanitize run, or resumes an interrupted run with the same `request`. Returns once the run is saved, so
@@ -157,7 +178,21 @@ impl Media {
         particulars: &Particulars,
         epoch: Epoch,
     ) -> Result<Job, Error> {
-        Ok(self.request_sanitize(request, |target| TargetMedium { epoch, ..target.with_particulars(particulars) })?.job)
+        self.sanitize_from(request, particulars, epoch, &Host::default())
+    }
+
+    /// Like [`Self::sanitize_as`], and lists `host` as the one that has asked.
+    #[doc(hidden)]
+    pub fn sanitize_from(
+        self: &Arc<Self>,
+        request: Request,
+        particulars: &Particulars,
+        epoch: Epoch,
+        host: &Host,
+    ) -> Result<Job, Error> {
+        let complete =
+            |target: TargetMedium| TargetMedium { epoch, host: host.clone(), ..target.with_particulars(particulars) };
+        Ok(self.request_sanitize(request, complete)?.job)
     }
 
     /// Starts or resumes a run on the inserted medium, to which `complete` adds the details of the request.
@@ -173,7 +208,7 @@ impl Media {
         started
     }
 
-    fn with_sanitize_lock<T>(self: &Arc<Self>, action: impl FnOnce() -> T) -> T {
+    pub(super) fn with_sanitize_lock<T>(self: &Arc<Self>, action: impl FnOnce() -> T) -> T {
         let sanitize_lock = self.sanitize_lock.lock();
         let result = action();
         drop(sanitize_lock);
@@ -211,7 +246,7 @@ impl Media {
         };
         let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
         let number = history.runs.saturating_add(1);
-        let TargetMedium { identity, epoch, layers, particulars, host } = target;
+        let identity = target.identity.clone();
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = RunState::begin(number, request, identity, geometry, self.block_size(), &table);
         if let Some(earlier) = &history.dossier {
@@ -227,16 +262,16 @@ impl Media {
                 dossier.remember_shared_cells(&earlier, label);
             }
         }
-        dossier.note_head(&*layers.connector);
+        dossier.note_head(&*target.layers.connector);
         if let Some(previous) = previous {
             dossier.remember_acceptances(previous);
         }
-        Ok(StartedSanitize { job: self.save_and_spawn(dossier, epoch, &particulars, host)?, resumed: None })
+        Ok(StartedSanitize { job: self.save_and_spawn(dossier, target, Action::Began)?, resumed: None })
     }
 
     /// Resumes the run in `dossier`. The report gets the drive's current details, if the drive can be queried.
-    fn continue_run(self: &Arc<Self>, mut dossier: RunState, target: TargetMedium) -> Result<Job, Error> {
-        let TargetMedium { identity, epoch, particulars, host, .. } = target;
+    pub(super) fn continue_run(self: &Arc<Self>, mut dossier: RunState, target: TargetMedium) -> Result<Job, Error> {
+        let identity = target.identity.clone();
         dossier.record.run.resume(identity.description.simulated_faults);
         dossier.record.run.medium.hidden_area = identity.description.hidden_area;
         match (&mut dossier.annex.drive, identity.drive) {
@@ -248,7 +283,7 @@ impl Media {
             }
             (saved, current) => *saved = current,
         }
-        self.save_and_spawn(dossier, epoch, &particulars, host)
+        self.save_and_spawn(dossier, target, Action::Resumed)
     }
 
     /// Resumes an interrupted sanitize run, if there is one for this medium.
@@ -271,74 +306,43 @@ impl Media {
         if target.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        let started =
-            self.start_or_continue(target.with_particulars(&dossier.annex.particulars), dossier.record.run.request)?;
+        let started = self.start_or_continue(target.unrequested(dossier, Asker::Nobody), dossier.record.run.request)?;
         Ok(Some(started.job))
     }
 
-    /// `.BBSECURE`: takes a block off the failed-erase table. After the last failed block, the run resumes.
-    pub fn accept_block(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
-        self.with_sanitize_lock(|| self.accept_failed_block(block))
+    /// Lists the person who has asked for the run on `target` to begin or to resume. A user who has a station also
+    /// makes it the run's signer.
+    fn note_asker(&self, dossier: &mut RunState, target: &TargetMedium, action: Action) {
+        match target.asker {
+            Asker::User => {
+                let usual_operator = self.current.lock().next_annex.particulars.operator.clone();
+                let name = target.particulars.operator.clone().or(usual_operator);
+                dossier.note_participant(Participant::now(action, name, target.host.address()));
+                if let Some(station) = self.parts.folder.station() {
+                    dossier.signer = Some(station.as_signer());
+                }
+            }
+            Asker::Nobody => dossier.note_participant(Participant::now(action, None, None)),
+            Asker::Reviewer => {}
+        }
     }
 
-    fn accept_failed_block(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
-        let target = self.identify_target(Ownership::may_review)?;
-        let mut dossier = self.history().dossier.clone().ok_or(Refusal::NotSanitized)?;
-        if target.is_medium_of(&dossier) == Some(false) {
-            return Err(Error::OtherMedium);
-        }
-        if let Some(obstacle) = dossier.annex.obstacles.first() {
-            return Err(io::Error::other(format!("no acceptance can make this run pass. {obstacle}")).into());
-        }
-        target.check()?;
-        // A run of format 1 has not noted what its failed blocks held.
-        if dossier.contents(block).is_none() && dossier.record.table.standing(block) == Some(EraseStatus::Failed) {
-            let span = dossier.record.geometry.span(block, self.raw_size);
-            let (bytes, _) = salvage(&*target.layers.raw, span);
-            dossier.show(block, Contents::of(&bytes));
-        }
-        if !dossier.record.accept(block) {
-            return Err(Error::NoSuchBlock);
-        }
-        tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
-        if dossier.verdict() != Verdict::Fail {
-            let target = target.with_particulars(&dossier.annex.particulars);
-            self.continue_run(dossier, target)?;
-            return Ok(());
-        }
-        self.save_dossier(&dossier)?;
-        self.current.lock().owner.set_result(state_after_run(&dossier));
-        self.write_report(&dossier)
-    }
-
-    /// Notes that an operator has been shown these `bytes` as the contents of `block`. If the block has failed, a later
-    /// acceptance applies to those contents. The caller holds `sanitize_lock`.
-    pub(super) fn note_shown(&self, block: BlockId, bytes: &[u8]) -> Result<(), Error> {
-        let history = self.history();
-        let is_under_review =
-            history.table.standing(block) == Some(EraseStatus::Failed) && self.parts.folder.is_writable();
-        if !is_under_review {
-            return Ok(());
-        }
-        let Some(mut dossier) = history.dossier.clone() else { return Ok(()) };
-        if dossier.show(block, Contents::of(bytes)) { self.save_dossier(&dossier) } else { Ok(()) }
-    }
-
-    /// Saves the run and starts its job. `epoch` is that of the medium which `dossier` describes.
+    /// Saves the run on `target`, which begins or resumes as `action` says, and starts its job.
     fn save_and_spawn(
         self: &Arc<Self>,
         mut dossier: RunState,
-        epoch: Epoch,
-        particulars: &Particulars,
-        host: Host,
+        target: TargetMedium,
+        action: Action,
     ) -> Result<Job, Error> {
+        self.note_asker(&mut dossier, &target, action);
+        let TargetMedium { epoch, particulars, host, .. } = target;
         // Hosts cannot read sealed media, so no note is made of files that they have not read.
         let host = if self.current.lock().owner.is_sealed() { Host::default() } else { host };
         let work = dossier.work();
         let annex = &mut dossier.annex;
         let next_annex = self.current.lock().next_annex.clone();
         annex.particulars.update(&next_annex.particulars);
-        annex.particulars.update(particulars);
+        annex.particulars.update(&particulars);
         annex.drive_before_unhide = annex.drive_before_unhide.take().or(next_annex.drive_before_unhide);
         annex.clock_was_unset |= !rmm_rtc::is_host_time_known();
         annex.had_transcript |= self.journal().has_transcript();
@@ -378,7 +382,7 @@ impl Media {
             folder.destroy(NOTE_FILE)?;
             self.destroy_directory_copy()?;
             dossier.annex.health_before = dossier.annex.health_before.take().or_else(drive_health);
-            self.write_report(&dossier)?;
+            self.write_report(&dossier, ReportStage::Provisional)?;
             match rmm_sanitize::start_or_resume(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {
                 Err(_) if self.epoch() != epoch => Err(Halt::Medium(io::Error::other("it was removed")).into()),
                 ended => Ok(ended?),
@@ -417,7 +421,7 @@ impl Media {
 
     /// Writes the report with the run's verdict, and only then the dossier that has that verdict.
     fn save_outcome(&self, dossier: &RunState) -> Result<(), Error> {
-        self.write_report(dossier)?;
+        self.write_report(dossier, ReportStage::Final)?;
         self.save_dossier(dossier)
     }
 
@@ -428,10 +432,10 @@ impl Media {
         self.parts.folder.report_files(record.run.number, dossier.map_or(record.verdict(), RunState::verdict))
     }
 
-    fn write_report(&self, dossier: &RunState) -> Result<(), Error> {
+    pub(super) fn write_report(&self, dossier: &RunState, stage: ReportStage) -> Result<(), Error> {
         let id = &self.parts.identity;
         let module =
             Module { vendor: id.vendor.to_string(), product: id.product.to_string(), serial: id.serial.to_string() };
-        Ok(self.parts.folder.save_report(&FullReport::new(dossier, module))?)
+        Ok(self.parts.folder.save_report(&FullReport::new(dossier, module), dossier.signer.as_ref(), stage)?)
     }
 }

@@ -1,66 +1,29 @@
 //! A report as pages to print and sign, with the fields of the sample certificate in NIST SP 800-88.
 //! This file has the text of those pages, and the `html` and `pdf` modules lay it out.
 
+use std::io;
+
 use bytesize::ByteSize;
-use jiff::Timestamp;
 use rmm_media::{Drive, HiddenArea, HiddenAreaState, Interface, MediumKind};
 
+use super::exceptions::Headline;
+use super::pages::{Element, Pages, closing_sections, format_time, paragraph, participant_section, table};
 use super::{FullReport, PublicKey, Report, ReportedBlock};
-use crate::{Check, Circumstance, DriveEraseResult, EraseStatus, Evidence, Step, Verdict};
+use crate::{Check, Circumstance, EraseStatus, Evidence, Step, Verdict};
 
 pub(super) const MAP_COLUMNS: usize = 64;
 const MAP_ROWS: usize = 16;
-/// The most rows that a printed table shows. The JSON report has all rows.
-const MAX_ROWS: usize = 500;
 
-pub struct Certificate {
-    pub(super) title: &'static str,
-    /// The text that identifies the medium on every page.
-    pub(super) serial: String,
-    pub(super) run: u32,
-    pub(super) verdict_kind: VerdictKind,
-    pub(super) headline: String,
-    pub(super) summary: String,
-    pub(super) sections: Vec<(&'static str, Vec<Element>)>,
-}
+pub struct Certificate(Pages);
 
-/// The class of verdict, which selects the colour. A qualified pass has exceptions, or is a rehearsal.
-#[derive(Clone, Copy)]
-pub(super) enum VerdictKind {
-    Pass,
-    Qualified,
-    Fail,
-    Incomplete,
-}
-
-/// One element of a section of the certificate.
-pub(super) enum Element {
-    Paragraph(String),
-    Facts(Vec<(&'static str, String)>),
-    /// A table: its headings, each with its column's percentage of the width, and its rows.
-    Table(&'static [(&'static str, u8)], Vec<Vec<String>>),
-    List(Vec<String>),
-    /// Labelled lines to fill in by hand.
-    Blanks(Vec<&'static str>),
-    Code(&'static str, String),
-    Map(Vec<Cell>),
-}
-
-impl Certificate {
-    /// The certificate of a report whose JSON file has this `signature`, made with `key`.
-    pub fn new(full: &FullReport, key: PublicKey, signature: &str) -> Self {
+impl Pages {
+    /// The certificate of a run, without the section on its signature.
+    pub fn of_run(full: &FullReport) -> Self {
         let report = &full.report;
-        let particulars = &full.annex.particulars;
-        let signature_blanks =
-            || Element::Blanks(vec!["Name and title", "Organization and location", "Phone", "Signature and date"]);
-        let verify_command = "openssl pkeyutl -verify -pubin -inkey KEY.pem -rawin -in FILE -sigfile FILE.sig";
-        let mut blanks = vec!["Source", "Classification before", "Data backed up at"];
-        if particulars.asset_tag.is_none() {
-            blanks.push("Property number");
-        }
-        let sections = vec![
-            ("Media", vec![media_facts(full), Element::Blanks(blanks)]),
+        let mut sections = vec![
+            ("Media", vec![media_facts(full)]),
             ("Method", vec![method_facts(full)]),
+            participant_section(&full.annex.participants),
             ("Steps", step_table(full)),
             ("Block map", block_map(full)),
             ("Bad-block table", bad_block_table(&report.bad_block_table)),
@@ -68,38 +31,20 @@ impl Certificate {
             ("Blocks accepted by an operator (.BBSECURE)", accepted_block_table(full)),
             ("Interruptions", interruption_table(full)),
             ("What this does not reach", vec![Element::List(report.limits.clone())]),
-            (
-                "Digital signature",
-                vec![
-                    paragraph(
-                        "The JSON report and the PDF certificate are signed. Paper is not, so compare its values with theirs. Get the key from the station, and not from whoever gives you the files.",
-                    ),
-                    Element::Code("Check either file", verify_command.into()),
-                    Element::Code("Ed25519 public key", key.to_string()),
-                    Element::Code("Signature in the JSON report", signature.into()),
-                ],
-            ),
-            (
-                "Destination",
-                vec![Element::Blanks(vec!["Classification afterwards", "Reuse, recycling, return or destruction"])],
-            ),
-            (
-                "Performed by",
-                vec![
-                    paragraph("I attest that the information on these pages is accurate to the best of my knowledge."),
-                    signature_blanks(),
-                ],
-            ),
-            ("Validated by", vec![paragraph("I have checked the result independently."), signature_blanks()]),
         ];
+        sections.extend(closing_sections(&full.annex.particulars));
         let headline = Headline::of(report);
         let mut summary = report.summary.clone();
         if report.medium.simulated_faults && !report.medium.is_overlay() {
             summary += " Rehearsal: a fault plan was in force.";
         }
-        let serial = match &report.medium.serial {
+        let subject = match &report.medium.serial {
             Some(serial) => format!("Serial number {serial}"),
             None => format!("No serial number: {}", report.medium.path.rsplit('/').next().unwrap_or_default()),
+        };
+        let identifier = match &full.run_id {
+            Some(id) => format!("Run {}, ID {id}", report.run),
+            None => format!("Run {}", report.run),
         };
         Self {
             title: if report.verdict == Verdict::Pass {
@@ -107,13 +52,30 @@ impl Certificate {
             } else {
                 "Record of sanitization attempt"
             },
-            serial,
-            run: report.run,
+            subject,
+            identifier,
             verdict_kind: headline.verdict_kind,
             headline: headline.text(),
             summary,
             sections,
         }
+    }
+}
+
+impl Certificate {
+    /// The certificate of a report whose JSON file has this `signature`, made with `key`.
+    pub fn new(full: &FullReport, key: PublicKey, signature: &str) -> Self {
+        let mut pages = Pages::of_run(full);
+        pages.add_signature_values(key, vec![Element::Code("Signature in the JSON report", signature.into())]);
+        Self(pages)
+    }
+
+    pub fn html(&self) -> String {
+        self.0.html()
+    }
+
+    pub fn pdf(&self) -> io::Result<Vec<u8>> {
+        self.0.pdf()
     }
 
     /// The verdict with its exceptions and its consequence, in a few words.
@@ -126,72 +88,6 @@ impl Certificate {
     pub fn verdict_of(report: &Report) -> String {
         Headline::of(report).verdict
     }
-}
-
-struct Headline {
-    verdict_kind: VerdictKind,
-    /// The verdict with its exceptions.
-    verdict: String,
-    consequence: Option<&'static str>,
-}
-
-impl Headline {
-    fn of(report: &Report) -> Self {
-        let (verdict_kind, verdict, consequence) = match report.verdict {
-            Verdict::Pass if report.medium.is_overlay() => {
-                (VerdictKind::Qualified, "REHEARSAL", "nothing was destroyed")
-            }
-            Verdict::Pass => return Self::of_pass(report),
-            Verdict::Fail => (VerdictKind::Fail, "FAIL", "do not release this medium"),
-            Verdict::Incomplete => (VerdictKind::Incomplete, "INCOMPLETE", "do not release this medium"),
-        };
-        Self { verdict_kind, verdict: verdict.into(), consequence: Some(consequence) }
-    }
-
-    fn of_pass(report: &Report) -> Self {
-        let mut exceptions = String::new();
-        if !report.manually_secured.is_empty() {
-            exceptions += ", with blocks accepted by hand";
-        }
-        if report.medium.hidden_area == HiddenArea::Present {
-            exceptions += ", with a hidden area untouched";
-        }
-        if matches!(report.drive_erase, DriveEraseResult::Unavailable | DriveEraseResult::Failed(_)) {
-            exceptions += ", but NOT PURGED";
-        }
-        let verdict_kind = if exceptions.is_empty() { VerdictKind::Pass } else { VerdictKind::Qualified };
-        Self { verdict_kind, verdict: format!("PASS{exceptions}"), consequence: None }
-    }
-
-    fn text(&self) -> String {
-        match self.consequence {
-            Some(consequence) => format!("{}: {consequence}", self.verdict),
-            None => self.verdict.clone(),
-        }
-    }
-}
-
-fn paragraph(text: impl Into<String>) -> Element {
-    Element::Paragraph(text.into())
-}
-
-fn table<const N: usize>(
-    headings: &'static [(&'static str, u8); N],
-    rows: impl ExactSizeIterator<Item = [String; N]>,
-) -> Vec<Element> {
-    let count = rows.len();
-    if count == 0 {
-        return vec![paragraph("None.")];
-    }
-    let mut elements = vec![Element::Table(headings, rows.take(MAX_ROWS).map(Vec::from).collect())];
-    if count > MAX_ROWS {
-        elements.push(paragraph(format!("And {} more, in the JSON report.", count - MAX_ROWS)));
-    }
-    elements
-}
-
-fn format_time(at: Timestamp) -> String {
-    at.strftime("%F %T UTC").to_string()
 }
 
 fn hidden_areas(drive: &Drive) -> String {
@@ -275,6 +171,9 @@ fn method_facts(full: &FullReport) -> Element {
             format!("Number {}, from {} to {}", report.run, format_time(report.started), format_time(report.issued)),
         ),
     ];
+    if let Some(cycle) = &full.annex.power_cycle {
+        facts.push(("Power cycle", format!("Made before the address test was read back: {cycle}")));
+    }
     if let Some(warning) = full.annex.clock_warning() {
         facts.push(("Clock", warning.into()));
     }
@@ -393,7 +292,8 @@ fn interruption_table(full: &FullReport) -> Vec<Element> {
 
 /// The status of one square of the block map. The variants are ordered from best to worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Cell {
+#[doc(hidden)]
+pub enum Cell {
     Overwritten,
     Unproven,
     Secured,
@@ -420,9 +320,9 @@ impl From<EraseStatus> for Cell {
 }
 
 impl Cell {
-    pub const ALL: [Self; 5] = [Self::Overwritten, Self::Secured, Self::Accepted, Self::Failed, Self::Unproven];
+    pub(super) const ALL: [Self; 5] = [Self::Overwritten, Self::Secured, Self::Accepted, Self::Failed, Self::Unproven];
 
-    pub fn style(self) -> CellStyle {
+    pub(super) fn style(self) -> CellStyle {
         let (colour, letter, meaning) = match self {
             Self::Overwritten => (0xBF_E3C6, "", "Overwritten"),
             Self::Unproven => (0xDD_DDDD, "?", "Not proven"),

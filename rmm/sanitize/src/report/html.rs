@@ -1,10 +1,13 @@
 //! A certificate as one page of HTML.
 
-use rmm_wire::html::{Html, page, tag, text};
+use std::fmt::Display;
 
-use super::certificate::{Cell, CellStyle, Certificate, Element, MAP_COLUMNS, VerdictKind};
+use rmm_wire::html::{Html, page, tag};
 
-impl Certificate {
+use super::certificate::{Cell, CellStyle, MAP_COLUMNS};
+use super::pages::{Element, Pages, VerdictKind};
+
+impl Pages {
     pub fn html(&self) -> String {
         let class = match self.verdict_kind {
             VerdictKind::Pass => "pass",
@@ -13,7 +16,11 @@ impl Certificate {
             VerdictKind::Incomplete => "incomplete",
         };
         let verdict = [tag("b", [text(&self.headline)]), tag("span", [text(&self.summary)])];
-        let mut body = vec![tag("h1", [text(self.title)]), tag(&format!("div class=\"verdict {class}\""), verdict)];
+        let mut body = vec![
+            tag("h1", [text(self.title)]),
+            tag("p", [text(format_args!("{}. {}", self.subject, self.identifier))]),
+            tag(&format!("div class=\"verdict {class}\""), verdict),
+        ];
         for (title, elements) in &self.sections {
             let opening =
                 if matches!(elements.last(), Some(Element::Blanks(_))) { "section class=sign" } else { "section" };
@@ -21,9 +28,22 @@ impl Certificate {
             section.extend(elements.iter().map(element));
             body.push(tag(opening, section));
         }
-        let title = text(format_args!("Sanitize run {}. {}. {}", self.run, self.serial, self.headline));
+        let title = text(format_args!("{}. {}. {}", self.identifier, self.subject, self.headline));
         page(title, include_str!("certificate.css"), body)
     }
+}
+
+/// Makes markup of `value`, with each control character but the line break written as its code point.
+fn text(value: impl Display) -> Html {
+    let mut shown = String::new();
+    for character in value.to_string().chars() {
+        if character.is_control() && character != '\n' {
+            shown += &format!("<U+{:04X}>", u32::from(character));
+        } else {
+            shown.push(character);
+        }
+    }
+    rmm_wire::html::text(shown)
 }
 
 fn element(element: &Element) -> Html {

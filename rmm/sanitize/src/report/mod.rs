@@ -1,8 +1,12 @@
 //! The report of a run. Its JSON form is a contract: fields are added, never changed.
 
 mod certificate;
+mod chain;
 mod claims;
+mod exceptions;
 mod html;
+#[doc(hidden)]
+pub mod pages;
 mod pdf;
 mod signing;
 
@@ -15,7 +19,10 @@ use crate::{
     Record, RunState, Step, Table, Verdict,
 };
 pub use certificate::Certificate;
-pub use signing::{PublicKey, ReportError, SigningKey};
+pub use chain::{ChainLink, Custody, DocumentHashes, file_digest};
+pub use exceptions::Exception;
+use exceptions::Headline;
+pub use signing::{PublicKey, ReportError, SigningKey, read_signed};
 
 const FORMAT: u32 = 1;
 
@@ -101,6 +108,12 @@ pub struct FullReport {
     #[serde(flatten)]
     pub report: Report,
     pub run_id: Option<String>,
+    /// The verdict with its exceptions, as the certificate's first line has it.
+    #[doc(hidden)]
+    pub banner: Option<String>,
+    #[doc(hidden)]
+    #[serde(default)]
+    pub exceptions: Vec<Exception>,
     /// The edition that `nist_800_88` is based on.
     pub nist_800_88_edition: Option<String>,
     /// Why the report claims no category, or only "Clear" although the drive's own erase was requested.
@@ -119,6 +132,8 @@ impl From<Report> for FullReport {
         Self {
             report,
             run_id: None,
+            banner: None,
+            exceptions: Vec::new(),
             nist_800_88_edition: None,
             nist_800_88_reason: None,
             label_blocks: Vec::new(),
@@ -138,6 +153,7 @@ impl FullReport {
         let issued = Timestamp::now();
         let mut annex = run_state.annex.clone();
         annex.clock_jumped |= run_state.has_time_after(issued);
+        annex.participants = run_state.all_participants();
         let report = Report {
             format: FORMAT,
             verdict: run_state.verdict(),
@@ -165,6 +181,8 @@ impl FullReport {
             limits: claims::limits(run_state),
         };
         Self {
+            banner: Some(Headline::of(&report).text()),
+            exceptions: Exception::all_of(&report),
             report,
             run_id: Some(run.id()),
             nist_800_88_edition: claim.category.map(|(_, edition)| edition.into()),

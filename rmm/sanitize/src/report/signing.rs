@@ -9,6 +9,7 @@ use std::{fmt, io};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ed25519_dalek::{Signature, Signer, VerifyingKey};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{FORMAT, FullReport};
@@ -161,18 +162,24 @@ impl FullReport {
     /// Reads a report's file, and returns the key that signed it. Anyone can sign with a key of
     /// their own, so that key must still be compared with one that is trusted.
     pub fn from_signed(file: &[u8]) -> Result<(Self, PublicKey), ReportError> {
-        #[derive(Deserialize)]
-        struct Envelope {
-            format: u32,
-            signature: EmbeddedSignature,
-        }
-        let Envelope { format, signature } = serde_json::from_slice(file)?;
-        if !signature.matches(file) {
-            return Err(ReportError::Changed);
-        }
-        if format > FORMAT {
-            return Err(ReportError::TooNew(format));
-        }
-        Ok((serde_json::from_slice(file)?, signature.public_key))
+        read_signed(file)
     }
+}
+
+/// Reads any signed record's file as a `T`, and returns the key that signed it. That key may be anyone's.
+#[doc(hidden)]
+pub fn read_signed<T: DeserializeOwned>(file: &[u8]) -> Result<(T, PublicKey), ReportError> {
+    #[derive(Deserialize)]
+    struct Envelope {
+        format: u32,
+        signature: EmbeddedSignature,
+    }
+    let Envelope { format, signature } = serde_json::from_slice(file)?;
+    if !signature.matches(file) {
+        return Err(ReportError::Changed);
+    }
+    if format > FORMAT {
+        return Err(ReportError::TooNew(format));
+    }
+    Ok((serde_json::from_slice(file)?, signature.public_key))
 }

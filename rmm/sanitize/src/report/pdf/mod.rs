@@ -7,7 +7,8 @@ use std::io;
 use pdf_writer::types::TextRenderingMode;
 use pdf_writer::{Content, Name, Pdf, Rect, Ref, Str, TextStr};
 
-use super::certificate::{Cell, CellStyle, Certificate, Element, MAP_COLUMNS, VerdictKind};
+use super::certificate::{Cell, CellStyle, MAP_COLUMNS};
+use super::pages::{Element, Pages, VerdictKind};
 use font::Font;
 
 // All lengths are in points, and `y` goes down from the top of the page.
@@ -243,7 +244,7 @@ impl PageWriter {
     }
 }
 
-impl Certificate {
+impl Pages {
     pub fn pdf(&self) -> io::Result<Vec<u8>> {
         let mut pages = PageWriter { font: Font::new()?, finished: Vec::new(), page: Content::new(), y: TOP };
         let (strong, pale) = match self.verdict_kind {
@@ -279,7 +280,7 @@ impl Certificate {
         let count = contents.len();
         for (content, number) in contents.into_iter().zip(1..) {
             pages.page = content;
-            self.draw_header(&mut pages, &format!("Run {}, page {number} of {count}", self.run), strong);
+            self.draw_header(&mut pages, &format!("page {number} of {count}"), strong);
             let id = next_ref.bump();
             let stream = next_ref.bump();
             let mut page = pdf.page(id);
@@ -292,20 +293,22 @@ impl Certificate {
         pdf.catalog(catalog).pages(tree);
         pdf.pages(tree).count(count as i32).kids(kids);
         pdf.document_info(information)
-            .title(TextStr(&format!("{}. {}", self.title, self.serial)))
+            .title(TextStr(&format!("{}. {}", self.title, self.subject)))
             .producer(TextStr("rmm"));
         pages.font.embed(&mut pdf, font, || next_ref.bump())?;
         Ok(pdf.finish())
     }
 
-    /// Draws a page's header, which names the medium and the verdict. A long serial number gets smaller type.
+    /// Draws a page's header, which names the run, the medium and the verdict. A long serial number gets smaller type.
     fn draw_header(&self, pages: &mut PageWriter, page_label: &str, colour: u32) {
-        let serial = pages.font.escape_unsupported(&self.serial).replace('\n', " ");
+        let serial = pages.font.escape_unsupported(&self.subject).replace('\n', " ");
         let label_width = pages.width(page_label, BODY);
         let size = BODY.size * ((WIDTH - label_width - 12.0) / pages.width(&serial, BODY)).min(1.0);
         pages.draw_text(&serial, Style { size, ..BODY }, LEFT, 44.0);
         pages.draw_text(page_label, BODY, LEFT + WIDTH - label_width, 44.0);
         pages.draw_text(&self.headline, Style { is_bold: true, colour, ..BODY }, LEFT, 56.0);
         pages.draw_rectangle([LEFT, 71.0, WIDTH, 0.4], RULE_COLOUR);
+        let identifier = pages.font.escape_unsupported(&self.identifier).replace('\n', " ");
+        pages.draw_text(&identifier, BODY, LEFT, 32.0);
     }
 }

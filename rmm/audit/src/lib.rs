@@ -1,0 +1,3 @@
+//! The register of a folder of signed records.
+
+#![doc(hidden)]

@@ -1,0 +1,1 @@
+//! Releases media for a power cycle, and finds them again.

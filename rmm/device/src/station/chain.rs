@@ -1,0 +1,175 @@
+//! Numbers a station's records, ties each to the one before, and keeps them all in the station's folder.
+//!
+//! A record is written first, and `chain.json` afterwards. After a crash in between, the next record finds the
+//! former under its number, and follows it.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use rmm_media::{inherit_owner, make_inherited_folder, replace_file};
+use rmm_sanitize::pages::Pages;
+use rmm_sanitize::{ChainLink, Custody, file_digest};
+use serde::{Deserialize, Serialize};
+
+use super::{SignedRecord, Station};
+use crate::state::{FORMAT, read_json};
+use crate::{ReportFiles, StateError};
+
+const RECORDS: &str = "records";
+const HEAD_FILE: &str = "chain.json";
+
+/// Whether a run's report is there to stay.
+#[doc(hidden)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReportStage {
+    /// It stands in for the run's next report, in case a power cut prevents that one. It is not in the chain.
+    Provisional,
+    Final,
+}
+
+/// The chain's latest record.
+#[derive(Default, Deserialize, Serialize)]
+struct Head {
+    format: u32,
+    number: u64,
+    sha256: Option<String>,
+    /// The folder outside the station that the record was put into.
+    filed_in: Option<String>,
+    filed_since: u64,
+}
+
+impl Station {
+    /// Signs and keeps the report of the run `run_id`. The caller will put a copy into the folder `filed_in`.
+    #[doc(hidden)]
+    pub fn issue_report(
+        &self,
+        document: &impl Serialize,
+        run_id: &str,
+        pages: Pages,
+        stage: ReportStage,
+        filed_in: Option<&Path>,
+    ) -> Result<SignedRecord, StateError> {
+        let provisional_path = self.folder.join(RECORDS).join(format!("open-{run_id}.json"));
+        if stage == ReportStage::Provisional {
+            let mut report = self.sign(document, Some(pages), Custody { provisional: true, ..Custody::default() })?;
+            if self.can_keep_records() {
+                self.make_records_folder()?;
+                keep(&mut report, provisional_path)?;
+            }
+            return Ok(report);
+        }
+        let report = self.append(document, Some(pages), filed_in)?;
+        if report.kept_at.is_some() {
+            remove_report(provisional_path)?;
+        }
+        Ok(report)
+    }
+
+    /// Signs and keeps a record that has no certificate. The caller will put a copy into the folder `filed_in`.
+    #[doc(hidden)]
+    pub fn issue_record(&self, document: &impl Serialize, filed_in: Option<&Path>) -> Result<SignedRecord, StateError> {
+        self.append(document, None, filed_in)
+    }
+
+    fn append(
+        &self,
+        document: &impl Serialize,
+        pages: Option<Pages>,
+        filed_in: Option<&Path>,
+    ) -> Result<SignedRecord, StateError> {
+        if !self.can_keep_records() {
+            tracing::warn!("{} cannot be written, so this record is in no chain", self.folder.display());
+            return self.sign(document, pages, Custody::default());
+        }
+        // Runs on several media, and several commands, end at the same time.
+        let records = self.make_records_folder()?;
+        let lock = File::open(&records).map_err(error_at(&records))?;
+        lock.lock().map_err(error_at(&records))?;
+
+        let head = self.read_head()?;
+        let number = head.number.saturating_add(1);
+        let filed_in = filed_in.and_then(|it| it.canonicalize().ok()).map(|it| it.to_string_lossy().into_owned());
+        let filed_since = if filed_in.is_some() && filed_in == head.filed_in { head.filed_since } else { number };
+        let link = ChainLink { number, previous: head.sha256, filed_since };
+        let mut record = self.sign(document, pages, Custody { chain: Some(link), ..Custody::default() })?;
+        keep(&mut record, self.record_path(number))?;
+
+        let sha256 = Some(file_digest(record.json.as_bytes()));
+        let head = Head { format: FORMAT, number, sha256, filed_in, filed_since };
+        let path = self.folder.join(HEAD_FILE);
+        let text = serde_json::to_string_pretty(&head).map_err(|cause| error_at(&path)(cause.into()))? + "\n";
+        write_file(&path, text.as_bytes())?;
+        Ok(record)
+    }
+
+    /// Reads `chain.json`, and follows any records that were written after it.
+    fn read_head(&self) -> Result<Head, StateError> {
+        let mut head: Head = read_json(&self.folder.join(HEAD_FILE))?.unwrap_or_default();
+        while let Some(number) = head.number.checked_add(1) {
+            let path = self.record_path(number);
+            match fs::read(&path) {
+                Ok(file) => head = Head { number, sha256: Some(file_digest(&file)), ..Head::default() },
+                Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+                Err(error) => return Err(error_at(&path)(error)),
+            }
+        }
+        Ok(head)
+    }
+
+    fn sign(
+        &self,
+        document: &impl Serialize,
+        pages: Option<Pages>,
+        custody: Custody,
+    ) -> Result<SignedRecord, StateError> {
+        SignedRecord::sign(&self.key, document, pages, custody).map_err(error_at(&self.folder))
+    }
+
+    /// Whether the station's folder takes files. A key may be kept on a medium that is write-protected.
+    fn can_keep_records(&self) -> bool {
+        rmm_os::file::check_writable(&self.folder).is_ok()
+    }
+
+    fn make_records_folder(&self) -> Result<PathBuf, StateError> {
+        let records = self.folder.join(RECORDS);
+        make_inherited_folder(&records).map_err(error_at(&records))?;
+        Ok(records)
+    }
+
+    fn record_path(&self, number: u64) -> PathBuf {
+        self.folder.join(RECORDS).join(format!("{number:06}.json"))
+    }
+}
+
+fn error_at(path: &Path) -> impl Fn(io::Error) -> StateError {
+    |cause| StateError::Io { path: path.to_owned(), cause }
+}
+
+/// Writes the files of `record` into the station's folder, with the JSON file at `json`.
+fn keep(record: &mut SignedRecord, json: PathBuf) -> Result<(), StateError> {
+    for (path, bytes) in record.files_at(&json) {
+        write_file(&path, bytes)?;
+    }
+    record.kept_at = Some(json);
+    Ok(())
+}
+
+fn write_file(path: &Path, bytes: &[u8]) -> Result<(), StateError> {
+    let write = |file: &mut File| {
+        inherit_owner(file, &File::open(rmm_media::folder_of(path))?)?;
+        file.write_all(bytes)
+    };
+    replace_file(path, 0o600, write).map_err(error_at(path))
+}
+
+/// Removes the files of the report at `json`, if there is one. The JSON file goes last.
+fn remove_report(json: PathBuf) -> Result<(), StateError> {
+    for path in ReportFiles::beside(json).all().iter().rev() {
+        match fs::remove_file(path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error_at(path)(error)),
+            _ => {}
+        }
+    }
+    Ok(())
+}

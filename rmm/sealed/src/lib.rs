@@ -1,0 +1,3 @@
+//! Sanitizing and verifying any maker's module from the host's side.
+
+#![doc(hidden)]

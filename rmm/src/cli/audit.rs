@@ -1,0 +1,6 @@
+//! The arguments of `rmm audit`.
+
+use clap::Args;
+
+#[derive(Args)]
+pub struct Audit {}

@@ -1,0 +1,1 @@
+//! Asks the user to cycle the power of media.

@@ -1,0 +1,1 @@
+//! A run belongs to one medium.

@@ -1,0 +1,1 @@
+//! Sanitizing and verifying any maker's module from the host's side.
