@@ -10,8 +10,8 @@ use tracing::level_filters::LevelFilter;
 use crate::cli::{Cli, Command, ConfigCommand};
 use crate::output::{self, Verdict};
 use crate::{
-    audit, config, devices, doctor, health, image, inspect, log, qualify, recordings, sanitize, sealed, serve, setup,
-    verify,
+    audit, config, devices, doctor, health, image, inspect, log, qualify, recordings, review, sanitize, sealed, serve,
+    setup, verify,
 };
 
 /// Runs the `rmm` program. It parses the process's arguments, and installs the global logger and signal handlers.
@@ -77,6 +77,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Sanitize(arguments) => return sanitize::run(*arguments),
         Command::Verify(arguments) if has_module(&arguments.media) => return sealed::verify(&arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
+        Command::Review(arguments) => return review::run(arguments),
         Command::Audit(arguments) => return audit::run(&arguments),
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor(arguments) => return doctor::run(&arguments),

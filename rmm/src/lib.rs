@@ -76,6 +76,7 @@ mod output;
 mod power_cycle;
 mod qualify;
 mod recordings;
+mod review;
 mod sanitize;
 mod sealed;
 mod serve;

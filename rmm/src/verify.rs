@@ -2,16 +2,26 @@
 
 use std::io;
 
-use rmm_certify::verify::{CheckedReport, Options, Outcome, Verdict, verify};
-use rmm_sanitize::EraseStatus;
+use rmm_certify::verify::{Batch, CheckedRecord, CheckedReport, MediumOutcome, Options, Outcome, Verdict};
 use rmm_sanitize::verify::Findings;
+use rmm_sanitize::{EraseStatus, PublicKey};
+use serde::Serialize;
 
 use crate::cli;
 use crate::output::{self, Terminal, counted, print};
 
+/// One medium's entry in the JSON output for several.
+#[derive(Serialize)]
+struct MediumEntry<'a> {
+    path: String,
+    error: Option<String>,
+    #[serde(flatten)]
+    outcome: Option<&'a Outcome>,
+}
+
 pub fn run(arguments: &cli::Verify) -> anyhow::Result<output::Verdict> {
     let options = Options {
-        medium: arguments.media.first().cloned(),
+        media: arguments.media.clone(),
         state: arguments.state.clone(),
         report: arguments.report.clone(),
         public_key: arguments.public_key.clone(),
@@ -21,16 +31,70 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<output::Verdict> {
         station: arguments.signer.station.clone(),
         particulars: arguments.signer.particulars(),
     };
-    let outcome = verify(&options, &Terminal::new())?;
-    if arguments.json {
+    let terminal = Terminal::new();
+    let batch = Batch::open(&options, &terminal)?;
+    let outcomes = batch.run(&terminal)?;
+    drop(terminal);
+    match <[MediumOutcome; 1]>::try_from(outcomes) {
+        Ok([only]) => print_one(only.result?, arguments.json),
+        Err(outcomes) => print_several(&outcomes, arguments.json),
+    }
+}
+
+fn print_one(outcome: Outcome, json: bool) -> anyhow::Result<output::Verdict> {
+    if json {
         output::print_json(&outcome)?;
     } else {
         print_outcome(&outcome)?;
     }
-    if let Some(error) = outcome.record_error {
-        return Err(error);
+    match outcome.record_error {
+        Some(error) => Err(error),
+        None => Ok(output::Verdict::good_if(outcome.is_good())),
     }
-    Ok(output::Verdict::good_if(outcome.verdict != Verdict::Fail))
+}
+
+fn print_several(outcomes: &[MediumOutcome], json: bool) -> anyhow::Result<output::Verdict> {
+    let mut entries = Vec::new();
+    for MediumOutcome { path, result } in outcomes {
+        let path = path.clone().unwrap_or_default().display().to_string();
+        let error = match result {
+            Ok(outcome) => outcome.record_error.as_ref(),
+            Err(error) => Some(error),
+        };
+        if let Some(error) = error {
+            output::note(format_args!("error: {}: {error:#}", path.escape_debug()));
+        }
+        entries.push(MediumEntry { path, error: error.map(|it| format!("{it:#}")), outcome: result.as_ref().ok() });
+    }
+    let passed = entries.iter().filter(|it| it.outcome.is_some_and(Outcome::is_good)).count();
+    let is_good = passed == entries.len();
+    if json {
+        output::print_json(&serde_json::json!({ "ok": is_good, "media": entries }))?;
+        return Ok(output::Verdict::good_if(is_good));
+    }
+    for entry in &entries {
+        let Some(outcome) = entry.outcome else { continue };
+        print(entry.path.escape_debug())?;
+        print_outcome(outcome)?;
+        print("")?;
+    }
+    let row = |entry: &MediumEntry<'_>| [entry.path.escape_debug().to_string(), short_result(entry)];
+    output::print_table(["Medium", "Result"], entries.iter().map(row))?;
+    print(format_args!("{passed} of {} media have passed.", entries.len()))?;
+    Ok(output::Verdict::good_if(is_good))
+}
+
+fn short_result(entry: &MediumEntry<'_>) -> String {
+    let Some(outcome) = entry.outcome else { return "ERROR".into() };
+    let verdict = match outcome.verdict {
+        Verdict::Fail => return "FAIL".into(),
+        _ if entry.error.is_some() => return "ERROR".into(),
+        Verdict::PassSampled => "PASS, SAMPLED",
+        Verdict::Pass | Verdict::ReportOnly => "PASS",
+    };
+    let exceptions = outcome.medium.as_ref().map(describe_exceptions).unwrap_or_default();
+    let warnings = if outcome.concerns.warnings.is_empty() { "" } else { ", with a warning" };
+    format!("{verdict}{exceptions}{warnings}")
 }
 
 fn print_outcome(outcome: &Outcome) -> io::Result<()> {
@@ -39,6 +103,12 @@ fn print_outcome(outcome: &Outcome) -> io::Result<()> {
     }
     if let Some(report) = &outcome.report {
         print_report(report, !outcome.concerns.problems.is_empty())?;
+    }
+    if let Some(record) = &outcome.other_record {
+        print_other_record(record, !outcome.concerns.problems.is_empty())?;
+    }
+    if let Some(cycle) = &outcome.power_cycle {
+        print(format_args!("The medium's power was cycled: {cycle}."))?;
     }
     for warning in &outcome.concerns.warnings {
         print(format_args!("warning: {warning}"))?;
@@ -55,25 +125,42 @@ fn print_outcome(outcome: &Outcome) -> io::Result<()> {
         Verdict::PassSampled => {
             print(format_args!("PASS, SAMPLED: what was read is as expected{exceptions}. The rest was not read."))
         }
-        Verdict::ReportOnly => print("The report says \"pass\". No medium was read."),
+        Verdict::ReportOnly => match &outcome.other_record {
+            Some(record) => print(format_args!("The record says {:?}. No medium was read.", record.verdict)),
+            None => print("The report says \"pass\". No medium was read."),
+        },
         Verdict::Fail if outcome.sampled => print("FAIL, on a sample."),
         Verdict::Fail => print("FAIL"),
     }
 }
 
-fn print_report(report: &CheckedReport, has_problems: bool) -> io::Result<()> {
-    let key_note = if report.key_is_trusted {
+/// Prints who has signed the `document`, and whether that key was expected.
+fn print_signer(document: &str, key: PublicKey, is_trusted: bool, has_problems: bool) -> io::Result<()> {
+    let key_note = if is_trusted {
         " That is the expected key."
     } else if has_problems {
         ""
     } else {
         " Anyone can make a key: give the module's with --public-key."
     };
-    print(format_args!("The report is as it was signed, by {}.{key_note}", report.public_key))?;
+    print(format_args!("The {document} is as it was signed, by {key}.{key_note}"))
+}
+
+fn print_other_record(record: &CheckedRecord, has_problems: bool) -> io::Result<()> {
+    print_signer("record", record.public_key, record.key_is_trusted, has_problems)?;
+    let number = record.chain.as_ref().map(|it| format!(", and has the number {} in its chain", it.number));
+    print(format_args!("It is a {}{}.", record.kind.escape_debug(), number.unwrap_or_default()))
+}
+
+fn print_report(report: &CheckedReport, has_problems: bool) -> io::Result<()> {
+    print_signer("report", report.public_key, report.key_is_trusted, has_problems)?;
     let is_other_file = report.is_same_file == Some(false);
     let other_file_note =
         if is_other_file { " This is ANOTHER FILE: a copy of that, or a different image." } else { "" };
     print(format_args!("It is about {}.{other_file_note}", report.about.escape_debug()))?;
+    if let Some(tag) = &report.asset_tag {
+        print(format_args!("Its asset tag is {}.", tag.escape_debug()))?;
+    }
     print(format_args!("NIST 800-88: {}.", report.claim.escape_debug().to_string().replace("\\'", "'")))?;
     if report.is_latest.is_none() {
         print("Whether it is the medium's latest cannot be told here; its station's state folder knows.")?;

@@ -9,7 +9,7 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-# The last six are refused, and change nothing.
+# The last eight are refused, and change nothing.
 BODIES = {
     "/api/command": {"command": ".STATUS"},
     "/api/discretes": {"enable": False},
@@ -17,6 +17,8 @@ BODIES = {
     "/api/scenario": {"steps": [{"at": 0}]},
     "/api/format": {"ticket": "stale"},
     "/api/sanitize": {"ticket": "stale"},
+    "/api/accept": {"ticket": "stale", "operator": "A", "blocks": [{"id": 1}]},
+    "/api/verify": {"ticket": "stale"},
     "/api/appliance/choose": {"id": "none"},
     "/api/appliance/eject": {},
     "/api/appliance/clock": {"time": "2030-01-01T00:00:00Z"},

@@ -10,6 +10,7 @@
 pub mod filing;
 pub mod keys;
 pub mod power_cycle;
+pub mod review;
 pub mod sanitize;
 pub mod signed;
 pub mod verify;

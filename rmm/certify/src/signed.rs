@@ -5,7 +5,7 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use rmm_device::SignedRecord;
 use rmm_jobs::text_file;
 use rmm_media::{NewFile, folder_of};
@@ -66,6 +66,13 @@ pub(crate) fn check_folder_writable(path: &Path, file_kind: &str) -> anyhow::Res
     let folder = folder_of(&absolute);
     NewFile::in_folder(folder).with_context(|| format!("cannot write a {file_kind} in {}", folder.display()))?;
     Ok(())
+}
+
+/// Makes the `folder` that a `flag` names for the records of several media.
+pub(crate) fn make_folder_for_several(folder: &Path, flag: &str) -> anyhow::Result<()> {
+    let is_file = folder.is_file() || (!folder.exists() && folder.extension().is_some_and(|it| it == "json"));
+    ensure!(!is_file, "for several media, {flag} names a folder");
+    rmm_media::make_folder(folder).with_context(|| format!("cannot make {}", folder.display()))
 }
 
 /// Writes the files of `record`, with its JSON file at `json`, and the public key beside them.

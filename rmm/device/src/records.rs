@@ -159,7 +159,7 @@ impl StateFolder {
 
     /// The station that signs a report: the run's own `signer`, or else the one that this module was given, or else the
     /// module itself.
-    fn signing_station(&self, signer: Option<&Signer>) -> Result<Station, StateError> {
+    pub(crate) fn signing_station(&self, signer: Option<&Signer>) -> Result<Station, StateError> {
         let runs_station = signer.and_then(|signer| self.station_of(signer));
         if signer.is_some() && runs_station.is_none() {
             tracing::warn!(

@@ -3,6 +3,7 @@
 mod audit;
 mod qualify;
 mod recordings;
+mod review;
 mod sealed;
 mod volumes;
 
@@ -18,6 +19,7 @@ use crate::ground;
 pub use audit::Audit;
 pub use qualify::Qualify;
 pub use recordings::{Capture, Cut, Generate, Play, RecordingPart};
+pub use review::Review;
 pub use sealed::{SanitizeModule, VerifyModule};
 pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Inspect, Recover};
 
@@ -83,6 +85,8 @@ pub enum Command {
     Generate(Generate),
     /// Destroy everything on images, block devices or any RMM, and report it
     Sanitize(Box<Sanitize>),
+    /// Show the blocks that a sanitize could not erase, or accept them; exit 1 until the medium has passed
+    Review(Review),
     /// Read erased media or any RMM, or check a signed record; exit 1 unless all is well
     Verify(Box<Verify>),
     /// Make the register of a folder of signed records; exit 1 unless they are whole, and every medium is done
@@ -260,7 +264,7 @@ pub struct Verify {
     /// The state folder with the medium's bad-block table [default: IMAGE.state]
     #[arg(long, value_name = "DIR")]
     pub state: Option<PathBuf>,
-    /// A JSON report to check
+    /// A signed JSON record to check, or the folder that has each medium's report
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
     /// The key that must have signed the report: a PEM file, 64 hex digits, or a file that has them
@@ -272,7 +276,8 @@ pub struct Verify {
     /// Read only about this percentage of the blocks, chosen at random
     #[arg(long, value_name = "PERCENT", value_parser = parse_sample_interval, requires = "media")]
     pub sample: Option<u64>,
-    /// Write the signed record of this check here [default: in the state folder, if a medium is read]
+    /// Write the signed record of this check to this file, or into this folder [default: the folder of --report if it
+    /// names one, or else beside the signing key]
     #[arg(long, value_name = "FILE")]
     pub record: Option<PathBuf>,
     /// First pause to have the medium's power cycled, and record how the cycle is known

@@ -63,7 +63,7 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
     // The bars leave the terminal before the results are printed.
     drop(progress);
     match outcome? {
-        Outcome::One(reported) => results::print_one(&reported, options.request, json),
+        Outcome::One(reported) => results::print_one(&reported, json),
         Outcome::Several(outcome) => results::print_several(*outcome, json),
     }
 }

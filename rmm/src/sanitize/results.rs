@@ -4,17 +4,17 @@ use std::io::{self, Write};
 
 use rmm_certify::sanitize::{BatchOutcome, RunReport, Summary, SummaryEntry};
 use rmm_media::HiddenArea;
-use rmm_sanitize::{DriveEraseResult, FullReport, Request, Verdict};
+use rmm_sanitize::{DriveEraseResult, FullReport, Verdict};
 
 use crate::output::{self, print};
 
 /// How many failed blocks are listed. The report has them all.
 const MAX_LISTED: usize = 20;
 
-pub fn print_one(run_report: &RunReport, request: Request, json: bool) -> anyhow::Result<output::Verdict> {
+pub fn print_one(run_report: &RunReport, json: bool) -> anyhow::Result<output::Verdict> {
     if json {
         io::stdout().write_all(&run_report.signed)?;
-        if request.drive_erase && !run_report.is_good() {
+        if run_report.full.report.drive_erase != DriveEraseResult::NotRequested && !run_report.is_good() {
             output::note(format_args!("The drive's own erase: {}.", run_report.full.drive_erase()));
         }
     } else {
@@ -49,7 +49,7 @@ pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output
     Ok(output::Verdict::good_if(outcome.summary.ok))
 }
 
-pub fn print_report(run_report: &RunReport) -> io::Result<()> {
+fn print_report(run_report: &RunReport) -> io::Result<()> {
     let full = &run_report.full;
     let report = &full.report;
     print(format_args!("{}: {}", run_report.verdict_text(), report.summary))?;

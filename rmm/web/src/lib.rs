@@ -17,8 +17,10 @@ mod operator;
 mod page;
 mod recorder;
 mod reports;
+mod review;
 mod status;
 mod transport;
+mod verifications;
 
 use std::sync::Arc;
 
@@ -55,6 +57,7 @@ pub struct Panel {
     settings: Settings,
     appliance: Appliance,
     console: command::Console,
+    verification: verifications::LatestVerification,
     /// Held during an inspection. Each reads a whole file, so only one runs at a time.
     inspection_lock: Arc<tokio::sync::Mutex<()>>,
 }
@@ -76,6 +79,7 @@ impl Panel {
             settings,
             appliance: Appliance::default(),
             console: Default::default(),
+            verification: Default::default(),
             inspection_lock: Arc::default(),
         }
     }
@@ -127,6 +131,11 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/sanitize", post(operator::sanitize))
         .route("/api/reports", get(reports::list))
         .route("/api/reports/{name}", get(reports::fetch))
+        .route("/api/failed-blocks/{name}", get(review::read_block))
+        .route("/api/accept", post(review::accept))
+        .route("/api/verify", post(verifications::begin))
+        .route("/api/verifications", get(verifications::list))
+        .route("/api/verifications/{name}", get(verifications::fetch))
         .route("/api/archive", get(reports::list_archive))
         .route("/api/archive/{folder}/{name}", get(reports::fetch_archived))
         .route("/api/appliance", get(appliance::show))

@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use rmm_device::{Device, StateFolder};
 use serde_json::json;
 
-use crate::{ApiError, ApiResult, Panel, PanelState};
+use crate::{ApiError, ApiResult, Panel, PanelState, verifications};
 
 fn key_names(folder: &std::path::Path) -> Vec<&'static str> {
     StateFolder::public_keys_in(folder).map(|(name, _)| name).collect()
@@ -47,7 +47,10 @@ pub(crate) async fn list_archive(State(panel): PanelState) -> ApiResult {
         for (folder, path) in archived_folders(&panel) {
             let files = StateFolder::report_file_names(&path)?;
             if !files.is_empty() {
-                disks.push(json!({ "folder": folder, "files": files, "keys": key_names(&path) }));
+                let checks = verifications::file_names(&path)?;
+                disks.push(
+                    json!({ "folder": folder, "files": files, "verifications": checks, "keys": key_names(&path) }),
+                );
             }
         }
         Ok(Json(json!({ "disks": disks })))
@@ -62,13 +65,23 @@ pub(crate) async fn fetch_archived(
     let work = move || {
         let (_, path) =
             archived_folders(&panel).into_iter().find(|(it, _)| *it == folder).ok_or(ApiError::not_found("disk"))?;
-        report_response(&path, &name)
+        match verifications::read_file(&path, &name)? {
+            Some(bytes) => Ok(file_response(&name, bytes)),
+            None => report_response(&path, &name),
+        }
     };
     rmm_net::off_thread(work).await?
 }
 
 /// Builds the response that holds the report or the public key called `name` in the state `folder`.
 fn report_response(folder: &std::path::Path, name: &str) -> ApiResult<Response> {
+    let key = || StateFolder::public_keys_in(folder).find(|(it, _)| *it == name).map(|(_, pem)| pem.into_bytes());
+    let bytes = StateFolder::read_report_in(folder, name)?.or_else(key).ok_or(ApiError::not_found("report"))?;
+    Ok(file_response(name, bytes))
+}
+
+/// Builds the response that holds the `bytes` of the record's file called `name`.
+pub(crate) fn file_response(name: &str, bytes: Vec<u8>) -> Response {
     let content_type = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("json") => "application/json",
@@ -80,7 +93,5 @@ fn report_response(folder: &std::path::Path, name: &str) -> ApiResult<Response> 
         (header::CONTENT_TYPE, content_type),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
     ];
-    let key = || StateFolder::public_keys_in(folder).find(|(it, _)| *it == name).map(|(_, pem)| pem.into_bytes());
-    let bytes = StateFolder::read_report_in(folder, name)?.or_else(key).ok_or(ApiError::not_found("report"))?;
-    Ok((headers, bytes).into_response())
+    (headers, bytes).into_response()
 }

@@ -13,6 +13,7 @@ use rmm_sanitize::pages::Pages;
 use serde::Serialize;
 
 use crate::signed;
+use crate::verify::VERIFICATIONS;
 pub(crate) use destination::{Destination, read_regular_file};
 pub(crate) use numbered::file_numbered;
 
@@ -81,7 +82,7 @@ pub fn check_verification_path(path: &Path) -> anyhow::Result<()> {
 /// number. Without one, it goes into the station's `verifications/`.
 pub fn file_verification(station: &Station, document: &impl Serialize, path: Option<&Path>) -> anyhow::Result<Filed> {
     match path {
-        None => file_numbered(station, document, &station.folder.join("verifications"), "verify"),
+        None => file_numbered(station, document, &station.folder.join(VERIFICATIONS), "verify"),
         Some(folder) if folder.is_dir() => file_numbered(station, document, folder, "verify"),
         Some(json) => {
             let record = station.issue_record(document, Some(folder_of(json)))?;

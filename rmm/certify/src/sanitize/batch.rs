@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use rmm_cartridge::OpenedMedium;
 use rmm_device::{Device, Station};
 use rmm_jobs::Progress;
@@ -51,7 +51,7 @@ impl<'a> Batch<'a> {
         if options.has_several_media()
             && let Some(folder) = &options.report
         {
-            make_report_folder(folder)?;
+            signed::make_folder_for_several(folder, "--report")?;
         }
         let station = open_station(options)?;
         let mut tasks = Vec::new();
@@ -114,12 +114,6 @@ impl ConfirmedBatch<'_> {
         let medium = media.pop().context("no medium was named")?;
         Ok(Outcome::One(Box::new(medium.result?)))
     }
-}
-
-fn make_report_folder(folder: &Path) -> anyhow::Result<()> {
-    let is_file = folder.is_file() || (!folder.exists() && folder.extension().is_some_and(|it| it == "json"));
-    ensure!(!is_file, "for several media, --report names a folder");
-    rmm_media::make_folder(folder).with_context(|| format!("cannot make {}", folder.display()))
 }
 
 /// Returns a path in `folder` for the report of `subject` that no `earlier` task uses, even if the file system ignores

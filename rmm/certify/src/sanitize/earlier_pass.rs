@@ -3,16 +3,15 @@
 //! The state folder alone is no proof: the medium may have been used elsewhere since. So it is read whole.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, RecvTimeoutError};
 
 use rmm_device::{State, Station};
-use rmm_media::Storage;
+use rmm_media::{Condition, Storage};
 use rmm_sanitize::FullReport;
-use rmm_sanitize::verify::{Expectation, Plan, verify};
+use rmm_sanitize::verify::{Expectation, Plan, verify_while};
 
 use super::Options;
 use super::batch::MediumTask;
-use super::runs::POLL_INTERVAL;
+use crate::verify::changed_acceptances;
 
 /// The report of the latest run on the medium of `task`, if that run has done all that `options` ask for, under the same
 /// `asset_tag` and `station`.
@@ -40,30 +39,19 @@ pub(super) fn find(
 
 /// Whether every byte of the medium of `task` is as the run of `full` has left it. Returns `None` once `stop` is set.
 pub(super) fn still_holds(task: &MediumTask, full: &FullReport, stop: &AtomicBool) -> Option<bool> {
-    let medium = task.subject.opened.medium.clone();
-    let full = full.clone();
-    let (sender, result) = mpsc::channel();
-    // A verification cannot be stopped. It only reads, so its thread may be left behind.
-    std::thread::spawn(move || sender.send(is_unchanged(&*medium, &full)));
-    while !stop.load(Ordering::Relaxed) {
-        match result.recv_timeout(POLL_INTERVAL) {
-            Ok(is_unchanged) => return Some(is_unchanged),
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return Some(false),
-        }
-    }
-    None
-}
-
-fn is_unchanged(medium: &dyn Storage, full: &FullReport) -> bool {
+    let medium: &dyn Storage = &*task.subject.opened.medium;
     let plan = Plan {
         expectation: Expectation::Completion(full.report.logical_block_size),
         geometry: full.report.geometry,
         table: &full.table(),
         sampling: None,
     };
-    let Ok(before) = medium.condition() else { return false };
-    verify(medium, &plan, |_| {}).is_clean()
-        && crate::verify::changed_acceptances(full, medium).is_empty()
-        && medium.condition().is_ok_and(|after| after.write_stamp == before.write_stamp && !after.has_lost_its_name)
+    let Ok(before) = medium.condition() else { return Some(false) };
+    let findings = verify_while(medium, &plan, |_| !stop.load(Ordering::Relaxed))?;
+    let is_untouched = |after: Condition| after.write_stamp == before.write_stamp && !after.has_lost_its_name;
+    Some(
+        findings.is_clean()
+            && changed_acceptances(full, medium).is_empty()
+            && medium.condition().is_ok_and(is_untouched),
+    )
 }

@@ -23,6 +23,7 @@ use rmm_sanitize::{Activity, Particulars, Request, Run};
 pub use batch::{Batch, ConfirmedBatch};
 pub use forecast::{Forecast, forecast};
 pub use outcome::{BatchOutcome, MediumOutcome, Outcome, RunReport, SignedSummary, Summary, SummaryEntry};
+pub(crate) use subject::batch_name;
 pub use subject::{Subject, open_all};
 
 /// The settings of a sanitize command.

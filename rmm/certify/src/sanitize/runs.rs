@@ -11,7 +11,7 @@ use super::batch::MediumTask;
 use super::{RunProgress, earlier_pass};
 
 /// How often progress is reported and the stop flag is checked.
-pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How the work on one medium has ended. A run's result is in its report.
 #[derive(Clone, Copy, PartialEq, Eq)]

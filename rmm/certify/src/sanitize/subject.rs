@@ -35,7 +35,7 @@ pub fn open_all(options: &Options) -> anyhow::Result<Vec<Subject>> {
             ensure!(!subjects.iter().any(is_same), "{} is named twice", path.display());
         }
         let (mut opened, identity) = open(path, options.state.as_deref())?;
-        let name = numbered_name(&short_name(&identity), |name| subjects.iter().any(|other| other.name == name));
+        let name = batch_name(&identity, |name| subjects.iter().any(|other| other.name == name));
         if options.has_several_media()
             && let Some(state) = &options.state
         {
@@ -70,6 +70,11 @@ fn open(path: &Path, state: Option<&Path>) -> anyhow::Result<(OpenedMedium, Medi
         identity.description.size
     );
     Ok((opened, identity))
+}
+
+/// The base name of the files and folders of `medium`, among the media of one command.
+pub(crate) fn batch_name(medium: &MediumIdentity, is_taken: impl Fn(&str) -> bool) -> String {
+    numbered_name(&short_name(medium), is_taken)
 }
 
 /// Returns `name` if it is free, or else the first of `name-2`, `name-3` and so on that is not taken.

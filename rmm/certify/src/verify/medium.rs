@@ -2,10 +2,9 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use anyhow::ensure;
-use rmm_jobs::Progress;
-use rmm_media::{BlockSize, Geometry, HiddenArea, Storage};
-use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify};
+use anyhow::Context;
+use rmm_media::{BlockSize, Geometry, HiddenArea};
+use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify_while};
 use rmm_sanitize::{EraseStatus, FullReport, Table};
 
 use super::{Concerns, Options, Subject};
@@ -18,19 +17,19 @@ struct VolumeLayout {
 }
 
 /// Reads `subject` and compares it with the expected contents. Adds any reason to doubt the result to `concerns`. The
-/// signature of `report` must have been checked already.
+/// signature of `report` must have been checked already. `go_on` gets the offset reached, and stops the reading with
+/// `false`.
 pub(super) fn read(
     subject: &Subject,
     report: Option<&FullReport>,
     options: &Options,
     concerns: &mut Concerns,
-    progress: &dyn Progress,
+    go_on: impl FnMut(u64) -> bool,
 ) -> anyhow::Result<Findings> {
-    let Subject { opened, identity } = subject;
-    let size = opened.medium.size();
-    ensure!(size > 0, "{} is empty", opened.path.display());
-    if opened.history.unfinished.is_some() && options.pattern.is_none() {
-        concerns.problems.push(match &opened.history.dossier {
+    let Subject { raw, identity, history, .. } = subject;
+    let size = raw.size();
+    if history.unfinished.is_some() && options.pattern.is_none() {
+        concerns.problems.push(match &history.dossier {
             Some(dossier) => format!("the state folder has the latest sanitize as \"{}\"", dossier.verdict()),
             None => "the medium's label says that its latest sanitize has not passed, or is damaged".into(),
         });
@@ -49,15 +48,10 @@ pub(super) fn read(
         sampling: options.sample.map(|one_in| Sampling { one_in, seed: RandomState::new().hash_one(size) }),
     };
 
-    progress.begin(Some(size));
-    let before = opened.medium.condition()?;
-    let mut last_offset = 0;
-    let findings = verify(&*opened.medium, &plan, |offset| {
-        progress.advance(offset - last_offset);
-        last_offset = offset;
-    });
-    let after = opened.medium.condition()?;
-    if opened.medium.current_size()? != size {
+    let before = raw.condition()?;
+    let findings = verify_while(&**raw, &plan, go_on).context("the reading was stopped")?;
+    let after = raw.condition()?;
+    if raw.current_size()? != size {
         concerns.problems.push("the medium has more or fewer bytes than were read".into());
     } else if after.write_stamp != before.write_stamp || after.has_lost_its_name {
         concerns.problems.push("the medium was written or replaced while it was read".into());
@@ -81,7 +75,7 @@ fn find_layout(
         let report = &full.report;
         return VolumeLayout { geometry: report.geometry, table: full.table(), block_size: report.logical_block_size };
     }
-    let history = &subject.opened.history;
+    let history = &subject.history;
     let table = history.table.clone();
     if let Some(saved) = &history.dossier {
         return VolumeLayout { geometry: history.geometry, table, block_size: saved.record.run.block_size };
@@ -93,5 +87,5 @@ fn find_layout(
         concerns.problems.push(problem.into());
     }
     let geometry = history.needed_geometry().unwrap_or_default();
-    VolumeLayout { geometry, table, block_size: subject.opened.block_size() }
+    VolumeLayout { geometry, table, block_size: subject.block_size }
 }

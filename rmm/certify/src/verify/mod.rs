@@ -1,31 +1,35 @@
-//! Independently verifies an erased medium and its report, and writes a signed record of the result.
+//! Independently verifies erased media and their reports, and writes a signed record of each result.
 
+mod batch;
+mod inserted;
 mod medium;
+mod other_record;
 mod record;
 mod report;
+mod report_folder;
+mod subject;
 
 use std::path::PathBuf;
 
-use jiff::Timestamp;
-use rmm_cartridge::OpenedMedium;
-use rmm_jobs::Progress;
-use rmm_media::Access;
 use rmm_sanitize::verify::Findings;
-use rmm_sanitize::{MediumIdentity, Particulars};
+use rmm_sanitize::{Particulars, PowerCycle};
 use serde::Serialize;
 
-use crate::filing::check_verification_path;
-use record::Record;
+pub use batch::{Batch, MediumOutcome};
+pub use inserted::{InsertedCheck, VERIFICATIONS};
+pub use other_record::CheckedRecord;
 pub use report::CheckedReport;
 pub(crate) use report::changed_acceptances;
+use subject::Subject;
 
 /// The settings of a verify command.
+#[derive(Default)]
 pub struct Options {
-    /// The medium to read. Without one, only the report is checked.
-    pub medium: Option<PathBuf>,
-    /// The medium's state folder, if it is not the usual one.
+    /// The media to read. Without one, only the record is checked.
+    pub media: Vec<PathBuf>,
+    /// The medium's state folder, if it is not the usual one. Several media have a folder each within it.
     pub state: Option<PathBuf>,
-    /// The signed report to check.
+    /// The signed record to check, or a folder that has each medium's report.
     pub report: Option<PathBuf>,
     /// The key that must have signed the report: its digits, or the path of a file that has it.
     pub public_key: Option<String>,
@@ -34,7 +38,7 @@ pub struct Options {
     pub pattern: Option<Vec<u8>>,
     /// If set to N, only one block in N is read.
     pub sample: Option<u64>,
-    /// Where the signed record goes, in place of the next number in the station's folder.
+    /// The file or the folder that the signed record goes to, in place of the station's folder.
     pub record: Option<PathBuf>,
     /// The folder of the station whose key signs the record.
     pub station: Option<PathBuf>,
@@ -63,6 +67,11 @@ pub struct Outcome {
     pub concerns: Concerns,
     /// The checked report, if one was given and its signature matches.
     pub report: Option<CheckedReport>,
+    /// The checked record, if the one that was given is not the report of a run on a medium.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub other_record: Option<CheckedRecord>,
+    /// How it is known that the medium's power was cycled just before it was read, if it was.
+    pub power_cycle: Option<PowerCycle>,
     /// The findings from reading the medium, if a medium was given.
     pub medium: Option<Findings>,
     /// Where the signed record is.
@@ -81,71 +90,25 @@ pub struct Concerns {
     pub warnings: Vec<String>,
 }
 
-/// The medium that is verified.
-struct Subject {
-    opened: OpenedMedium,
-    identity: MediumIdentity,
-}
-
-/// Checks the report and reads the medium, whichever `options` names, and signs a record of the result.
-pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outcome> {
-    warn_of_likely_mistakes(options, progress);
-    if let Some(json) = &options.record {
-        check_verification_path(json)?;
-    }
-    let started = Timestamp::now();
-    let mut subject = None;
-    if let Some(path) = &options.medium {
-        let opened = OpenedMedium::open(path, Access::Inspect, options.state.as_deref())?;
-        subject = Some(Subject { identity: opened.identity()?, opened });
-    }
-    let subject = subject.as_ref();
-    let state = options.state.as_deref().or(subject.and_then(|it| it.opened.state.as_deref()));
-
-    let mut concerns = Concerns::default();
-    let report = match &options.report {
-        Some(path) => report::check(path, options.public_key.as_deref(), state, subject, &mut concerns)?,
-        None => None,
-    };
-    let mut findings = None;
-    if let Some(subject) = subject {
-        let report = report.as_ref().map(|it| &it.full);
-        findings = Some(medium::read(subject, report, options, &mut concerns, progress)?);
-    }
-    let sampled = options.sample.is_some();
-    let mut outcome = Outcome {
-        verdict: verdict(&concerns, findings.as_ref(), sampled),
-        sampled,
-        concerns,
-        report,
-        medium: findings,
-        record: None,
-        record_error: None,
-    };
-
-    let is_record_asked_for = options.record.is_some() || options.station.is_some();
-    if is_record_asked_for || subject.is_some() {
-        match Record::new(&outcome, started, subject, options).save(options, state) {
-            Ok(path) => outcome.record = Some(path),
-            Err(error) if is_record_asked_for => outcome.record_error = Some(error),
-            Err(error) => progress.warn(&format!("no signed record is left: {error:#}")),
+impl Outcome {
+    /// The result of a verification that has no record yet.
+    fn new(concerns: Concerns, report: Option<CheckedReport>, findings: Option<Findings>, sampled: bool) -> Self {
+        Self {
+            verdict: verdict(&concerns, findings.as_ref(), sampled),
+            sampled,
+            concerns,
+            report,
+            other_record: None,
+            power_cycle: None,
+            medium: findings,
+            record: None,
+            record_error: None,
         }
     }
-    Ok(outcome)
-}
 
-/// Warns of options that are probably not what the user meant.
-fn warn_of_likely_mistakes(options: &Options, progress: &dyn Progress) {
-    if let Some(path) = &options.medium
-        && path.extension().is_some_and(|it| it == "json")
-    {
-        progress.warn(&format!("{} is read as a medium; a report goes after --report", path.display()));
-    }
-    if let Some(state) = &options.state
-        && !state.is_dir()
-    {
-        let state = state.display();
-        progress.warn(&format!("there is no state folder {state}, so no key or bad block is taken from it"));
+    /// Whether nothing is wrong, and the record is written if one was asked for.
+    pub fn is_good(&self) -> bool {
+        self.verdict != Verdict::Fail && self.record_error.is_none()
     }
 }
 

@@ -1,15 +1,11 @@
 //! The signed record of a verification.
 
-use std::path::{Path, PathBuf};
-
 use jiff::Timestamp;
-use rmm_device::Station;
 use rmm_media::{Description, Drive};
 use rmm_sanitize::Particulars;
 use serde::Serialize;
 
 use super::{Options, Outcome, Subject};
-use crate::filing::{file_verification, open_station};
 
 #[derive(Serialize)]
 pub(super) struct Record<'a> {
@@ -43,22 +39,4 @@ impl<'a> Record<'a> {
             outcome,
         }
     }
-
-    /// Signs and writes the record, and returns its path. `state` is the medium's state folder.
-    pub fn save(&self, options: &Options, state: Option<&Path>) -> anyhow::Result<PathBuf> {
-        let station = signing_station(options, state)?;
-        Ok(file_verification(&station, self, options.record.as_deref())?.path)
-    }
-}
-
-/// Chooses the signer: the station that the user named, or else the module if its folder is writable, or else the
-/// user's default station.
-fn signing_station(options: &Options, state: Option<&Path>) -> anyhow::Result<Station> {
-    if options.station.is_none()
-        && let Some(module) = state.and_then(Station::of_module)
-        && rmm_os::file::check_writable(&module.folder).is_ok()
-    {
-        return Ok(module);
-    }
-    open_station(options.station.as_deref())
 }

@@ -5,11 +5,12 @@ use std::path::Path;
 use anyhow::Context;
 use rmm_device::StateFolder;
 use rmm_media::{BlockId, HiddenArea, Storage, salvage};
-use rmm_sanitize::{Contents, FullReport, PublicKey, Report, Verdict, file_digest};
+use rmm_sanitize::{Contents, FullReport, MediumIdentity, PublicKey, Report, Verdict, file_digest};
 use serde::Serialize;
 
+use super::other_record::check_certificates;
 use super::{Concerns, Subject};
-use crate::keys::trusted_keys;
+use crate::keys::TrustedKey;
 use crate::signed;
 
 /// How many of a state folder's latest reports are searched for a later run.
@@ -38,19 +39,19 @@ pub struct CheckedReport {
     pub(super) full: FullReport,
 }
 
-/// Checks the report at `path` and adds its problems to `concerns`. Returns `None` if the file is not a validly signed
+/// Checks the report `file`, which was read from `path`, and adds its problems to `concerns`. Returns `None` if the file is not a validly signed
 /// report.
 pub(super) fn check(
     path: &Path,
-    given_key: Option<&str>,
+    file: &[u8],
+    trusted: &[TrustedKey],
     state: Option<&Path>,
     subject: Option<&Subject>,
     concerns: &mut Concerns,
 ) -> anyhow::Result<Option<CheckedReport>> {
-    let trusted = trusted_keys(given_key, state)?;
-    let file = signed::read(path)?;
+    check_certificates(path, file, concerns);
     let problems = &mut concerns.problems;
-    let (full, key) = match FullReport::from_signed(&file) {
+    let (full, key) = match FullReport::from_signed(file) {
         Ok(read) => read,
         Err(_) if path.extension().is_some_and(|it| it == "html" || it == "pdf") => {
             problems.push(format!("{} is no signed report; give the .json file beside it", path.display()));
@@ -62,10 +63,7 @@ pub(super) fn check(
         }
     };
     let report = &full.report;
-    let key_is_trusted = trusted.iter().any(|trusted| trusted.key == key);
-    if !key_is_trusted && let Some(expected) = trusted.first() {
-        problems.push(format!("the report is signed with the key {key}, not with {}", expected.name));
-    }
+    let key_is_trusted = check_key(key, trusted, problems);
     let verdict = report.verdict;
     if verdict != Verdict::Pass {
         problems.push(format!(
@@ -77,6 +75,7 @@ pub(super) fn check(
     }
     if let Some(subject) = subject {
         problems.extend(medium_problems(&full, subject));
+        concerns.warnings.extend(doubt_about_medium(&full, subject));
     }
     let is_latest = check_is_latest(&full, state, subject, concerns)?;
     Ok(Some(CheckedReport {
@@ -87,11 +86,50 @@ pub(super) fn check(
         is_same_file: is_same_file(report, subject),
         is_latest,
         claim: full.claim(),
-        sha256: file_digest(&file),
+        sha256: file_digest(file),
         run_id: full.run_id.clone(),
         asset_tag: full.annex.particulars.asset_tag.clone(),
         full,
     }))
+}
+
+/// Returns whether the signing `key` is one of the `trusted` ones. Adds a problem if another key was expected.
+pub(super) fn check_key(key: PublicKey, trusted: &[TrustedKey], problems: &mut Vec<String>) -> bool {
+    let is_trusted = trusted.iter().any(|trusted| trusted.key == key);
+    if !is_trusted && let Some(expected) = trusted.first() {
+        problems.push(format!("the report is signed with the key {key}, not with {}", expected.name));
+    }
+    is_trusted
+}
+
+/// Says why the report may be about another medium, although nothing in it contradicts `subject`.
+fn doubt_about_medium(full: &FullReport, subject: &Subject) -> Option<String> {
+    let reported = full.medium();
+    let has_runs_label = subject.history.label.as_ref().is_some_and(|it| Some(&it.run_id) == full.run_id.as_ref());
+    if has_runs_label || !reported.is_same_or_a_copy(&subject.identity) {
+        return None;
+    }
+    let doubt = match is_same_file(&full.report, Some(subject)) {
+        Some(true) => return None,
+        Some(false) => format!(
+            "this is another file than {}, and only its size matches: it is a copy of that image, or a different one",
+            full.report.medium.path.escape_debug()
+        ),
+        None if is_in_card_reader(&reported) => {
+            "only the size and the USB serial number match, which a reader gives to every card: compare the asset tag"
+                .into()
+        }
+        None if reported.description.serial.is_none() => {
+            "the medium has no serial number, and only its size matches".into()
+        }
+        None => return None,
+    };
+    Some(format!("the report may be about another medium: {doubt}"))
+}
+
+/// Whether `medium` has no serial number but that of its USB device, which two cards in one reader share.
+pub(super) fn is_in_card_reader(medium: &MediumIdentity) -> bool {
+    medium.drive.as_ref().is_some_and(|it| it.is_behind_usb && it.serial.is_none())
 }
 
 /// Whether `subject` is the file that `report` is about, or `None` unless both are image files.
@@ -102,7 +140,7 @@ fn is_same_file(report: &Report, subject: Option<&Subject>) -> Option<bool> {
 }
 
 /// Lists the differences between the medium and its description in the report.
-fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) -> Vec<String> {
+fn medium_problems(full: &FullReport, Subject { raw, identity, history, .. }: &Subject) -> Vec<String> {
     // An image may have been copied to the machine that checks it, so its file identity is ignored.
     if !full.medium().is_same_or_a_copy(identity) {
         return vec!["the report is about another medium: its serial number, identifier or size differs".into()];
@@ -111,12 +149,12 @@ fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) ->
     if identity.description.hidden_area == HiddenArea::Present && full.report.nist_800_88.is_some() {
         problems.push("the drive has a hidden area, which the report does not know of".into());
     }
-    let label = opened.history.label.as_ref().filter(|label| Some(&label.run_id) == full.run_id.as_ref());
+    let label = history.label.as_ref().filter(|label| Some(&label.run_id) == full.run_id.as_ref());
     let map = label.map(|label| label.table().mapped_out());
     if !full.label_blocks.is_empty() && map != Some(full.table().mapped_out()) {
         problems.push("the medium does not carry the report's bad-block map".into());
     }
-    for block in changed_acceptances(full, &*opened.medium) {
+    for block in changed_acceptances(full, &**raw) {
         problems.push(format!("block {block} does not hold what the operator accepted"));
     }
     problems
@@ -144,7 +182,7 @@ fn check_is_latest(
     subject: Option<&Subject>,
     concerns: &mut Concerns,
 ) -> anyhow::Result<Option<bool>> {
-    let label = subject.and_then(|it| it.opened.history.label.as_ref());
+    let label = subject.and_then(|it| it.history.label.as_ref());
     if let Some(label) = label
         && Some(&label.run_id) != full.run_id.as_ref()
     {
@@ -157,7 +195,7 @@ fn check_is_latest(
     let report = &full.report;
     let reported_medium = full.medium();
     // Two cards in one reader have one name, so only their labels tell them apart.
-    let is_in_card_reader = reported_medium.drive.as_ref().is_some_and(|it| it.is_behind_usb && it.serial.is_none());
+    let is_in_card_reader = is_in_card_reader(&reported_medium);
     let mut is_known = label.is_some();
     let Some(state) = state else { return Ok(is_known.then_some(true)) };
     let names = StateFolder::report_file_names(state).with_context(|| format!("cannot read {}", state.display()))?;
@@ -191,6 +229,6 @@ fn check_is_latest(
 }
 
 /// Whether `other` is of a later run than `report`. Within one module, run numbers are more reliable than the clock.
-fn is_later(other: &Report, report: &Report) -> bool {
+pub(super) fn is_later(other: &Report, report: &Report) -> bool {
     if other.module == report.module { other.run > report.run } else { other.started > report.started }
 }

@@ -10,6 +10,7 @@ mod flush;
 mod format;
 mod guard;
 mod history;
+mod inspection;
 mod jobs;
 mod ownership;
 mod physical;
@@ -40,6 +41,8 @@ pub use files::Download;
 use flush::Flusher;
 pub use flush::Writer;
 use guard::DirectoryGuard;
+pub use inspection::SanitizedMedium;
+#[doc(hidden)]
 pub use jobs::Job;
 pub use ownership::Epoch;
 use ownership::Ownership;

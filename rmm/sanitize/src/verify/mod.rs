@@ -13,6 +13,8 @@ use serde::Serialize;
 
 use crate::{EraseStatus, Label, Table};
 use expected::ExpectedContents;
+#[doc(hidden)]
+pub use residue::Scanner;
 pub use residue::{Residue, ResidueKind};
 
 /// Only this many findings of each kind are listed. All are counted.
@@ -92,6 +94,22 @@ impl Findings {
 
 /// Reads the medium, bypassing the page cache, and compares it with `plan`. `progress` gets the offset reached.
 pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64)) -> Findings {
+    let go_on = |offset| {
+        progress(offset);
+        true
+    };
+    read_and_compare(raw, plan, go_on).0
+}
+
+/// Like [`verify`], but stops and returns `None` once `go_on`, which gets the offset reached, returns `false`.
+#[doc(hidden)]
+pub fn verify_while(raw: &dyn Storage, plan: &Plan<'_>, go_on: impl FnMut(u64) -> bool) -> Option<Findings> {
+    let (findings, is_complete) = read_and_compare(raw, plan, go_on);
+    is_complete.then_some(findings)
+}
+
+/// Returns the findings, and whether the reading came to its end.
+fn read_and_compare(raw: &dyn Storage, plan: &Plan<'_>, mut go_on: impl FnMut(u64) -> bool) -> (Findings, bool) {
     let size = raw.size();
     let block_size = plan.geometry.block_size();
     let blocks = size.div_ceil(block_size);
@@ -137,9 +155,11 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
             let mapped_out_before = mapped_out_ids.partition_point(|&other| other < id) as u64;
             checker.check_block(BlockId(id), data, unreadable, mapped_out_before * block_size);
         }
-        progress(bytes.end);
+        if !go_on(bytes.end) {
+            return (checker.findings, false);
+        }
     }
-    checker.findings
+    (checker.findings, true)
 }
 
 /// SplitMix64.

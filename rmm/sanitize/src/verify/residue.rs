@@ -28,8 +28,10 @@ pub struct Residue {
     pub offset: u64,
 }
 
+/// Searches data for remnants of a recording, one block after another.
+#[doc(hidden)]
 #[derive(Default)]
-pub(super) struct Scanner {
+pub struct Scanner {
     /// The end of the last block scanned, for matches that span two blocks, followed by the current block.
     window: Vec<u8>,
     end: u64,
