@@ -41,9 +41,10 @@ fn reports_and_records_go_onto_exfat_and_none_takes_anothers_name_as_root() {
     scratch.rmm(["sanitize", "v.img", "--yes", "--report", "stick/r.json"]).ok();
     scratch.rmm(["verify", "v.img", "--report", "stick/r.json", "--record", "stick/c.json"]).ok();
     assert_eq!(scratch.read("stick/r.pdf"), scratch.read("v.img.state/reports/run-0002-pass.pdf"));
+    assert_eq!(scratch.read("stick/r.earlier-1.pdf"), scratch.read("v.img.state/reports/run-0001-pass.pdf"));
     assert_eq!(scratch.json("stick/c.json")["verdict"], "pass");
     assert_eq!(
-        scratch.run("env", ["LC_ALL=C", "ls", "-A", "stick"]).ok().stdout,
+        scratch.run("env", ["LC_ALL=C", "ls", "-A", "--ignore=r.earlier-1.*", "stick"]).ok().stdout,
         "c.json\nc.json.sig\nc.pem\nr.html\nr.json\nr.json.sig\nr.pdf\nr.pdf.sig\nr.pem\n"
     );
 

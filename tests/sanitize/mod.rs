@@ -7,4 +7,6 @@ mod one_medium;
 mod other_users;
 mod power_cycle;
 mod procedure;
+mod records;
+mod review;
 mod service;

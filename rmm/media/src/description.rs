@@ -23,7 +23,7 @@ pub struct Description {
     pub model: Option<String>,
     pub serial: Option<String>,
     pub firmware: Option<String>,
-    /// Identifies an image file, even if another file takes its name: its birth time, or else its inode.
+    /// Identifies an image file, even if another file takes its name: its birth time and its inode, or one of them.
     pub file_id: Option<String>,
     pub size: u64,
     pub hidden_area: HiddenArea,
@@ -50,6 +50,15 @@ impl Description {
     }
 
     pub fn is_same_medium(&self, other: &Self) -> bool {
-        (&self.serial, &self.file_id, self.size) == (&other.serial, &other.file_id, other.size)
+        self.serial == other.serial && self.size == other.size && self.has_same_file_id(other)
+    }
+
+    /// Whether both are the same image file, or neither is one. An older record has no inode after the birth time.
+    #[doc(hidden)]
+    pub fn has_same_file_id(&self, other: &Self) -> bool {
+        match (&self.file_id, &other.file_id) {
+            (Some(left), Some(right)) => left.split(", ").zip(right.split(", ")).all(|(left, right)| left == right),
+            (left, right) => left == right,
+        }
     }
 }

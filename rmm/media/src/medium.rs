@@ -208,7 +208,7 @@ impl Medium {
             model: drive.model.clone().or(disk.model),
             serial,
             firmware: drive.firmware.clone().or(disk.firmware),
-            file_id: file.as_ref().map(file_id),
+            file_id: file.as_ref().map(|file| file_id(file, disk.backing_file.as_deref().unwrap_or(path))),
             size,
             hidden_area: drive.hidden_area(),
             direct_io: self.direct.is_some(),
@@ -249,11 +249,16 @@ impl Medium {
     }
 }
 
-fn file_id(file: &fs::Metadata) -> String {
-    match file.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()) {
-        Some(born) => format!("born {}.{:09}", born.as_secs(), born.subsec_nanos()),
-        None => format!("inode {}", FileId::of(file).inode),
-    }
+/// Identifies the image at `path`. Files that are made within a few milliseconds have the same birth time, so the inode
+/// is added where the file system keeps it.
+fn file_id(file: &fs::Metadata, path: &Path) -> String {
+    let inode = format!("inode {}", FileId::of(file).inode);
+    let Some(born) = file.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()) else {
+        return inode;
+    };
+    let birth = format!("born {}.{:09}", born.as_secs(), born.subsec_nanos());
+    let has_stable_inode = File::open(path).and_then(|it| FileSystem::of(&it)).is_ok_and(FileSystem::has_stable_ids);
+    if has_stable_inode { format!("{birth}, {inode}") } else { birth }
 }
 
 fn lock(file: &File, access: Access) -> io::Result<()> {

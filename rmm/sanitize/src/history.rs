@@ -191,6 +191,6 @@ fn format_1_map_matches(raw: &dyn Storage, record: &Record, medium: &MediumIdent
     }
     let name = |path: &str| std::path::Path::new(path).file_name().map(std::ffi::OsStr::to_owned);
     has_evidence
-        || run.medium.file_id == medium.description.file_id
+        || run.medium.has_same_file_id(&medium.description)
         || name(&run.medium.path) == name(&medium.description.path)
 }

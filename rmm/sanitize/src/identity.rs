@@ -18,7 +18,7 @@ impl MediumIdentity {
 
     /// Whether the two media match in identifiers, size and file. Two cards in one reader count as the same.
     pub fn is_same(&self, other: &Self) -> bool {
-        self.description.file_id == other.description.file_id && self.is_same_or_a_copy(other)
+        self.description.has_same_file_id(&other.description) && self.is_same_or_a_copy(other)
     }
 
     /// Like [`Self::is_same`], but two images may be different files.
@@ -35,7 +35,7 @@ impl MediumIdentity {
         let both_have_serials = self.drive_serial().is_some() && other.drive_serial().is_some();
         match (&self.description.file_id, &other.description.file_id) {
             (None, None) => both_have_serials && self.has_same_identifiers(other),
-            (left, right) => left == right,
+            _ => self.description.has_same_file_id(&other.description),
         }
     }
 

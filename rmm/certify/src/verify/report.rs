@@ -134,9 +134,9 @@ pub(super) fn is_in_card_reader(medium: &MediumIdentity) -> bool {
 
 /// Whether `subject` is the file that `report` is about, or `None` unless both are image files.
 fn is_same_file(report: &Report, subject: Option<&Subject>) -> Option<bool> {
-    let current_id = subject?.identity.description.file_id.as_ref()?;
-    let reported_id = report.medium.file_id.as_ref()?;
-    Some(current_id == reported_id)
+    let current = &subject?.identity.description;
+    let are_images = current.file_id.is_some() && report.medium.file_id.is_some();
+    are_images.then(|| current.has_same_file_id(&report.medium))
 }
 
 /// Lists the differences between the medium and its description in the report.
