@@ -1,14 +1,15 @@
 //! `rmm verify`: checks an erased medium and its sanitize report, and prints the findings.
 
 use std::io;
+use std::sync::atomic::AtomicBool;
 
 use rmm_certify::verify::{Batch, CheckedRecord, CheckedReport, MediumOutcome, Options, Outcome, Verdict};
 use rmm_sanitize::verify::Findings;
 use rmm_sanitize::{EraseStatus, PublicKey};
 use serde::Serialize;
 
-use crate::cli;
 use crate::output::{self, Terminal, counted, print};
+use crate::{cli, power_cycle};
 
 /// One medium's entry in the JSON output for several.
 #[derive(Serialize)]
@@ -32,7 +33,10 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<output::Verdict> {
         particulars: arguments.signer.particulars(),
     };
     let terminal = Terminal::new();
-    let batch = Batch::open(&options, &terminal)?;
+    let mut batch = Batch::open(&options, &terminal)?;
+    if arguments.power_cycle {
+        batch = batch.cycle_power(&|paths| power_cycle::ask(paths, &AtomicBool::default()))?;
+    }
     let outcomes = batch.run(&terminal)?;
     drop(terminal);
     match <[MediumOutcome; 1]>::try_from(outcomes) {

@@ -11,6 +11,7 @@ use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::power_cycle::CycleStage;
 use crate::{
     EraseStatus, Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Participant, PowerCycle, PublicKey, Record, Request,
     Step, Table, Verdict,
@@ -29,6 +30,9 @@ pub enum Check {
     Eviction,
     /// The bad blocks are read again, long after they were written.
     BadBlocksAgain,
+    /// The address test is read back once more, after the medium has been without power.
+    #[doc(hidden)]
+    AfterPowerCycle,
 }
 
 impl fmt::Display for Check {
@@ -38,6 +42,7 @@ impl fmt::Display for Check {
             Self::Continuity => "Check after a break",
             Self::Eviction => "Cache eviction",
             Self::BadBlocksAgain => "Bad blocks read again",
+            Self::AfterPowerCycle => "Read after power cycle",
         })
     }
 }
@@ -70,6 +75,12 @@ pub enum Obstacle {
     Shrunk {
         was: u64,
     },
+    /// The bad blocks read differently again and again, so that the run would never end.
+    #[doc(hidden)]
+    Unsteady,
+    /// After a power cycle, most of the medium did not hold the address test.
+    #[doc(hidden)]
+    LostAtPowerCycle,
 }
 
 impl fmt::Display for Obstacle {
@@ -86,6 +97,10 @@ impl fmt::Display for Obstacle {
                     "Byte {offset} has shown what was written to {other}, so the medium may have cells that no address reaches."
                 )
             }
+            Self::Unsteady => f.write_str("The medium shows other bytes from one read to the next, so nothing can be proven."),
+            Self::LostAtPowerCycle => f.write_str(
+                "After the power cycle most of the medium did not hold what the run had written. Unless it was used meanwhile, a cache has taken the writes in place of the cells.",
+            ),
             Self::NoRoom => f.write_str("Too few good blocks are left for the completion file and the bad-block map."),
             Self::Shrunk { was } => write!(
                 f,
@@ -251,6 +266,11 @@ pub struct RunState {
     /// The station that signs the run's reports, or `None` if the module does.
     #[doc(hidden)]
     pub signer: Option<Signer>,
+    pub(crate) cycle_stage: CycleStage,
+    /// The blocks that have failed the read-back after the power cycle.
+    pub(crate) failed_without_cache: BTreeSet<BlockId>,
+    /// Whether the run has lost its label after an error, so that another medium may have taken this one's place.
+    pub(crate) may_be_swapped: bool,
     /// The blocks that have failed the latest address test.
     pub(crate) unproven: BTreeSet<BlockId>,
     /// The blocks that the current pass has added to the table, and that a repeat of the pass has yet to confirm as
@@ -279,6 +299,9 @@ struct SavedAdditions {
     earlier_acceptances: Vec<(BlockId, (Contents, Timestamp))>,
     earlier_acceptors: Vec<(BlockId, Participant)>,
     signer: Option<Signer>,
+    cycle_stage: CycleStage,
+    failed_without_cache: BTreeSet<BlockId>,
+    may_be_swapped: bool,
     unproven: BTreeSet<BlockId>,
     suspects: BTreeSet<BlockId>,
     lost_at: Option<(Range<u64>, bool)>,
@@ -295,6 +318,9 @@ impl From<SavedRunState> for RunState {
             earlier_acceptances: BTreeMap::from_iter(additions.earlier_acceptances),
             earlier_acceptors: BTreeMap::from_iter(additions.earlier_acceptors),
             signer: additions.signer,
+            cycle_stage: additions.cycle_stage,
+            failed_without_cache: additions.failed_without_cache,
+            may_be_swapped: additions.may_be_swapped,
             unproven: additions.unproven,
             suspects: additions.suspects,
             lost_at: additions.lost_at,
@@ -312,6 +338,9 @@ impl From<RunState> for SavedRunState {
             earlier_acceptances: Vec::from_iter(state.earlier_acceptances),
             earlier_acceptors: Vec::from_iter(state.earlier_acceptors),
             signer: state.signer,
+            cycle_stage: state.cycle_stage,
+            failed_without_cache: state.failed_without_cache,
+            may_be_swapped: state.may_be_swapped,
             unproven: state.unproven,
             suspects: state.suspects,
             lost_at: state.lost_at,
@@ -441,9 +470,11 @@ impl RunState {
         run.started > now || steps.any(|time| time > now)
     }
 
-    /// Whether `block` has failed the address test or kept old data, so that step h alone cannot secure it.
+    /// Whether `block` has failed an address test or kept old data, so that step h alone cannot secure it.
     pub(crate) fn needs_more_than_step_h(&self, block: BlockId) -> bool {
-        self.unproven.contains(&block) || self.annex.kept_old_data.contains(&block)
+        self.unproven.contains(&block)
+            || self.failed_without_cache.contains(&block)
+            || self.annex.kept_old_data.contains(&block)
     }
 
     pub(crate) fn has_tested_addresses(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rmm_media::{Backing, Description, Drive};
+use rmm_media::{Backing, Description, Drive, MediumKind};
 
 /// A medium as the system and its drive describe it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,6 +36,18 @@ impl MediumIdentity {
         match (&self.description.file_id, &other.description.file_id) {
             (None, None) => both_have_serials && self.has_same_identifiers(other),
             _ => self.description.has_same_file_id(&other.description),
+        }
+    }
+
+    /// Whether the medium has a name that no other has: a drive's own serial number, or an image's birth time.
+    /// A reader gives its serial number to every card, an image gives its birth time to each slice, and inodes are reused.
+    #[doc(hidden)]
+    pub fn has_own_name(&self) -> bool {
+        let description = &self.description;
+        match (description.kind, &description.file_id) {
+            (MediumKind::Partition, Some(_)) => false,
+            (_, Some(id)) => !description.is_undescribed() && !id.starts_with("inode "),
+            (_, None) => self.drive_serial().is_some(),
         }
     }
 

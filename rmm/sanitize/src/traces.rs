@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 use crate::addresses::AddressPattern;
 use crate::completion::CompletionVolume;
 use crate::label::RetryingReader;
+use crate::power_cycle::CycleStage;
 use crate::{Label, MediumIdentity, Record, RunState, Step, label};
 
 pub(crate) const SECTOR: u64 = 512;
@@ -72,6 +73,17 @@ impl RunDataMatcher {
 }
 
 impl Record {
+    /// Whether any sample of `raw` holds the data of this run's address test, which no other run writes.
+    fn has_stamps_on(&self, raw: &dyn Storage) -> bool {
+        let addresses = AddressPattern::of(&self.run);
+        let sectors = self.run.medium.size / SECTOR;
+        let has_stamp = |at: u64| {
+            let mut sector = [0; SECTOR as usize];
+            raw.read_direct(&mut sector, at).is_ok() && addresses.is_at_start_of(&sector)
+        };
+        (0..SAMPLE_COUNT).map(|n| sectors * n / SAMPLE_COUNT * SECTOR).any(has_stamp)
+    }
+
     /// Whether samples of the area that the run has covered hold only the run's data. If the run has saved no progress,
     /// the start of the medium is sampled. Returns `None` if no sample can be read.
     pub fn has_left_traces_on(&self, raw: &dyn Storage) -> Option<bool> {
@@ -121,22 +133,40 @@ impl RunState {
         self.head = digest_of_start(raw);
     }
 
-    /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if that cannot be
-    /// determined.
+    /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if it is that medium, but
+    /// cannot be read.
+    ///
+    /// It is that medium only on positive evidence: its own name, the run's label, or the run's address stamps. A
+    /// uniform fill is none, since a new card has one too.
     pub fn is_at_work_on(&self, raw: &dyn Storage, medium: &MediumIdentity) -> Option<bool> {
         let run = &self.record.run;
         let label = Label::find(raw).label;
         let has_later_run = label.as_ref().is_some_and(|it| it.run_id != run.id() && it.run >= run.number);
-        if has_later_run || !self.medium().is_same(medium) {
+        if has_later_run || !self.medium().is_same(medium) || self.is_on_unknown_medium() {
             return Some(false);
+        }
+        let has_label = label.is_some_and(|it| it.run_id == run.id());
+        let has_own_name = self.medium().has_own_name() && medium.has_own_name();
+        if !has_label && !has_own_name && !self.record.has_stamps_on(raw) {
+            return Some(false);
+        }
+        // Whatever else the medium shows after a power cycle is for the run to judge.
+        if matches!(self.cycle_stage, CycleStage::Waiting | CycleStage::Cycled(_)) {
+            return Some(true);
         }
         if run.has_made_progress() {
             return self.record.has_left_traces_on(raw);
         }
-        // Without its label, only an image is known by its identity.
-        let is_identified = run.medium.file_id.is_some() || label.is_some_and(|it| it.run_id == run.id());
-        let is_untouched =
-            is_identified && self.head.as_ref().is_none_or(|head| digest_of_start(raw).as_ref() == Some(head));
+        // Without its label, only an image is taken for untouched.
+        let is_untouched = (has_label || run.medium.file_id.is_some())
+            && self.head.as_ref().is_none_or(|head| digest_of_start(raw).as_ref() == Some(head));
         if is_untouched { Some(true) } else { self.record.has_left_traces_on(raw) }
+    }
+
+    /// Whether the run may have gone on to another medium, which nothing tells from the one that it began on. Such a run
+    /// must not go on, since its report would name the wrong medium.
+    #[doc(hidden)]
+    pub fn is_on_unknown_medium(&self) -> bool {
+        self.may_be_swapped && !self.medium().has_own_name()
     }
 }

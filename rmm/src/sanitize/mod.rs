@@ -14,9 +14,9 @@ use rmm_certify::sanitize::{Batch, Options, Outcome, Subject, forecast, open_all
 use rmm_os::signals::StopSignals;
 use rmm_sanitize::Request;
 
-use crate::cli;
 use crate::config::Config;
 use crate::output::{self, Verdict};
+use crate::{cli, power_cycle};
 use progress::ProgressLines;
 
 pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
@@ -59,7 +59,7 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
     }
     let batch = batch.confirm(&progress)?;
     let stop = catch_stop_signals()?;
-    let outcome = batch.run(&stop, &progress);
+    let outcome = batch.run(&stop, &progress, &|paths| progress.suspend(|| power_cycle::ask(paths, &stop)));
     // The bars leave the terminal before the results are printed.
     drop(progress);
     match outcome? {

@@ -58,6 +58,11 @@ impl ProgressLines {
         let line = |label| Line { label: format!("{label:width$}"), bar: OnceCell::new(), stage: Cell::new(None) };
         Self { bars: MultiProgress::new(), lines: labels.iter().map(line).collect() }
     }
+
+    /// Takes the bars off the terminal while `action` uses it.
+    pub fn suspend<T>(&self, action: impl FnOnce() -> T) -> T {
+        self.bars.suspend(action)
+    }
 }
 
 impl Progress for ProgressLines {

@@ -68,6 +68,9 @@ fn print_report(run_report: &RunReport) -> io::Result<()> {
         }
     }
     print_cautions(full)?;
+    if let Some(cycle) = &full.annex.power_cycle {
+        print(format_args!("Power cycle: {cycle}."))?;
+    }
     if let Some(health) = &full.annex.health_after {
         print(format_args!("Health:      {health}"))?;
     }

@@ -1,23 +1,27 @@
 //! Sanitizes the media that one command names, from creating a module for each medium to writing the reports.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context;
 use rmm_cartridge::OpenedMedium;
 use rmm_device::{Device, Station};
 use rmm_jobs::Progress;
-use rmm_sanitize::FullReport;
+use rmm_sanitize::{FullReport, PowerCycle, RunState};
 
 use super::runs::Ending;
 use super::subject::numbered_name;
-use super::{BatchOutcome, MediumOutcome, Options, Outcome, RunProgress, RunReport, Subject, earlier_pass, runs};
+use super::{
+    BatchOutcome, MediumOutcome, Options, Outcome, RunProgress, RunReport, Subject, earlier_pass, pause, runs,
+};
 use crate::filing::{self, Destination};
+use crate::power_cycle::AskForCycle;
 use crate::signed;
 
 /// Makes the module that will sanitize a medium.
-type MakeDevice<'a> = &'a dyn Fn(&OpenedMedium) -> anyhow::Result<Device>;
+pub(super) type MakeDevice<'a> = &'a dyn Fn(&OpenedMedium) -> anyhow::Result<Device>;
 
 /// Media that are ready to be sanitized, and that nothing has written to yet.
 pub struct Batch<'a> {
@@ -33,10 +37,14 @@ pub struct ConfirmedBatch<'a>(Batch<'a>);
 
 /// A medium and the module that sanitizes it.
 pub(super) struct MediumTask {
+    /// The medium's place among those that the user has named.
+    pub index: usize,
     pub subject: Subject,
     pub device: Device,
     /// Where the medium's reports are copied to.
-    copies: Option<Arc<Destination>>,
+    pub copies: Option<Arc<Destination>>,
+    /// The power cycle that the medium has just had.
+    pub power_cycle: Option<PowerCycle>,
     /// The report of a pass that makes a new run needless, if the medium is unchanged.
     pub earlier_pass: Option<FullReport>,
 }
@@ -61,7 +69,7 @@ impl<'a> Batch<'a> {
                 let json = if options.has_several_media() { report_path(path, &subject, &tasks) } else { path.clone() };
                 copies = Some(Arc::new(subject.check_destination(&json, progress)?));
             }
-            tasks.push(MediumTask::new(subject, copies, make_device)?);
+            tasks.push(MediumTask::new(tasks.len(), subject, copies, make_device)?);
         }
         Ok(Self { options, make_device, station, tasks })
     }
@@ -89,23 +97,48 @@ impl<'a> Batch<'a> {
 
 impl ConfirmedBatch<'_> {
     /// Sanitizes all the media in parallel. A run that fails or cannot start does not stop the others. Once `stop` is
-    /// set, each run ends at a point from which it can be resumed.
-    pub fn run(self, stop: &AtomicBool, progress: &dyn RunProgress) -> anyhow::Result<Outcome> {
-        let Batch { options, station, mut tasks, .. } = self.0;
-        for (index, task) in tasks.iter_mut().enumerate() {
-            let mut particulars = options.particulars.clone();
-            particulars.asset_tag = options.asset_tags.get(index).cloned();
-            task.device.media.set_particulars(&particulars);
+    /// set, each run ends at a point from which it can be resumed. When all the runs that are left wait for a power
+    /// cycle, `ask_for_cycle` is called for them together.
+    pub fn run(
+        self,
+        stop: &AtomicBool,
+        progress: &dyn RunProgress,
+        ask_for_cycle: AskForCycle<'_>,
+    ) -> anyhow::Result<Outcome> {
+        let Batch { options, station, mut tasks, make_device } = self.0;
+        let mut outcomes = BTreeMap::new();
+        for task in &mut tasks {
+            task.set_up(options, station.as_ref());
             if let Some(station) = &station {
-                task.device.folder.sign_with(station.clone());
-                task.earlier_pass = earlier_pass::find(task, options, particulars.asset_tag.as_ref(), station);
+                task.earlier_pass = earlier_pass::find(task, options, options.asset_tags.get(task.index), station);
             }
         }
-        let endings = runs::run_all(&tasks, options.request, stop, progress);
-        let mut media = Vec::new();
-        for (task, ending) in tasks.iter().zip(endings) {
-            media.push(MediumOutcome::new(&task.subject, ending.and_then(|ending| task.collect_report(ending))));
+        while !tasks.is_empty() {
+            let endings = runs::run_all(&tasks, options.request, stop, progress);
+            let mut paused = Vec::new();
+            for (task, ending) in tasks.into_iter().zip(endings) {
+                let is_paused = ending.is_ok() && task.waits_for_power_cycle() && !stop.load(Ordering::Relaxed);
+                let result = ending.and_then(|ending| task.collect_report(ending));
+                outcomes.insert(task.index, MediumOutcome::new(&task.subject, result));
+                if is_paused {
+                    paused.push(task);
+                }
+            }
+            tasks = Vec::new();
+            for (index, resumed) in pause::cycle_power(paused, make_device, ask_for_cycle)? {
+                match (resumed, outcomes.get_mut(&index)) {
+                    (Ok(task), _) => {
+                        task.set_up(options, station.as_ref());
+                        tasks.push(task);
+                    }
+                    (Err(error), Some(outcome)) => {
+                        outcome.result = Err(error.context("its run still waits for a power cycle"));
+                    }
+                    (Err(error), None) => return Err(error),
+                }
+            }
         }
+        let mut media: Vec<_> = outcomes.into_values().collect();
         if options.has_several_media()
             && let Some(station) = &station
         {
@@ -140,13 +173,18 @@ fn open_station(options: &Options) -> anyhow::Result<Option<Station>> {
 }
 
 impl MediumTask {
-    fn new(subject: Subject, copies: Option<Arc<Destination>>, make_device: MakeDevice<'_>) -> anyhow::Result<Self> {
+    pub fn new(
+        index: usize,
+        subject: Subject,
+        copies: Option<Arc<Destination>>,
+        make_device: MakeDevice<'_>,
+    ) -> anyhow::Result<Self> {
         let device = make_device(&subject.opened)?;
         device.media.start_untouched();
         if let Some(copies) = &copies {
             device.folder.copy_reports_to(copies.clone());
         }
-        Ok(Self { subject, device, copies, earlier_pass: None })
+        Ok(Self { index, subject, device, copies, power_cycle: None, earlier_pass: None })
     }
 
     /// Removes the medium's hidden areas, and creates a new module for the medium at its new size.
@@ -156,11 +194,28 @@ impl MediumTask {
         self.device.folder.release();
         let subject = self.subject.unhide()?;
         progress.unhidden(&subject);
-        let task = Self::new(subject, self.copies, make_device)?;
+        let task = Self::new(self.index, subject, self.copies, make_device)?;
         if let Some(drive) = drive_before {
             task.device.media.note_unhidden(drive);
         }
         Ok(task)
+    }
+
+    /// Tells the module who signs, and what the user has asked for.
+    fn set_up(&self, options: &Options, station: Option<&Station>) {
+        let mut particulars = options.particulars.clone();
+        particulars.asset_tag = options.asset_tags.get(self.index).cloned();
+        self.device.media.set_particulars(&particulars);
+        if let Some(station) = station {
+            self.device.folder.sign_with(station.clone());
+        }
+        if options.power_cycle || self.power_cycle.is_some() {
+            self.device.media.ask_for_power_cycle(self.power_cycle);
+        }
+    }
+
+    fn waits_for_power_cycle(&self) -> bool {
+        self.device.media.history().dossier.as_ref().is_some_and(RunState::waits_for_power_cycle)
     }
 
     pub fn stored_report(&self) -> anyhow::Result<RunReport> {

@@ -12,6 +12,7 @@ mod batch;
 mod earlier_pass;
 mod forecast;
 mod outcome;
+mod pause;
 mod runs;
 mod subject;
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use rmm_cartridge::history;
 use rmm_device::{Media, ReportFiles, Station};
 use rmm_media::{Description, HiddenArea};
-use rmm_sanitize::{Certificate, DriveEraseResult, FullReport, PublicKey, Verdict, file_digest};
+use rmm_sanitize::{Certificate, Custody, DriveEraseResult, FullReport, PublicKey, Verdict, file_digest, read_signed};
 use serde::Serialize;
 
 use super::{Options, Subject};
@@ -61,6 +61,11 @@ impl RunReport {
         let is_erased =
             matches!(report.drive_erase, DriveEraseResult::Done(_)) && report.medium.hidden_area != HiddenArea::Present;
         report.verdict == Verdict::Pass && (is_erased || report.drive_erase == DriveEraseResult::NotRequested)
+    }
+
+    /// Whether the run's next report will take this one's place.
+    pub fn is_provisional(&self) -> bool {
+        read_signed::<Custody>(&self.signed).is_ok_and(|(custody, _)| custody.provisional)
     }
 
     /// The verdict with its exceptions, in the certificate's words.
@@ -172,7 +177,7 @@ impl SummaryEntry {
             run_id: reported.and_then(|it| it.full.run_id.clone()),
             nist_800_88: reported.and_then(|it| it.full.report.nist_800_88.clone()),
             report: reported.map(|it| it.files.json.clone()),
-            report_sha256: reported.map(|it| file_digest(&it.signed)),
+            report_sha256: reported.filter(|it| !it.is_provisional()).map(|it| file_digest(&it.signed)),
             error: medium.result.as_ref().err().map(|error| format!("{error:#}")),
         }
     }

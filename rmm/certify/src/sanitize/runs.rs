@@ -80,7 +80,9 @@ fn work_on(
         return Ok(Ending::Skipped);
     }
     let started = task.device.media.start_sanitize(request).context("cannot start")?;
-    if let Some(run) = started.resumed {
+    if let Some(run) = started.resumed
+        && task.power_cycle.is_none()
+    {
         resumed_runs.send((index, run))?;
     }
     started.job.wait();
@@ -88,10 +90,10 @@ fn work_on(
 }
 
 fn report_activities(tasks: &[MediumTask], progress: &dyn RunProgress) {
-    for (index, task) in tasks.iter().enumerate() {
+    for task in tasks {
         let media = &task.device.media;
         if let Some(activity) = media.sanitize_activity() {
-            progress.update_activity(index, activity, media.state().progress().is_none());
+            progress.update_activity(task.index, activity, media.state().progress().is_none());
         }
     }
 }

@@ -147,6 +147,12 @@ impl Subject {
         Ok(())
     }
 
+    /// Opens the medium that is called `name` in its batch, and is at `path` after a power cycle.
+    pub(super) fn reopen(name: String, path: &Path, state: Option<&Path>) -> anyhow::Result<Self> {
+        let (opened, identity) = open(path, state)?;
+        Ok(Self { opened, identity, name })
+    }
+
     /// Removes the drive's hidden areas, and opens it again at its new size.
     pub(super) fn unhide(self) -> anyhow::Result<Self> {
         let serial = self.drive().and_then(|drive| drive.serial.clone());

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use jiff::Timestamp;
 use rmm_cartridge::OpenedMedium;
 use rmm_device::Station;
@@ -17,6 +17,7 @@ use super::record::Record;
 use super::{Concerns, Options, Outcome, Subject, medium, other_record, report, report_folder};
 use crate::filing::{check_verification_path, file_verification, open_station};
 use crate::keys::trusted_keys;
+use crate::power_cycle::{self, AskForCycle, Departing, Returned};
 use crate::sanitize::batch_name;
 use crate::signed;
 
@@ -55,6 +56,22 @@ impl<'a> Batch<'a> {
             media.push((opened, None));
         }
         Ok(Self { options, media })
+    }
+
+    /// Closes the media, has the user cycle their power, and opens them again. Fails unless all are back.
+    pub fn cycle_power(self, ask: AskForCycle<'_>) -> anyhow::Result<Self> {
+        let mut departing = Vec::new();
+        let mut paths = Vec::new();
+        for (opened, _) in self.media {
+            departing.push(Departing::new(&opened, power_cycle::power_cycle_count(&opened))?);
+            paths.push(opened.path);
+        }
+        let mut media = Vec::new();
+        for (returned, path) in power_cycle::cycle(&departing, ask)?.into_iter().zip(paths) {
+            let Returned { path, state, cycle } = returned.with_context(|| path.display().to_string())?;
+            media.push((OpenedMedium::open(&path, Access::Inspect, state.as_deref())?, Some(cycle)));
+        }
+        Ok(Self { options: self.options, media })
     }
 
     /// Checks the reports, reads the media, and signs a record of each result. A fault of one medium stops no other.

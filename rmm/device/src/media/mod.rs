@@ -28,7 +28,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Condvar, Mutex, RwLock};
 use rmm_journal::Journal;
 use rmm_media::{Backing, BlockSize, Connector, FaultPlan, Faulty, Geometry, NoSuchBlock, Storage};
-use rmm_sanitize::{Activity, Annex, History, Method, RunState};
+use rmm_sanitize::{Activity, Annex, History, Method, PowerCycle, RunState};
 
 use crate::health::FailureLatch;
 use crate::{Clock, Identity, OpenError, Refusal, Settings, Setups, Simulated, State, StateFolder};
@@ -176,6 +176,10 @@ struct MediaState {
     activity: Option<Activity>,
     /// Details that have been given in advance for the report of the next sanitize run.
     next_annex: Annex,
+    /// Whether the runs that are requested from now on pause for a power cycle.
+    asks_for_power_cycle: bool,
+    /// The power cycle that the medium has had just before it was inserted.
+    power_cycle: Option<PowerCycle>,
 }
 
 /// The storage layers over the medium for one insertion, from the bottom up.
@@ -229,6 +233,8 @@ impl Media {
                 reason: None,
                 activity: None,
                 next_annex: Annex::default(),
+                asks_for_power_cycle: false,
+                power_cycle: None,
             }),
             parts,
             options,

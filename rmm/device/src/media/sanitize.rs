@@ -15,8 +15,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use rmm_journal::Host;
 use rmm_media::{Drive, DriveHealth};
 use rmm_sanitize::{
-    Action, Activity, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Participant, Particulars, Record,
-    Request, Run, RunOwner, RunState, Step, Table, Verdict,
+    Action, Activity, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Participant, Particulars,
+    PowerCycle, Record, Request, Run, RunOwner, RunState, Step, Table, Verdict,
 };
 
 use super::arrival::Recovery;
@@ -27,6 +27,10 @@ use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
 use super::{Layers, ModuleParts};
 use crate::{ClearKind, Epoch, Error, Job, Media, Progress, Refusal, ReportFiles, ReportStage, State};
+
+const MAY_BE_SWAPPED: &str =
+    "it has lost the run's label after an error, and has no name of its own, so it may be another medium by now";
+const WAITS_FOR_POWER_CYCLE: &str = "it waits for a power cycle; `rmm sanitize --power-cycle` goes on with it";
 
 /// A sanitize that has begun.
 #[doc(hidden)]
@@ -46,7 +50,9 @@ impl RunOwner for RunReporter<'_> {
     fn save(&mut self, dossier: &RunState) -> io::Result<()> {
         let mut dossier = dossier.clone();
         dossier.record.run.medium.simulated_faults |= self.media.is_rehearsal();
-        self.media.save_dossier(&dossier).map_err(io::Error::other)
+        self.media.save_dossier(&dossier).map_err(io::Error::other)?;
+        // The run saves before it begins again, so this stops it before it erases another card.
+        if dossier.is_on_unknown_medium() { Err(io::Error::other(MAY_BE_SWAPPED)) } else { Ok(()) }
     }
 
     fn progress(&mut self, activity: Activity) -> bool {
@@ -131,6 +137,15 @@ impl Media {
     /// Records for the next report the drive's details from before its hidden areas were removed.
     pub fn note_unhidden(&self, before: Drive) {
         self.current.lock().next_annex.drive_before_unhide = Some(before);
+    }
+
+    /// Has the runs that are requested from now on pause for a power cycle. `done` is a cycle that the medium has just
+    /// had, with which a run that waits goes on.
+    #[doc(hidden)]
+    pub fn ask_for_power_cycle(&self, done: Option<PowerCycle>) {
+        let mut current = self.current.lock();
+        current.asks_for_power_cycle = true;
+        current.power_cycle = done;
     }
 
     fn is_rehearsal(&self) -> bool {
@@ -226,15 +241,21 @@ impl Media {
         let is_for_this_medium =
             |old: &&RunState| old.verdict() == Verdict::Pass || target.is_medium_of(old) != Some(false);
         let previous = history.dossier.as_ref().filter(is_for_this_medium);
+        let asks_for_power_cycle = self.current.lock().asks_for_power_cycle;
         let can_resume = |old: &&RunState| {
             old.verdict() == Verdict::Incomplete
                 && old.record.run.step != Step::Done
                 && old.record.run.request == request
+                && (asks_for_power_cycle || !old.waits_for_power_cycle())
         };
         if let Some(old) = previous.filter(can_resume) {
             tracing::info!("sanitize run {} goes on at step \"{}\"", old.record.run.number, old.record.run.step);
             let job = self.continue_run(old.clone(), target)?;
             return Ok(StartedSanitize { job, resumed: Some(old.record.run.clone()) });
+        }
+        if let Some(old) = history.dossier.as_ref().filter(|old| !is_for_this_medium(old)) {
+            let number = old.record.run.number;
+            tracing::warn!("nothing shows that this is the medium of run {number}, unused since, so a new run begins");
         }
         // A run that has left neither traces nor its label here was on another medium, and so are its bad blocks.
         let table = match (previous, history.source) {
@@ -301,6 +322,9 @@ impl Media {
             }
             _ => return Ok(None),
         };
+        if dossier.waits_for_power_cycle() {
+            return Err(io::Error::other(WAITS_FOR_POWER_CYCLE).into());
+        }
         let target = self.identify_target(Ownership::may_sanitize)?;
         // No user has asked to resume, so any doubt about the medium prevents it.
         if target.is_medium_of(dossier) != Some(true) {
@@ -327,6 +351,16 @@ impl Media {
         }
     }
 
+    fn apply_power_cycle(&self, dossier: &mut RunState) {
+        let mut current = self.current.lock();
+        if current.asks_for_power_cycle {
+            dossier.ask_for_power_cycle();
+        }
+        if let Some(cycle) = current.power_cycle.take() {
+            dossier.note_power_cycle(cycle);
+        }
+    }
+
     /// Saves the run on `target`, which begins or resumes as `action` says, and starts its job.
     fn save_and_spawn(
         self: &Arc<Self>,
@@ -335,6 +369,7 @@ impl Media {
         action: Action,
     ) -> Result<Job, Error> {
         self.note_asker(&mut dossier, &target, action);
+        self.apply_power_cycle(&mut dossier);
         let TargetMedium { epoch, particulars, host, .. } = target;
         // Hosts cannot read sealed media, so no note is made of files that they have not read.
         let host = if self.current.lock().owner.is_sealed() { Host::default() } else { host };
@@ -375,6 +410,7 @@ impl Media {
     fn run_sanitize(&self, mut dossier: RunState, JobMedia { layers, epoch }: JobMedia) -> Result<State, Error> {
         let ModuleParts { folder, setups, .. } = &self.parts;
         let _claim = self.take_exclusive_use();
+        let was_waiting = dossier.waits_for_power_cycle();
         let drive_health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
         let mut run_steps = || -> Result<(), Error> {
             setups.purge()?;
@@ -385,13 +421,18 @@ impl Media {
             self.write_report(&dossier, ReportStage::Provisional)?;
             match rmm_sanitize::start_or_resume(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {
                 Err(_) if self.epoch() != epoch => Err(Halt::Medium(io::Error::other("it was removed")).into()),
+                Err(_) if dossier.is_on_unknown_medium() => Err(Halt::Medium(io::Error::other(MAY_BE_SWAPPED)).into()),
+                Err(Halt::Stopped) if dossier.waits_for_power_cycle() => Ok(()),
                 ended => Ok(ended?),
             }
         };
         let result = run_steps();
         // Redact again: aborted transfers and refused requests may have put file names in the journal since the start.
         self.redact_journal();
-        dossier.annex.health_after = if result.is_ok() { drive_health() } else { None };
+        // A run that has been waiting keeps the drive's count of power cycles from when it paused.
+        if !was_waiting {
+            dossier.annex.health_after = if result.is_ok() { drive_health() } else { None };
+        }
         let run = &mut dossier.record.run;
         run.is_active = false;
         run.medium.simulated_faults |= self.is_rehearsal();
@@ -421,7 +462,8 @@ impl Media {
 
     /// Writes the report with the run's verdict, and only then the dossier that has that verdict.
     fn save_outcome(&self, dossier: &RunState) -> Result<(), Error> {
-        self.write_report(dossier, ReportStage::Final)?;
+        let stage = if dossier.waits_for_power_cycle() { ReportStage::Provisional } else { ReportStage::Final };
+        self.write_report(dossier, stage)?;
         self.save_dossier(dossier)
     }
 

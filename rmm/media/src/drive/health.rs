@@ -24,6 +24,9 @@ pub struct DriveHealth {
     pub media_errors: Option<u64>,
     pub spare_percent: Option<u64>,
     pub power_on_hours: Option<u64>,
+    /// How often the drive has been switched on.
+    #[doc(hidden)]
+    pub power_cycles: Option<u64>,
     /// Why there is no value at all.
     pub unavailable: Option<String>,
 }
@@ -63,6 +66,7 @@ impl DriveHealth {
             media_errors: number("/nvme_smart_health_information_log/media_errors"),
             spare_percent: number("/nvme_smart_health_information_log/available_spare"),
             power_on_hours: number("/power_on_time/hours"),
+            power_cycles: number("/power_cycle_count"),
             unavailable: None,
         };
         if health != Self::default() {

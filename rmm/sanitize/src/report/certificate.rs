@@ -218,6 +218,7 @@ fn step_table(full: &FullReport) -> Vec<Element> {
         (Check::Addresses, "writes data that differ by address, to prove that each address is a cell of its own"),
         (Check::Continuity, "reads the medium, to see that it holds only what this run wrote"),
         (Check::Eviction, "erases the good blocks, so that the drive's cache cannot answer for the bad ones"),
+        (Check::AfterPowerCycle, "reads the address test back once the medium has been without power"),
         (Check::BadBlocksAgain, "checks that secured blocks are still erased, and accepted ones unchanged"),
     ];
     let performed =

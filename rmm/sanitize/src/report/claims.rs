@@ -153,9 +153,14 @@ pub(super) fn limits(run_state: &RunState) -> Vec<String> {
             add(&format!("The drive has reallocated {reallocated} sectors, whose old cells may still hold data."));
         }
     }
-    add(
-        "Each pass was read back only after all of it was written. No host can rule out that the drive's cache has answered for a sector that takes no writes: verify the medium after cycling its power.",
-    );
+    match &annex.power_cycle {
+        Some(cycle) => add(&format!(
+            "The address test was read back after a power cycle ({cycle}). No host can rule out that a cache which keeps its data without power has answered for a sector that takes no writes."
+        )),
+        None => add(
+            "Each pass was read back only after all of it was written. No host can rule out that the drive's cache has answered for a sector that takes no writes: verify the medium after cycling its power.",
+        ),
+    }
     match medium.hidden_area {
         HiddenArea::Present => add("THE DRIVE HAS A HIDDEN AREA, which was not overwritten."),
         HiddenArea::Unknown => add("Whether there is a hidden area, such as a host protected area, is unknown."),

@@ -7,6 +7,7 @@ use rmm_media::{AlignedBuffer, BlockId, mark_unreadable, overlap};
 
 use super::content::Content;
 use super::link::{Transfer, aligned_pieces};
+use super::old_data::CONFIRMING_READS;
 use super::sweep::{has_old_data, mark_not_read};
 use super::{Engine, Halt, SAVE_INTERVAL};
 use crate::addresses::AddressPattern;
@@ -32,7 +33,7 @@ fn merge_adjacent(pages: &[Range<u64>]) -> Vec<Range<u64>> {
 }
 
 impl Engine<'_> {
-    fn span(&self, block: BlockId) -> Range<u64> {
+    pub(super) fn span(&self, block: BlockId) -> Range<u64> {
         self.link.geometry.span(block, self.link.raw.size())
     }
 
@@ -141,12 +142,34 @@ impl Engine<'_> {
         Ok((bytes, unreadable))
     }
 
+    /// Like [`Self::read_bad_block`], but gives bytes other than the expected ones only if two reads have shown such.
+    fn read_bad_block_surely(&mut self, id: BlockId) -> Result<(AlignedBuffer, Vec<Range<u64>>), Halt> {
+        let mut read = self.read_bad_block(id)?;
+        let is_secured = self.run_state.record.table.standing(id) == Some(EraseStatus::Secured);
+        let shown = self.run_state.contents(id).cloned();
+        let is_expected = |bytes: &[u8]| match &shown {
+            _ if is_secured => bytes.iter().all(|&byte| byte == 0xFF),
+            Some(shown) => Contents::of(bytes) == *shown,
+            None => true,
+        };
+        if is_expected(&read.0) {
+            return Ok(read);
+        }
+        for _ in 0..CONFIRMING_READS {
+            read = self.read_bad_block(id)?;
+            if !is_expected(&read.0) {
+                break;
+            }
+        }
+        Ok(read)
+    }
+
     /// Checks that secured blocks are still erased, and that other bad blocks are unchanged since they were last shown.
     pub(super) fn read_bad_blocks_again(&mut self, reason: RecheckReason) -> Result<(), Halt> {
         let unsecured: BTreeSet<_> = self.run_state.record.table.with_standing(EraseStatus::Unsecured).collect();
         for id in self.run_state.record.table.ids().filter(|id| !unsecured.contains(id)).collect::<Vec<_>>() {
             self.link.report_progress()?;
-            let (bytes, unreadable) = self.read_bad_block(id)?;
+            let (bytes, unreadable) = self.read_bad_block_surely(id)?;
             let start = self.span(id).start;
             if reason == RecheckReason::Break {
                 // A sector that cannot be read may have been written during the break, and may still take an erase.

@@ -2,6 +2,7 @@
 
 use super::bad_blocks::RecheckReason;
 use super::{Engine, Halt, pass, sweep};
+use crate::power_cycle::CycleStage;
 use crate::traces::{RunDataMatcher, SECTOR};
 use crate::{Check, DriveEraseResult, EraseStatus, RunState, Step, label};
 
@@ -69,6 +70,10 @@ impl Engine<'_> {
 
     pub(super) fn restart_run(&mut self) -> Result<(), Halt> {
         self.run_state.remember_acceptances(&self.run_state.clone());
+        if self.run_state.cycle_stage != CycleStage::NotAsked {
+            self.run_state.cycle_stage = CycleStage::Asked;
+            self.run_state.annex.power_cycle = None;
+        }
         let RunState { record, annex, .. } = &mut *self.run_state;
         record.table.unsecure_all();
         record.run.evidence.clear();

@@ -136,8 +136,8 @@ impl Engine<'_> {
                 let sectors = found.chunks(512).zip(bytes.chunks(512));
                 let old = sectors
                     .zip((offset..).step_by(512))
-                    .filter(|((found, wanted), _)| found != wanted && has_old_data(addresses, found));
-                tally.with_old_data.extend(old.map(|(_, at)| geometry.block_at(at)));
+                    .filter(|((found, wanted), _)| differs_widely(found, wanted) && has_old_data(addresses, found));
+                tally.with_old_data.extend(old.map(|(_, at)| geometry.block_at(at)).collect::<BTreeSet<_>>());
             }
             let differs = found.iter().zip(bytes).position(|(found, wanted)| found != wanted);
             failures = unwritten.iter().map(|it| (it.start, Circumstance::WriteFailure)).collect();
@@ -203,4 +203,9 @@ impl Engine<'_> {
 
 fn blocks_in(geometry: Geometry, range: &Range<u64>) -> impl Iterator<Item = BlockId> + use<> {
     (geometry.block_at(range.start).0..geometry.blocks(range.end)).map(BlockId)
+}
+
+/// Whether two sectors differ in more bytes than a few flipped bits would explain.
+fn differs_widely(found: &[u8], wanted: &[u8]) -> bool {
+    found.iter().zip(wanted).filter(|(found, wanted)| found != wanted).count() > 8
 }

@@ -21,6 +21,7 @@ mod labelling;
 mod link;
 mod old_data;
 mod pass;
+mod power_cycle;
 mod progress;
 mod purge;
 mod rescue;
@@ -36,6 +37,7 @@ use jiff::Timestamp;
 use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::AddressPattern;
+use crate::power_cycle::CycleStage;
 use crate::{BadBlock, Check, DriveEraseResult, EraseStatus, MAX_BAD_BLOCKS, Obstacle, RunState, Step};
 use bad_blocks::RecheckReason;
 use content::Content;
@@ -44,6 +46,8 @@ use link::Link;
 pub use progress::{Activity, Work};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+/// How often a run may come back to step h without having found a new bad block. A sound run does so twice.
+const MAX_ROUNDS_WITHOUT_NEWS: u32 = 16;
 
 /// The callbacks through which a run saves its state, reports progress and waits.
 pub trait RunOwner {
@@ -82,6 +86,9 @@ pub enum Halt {
 pub fn start_or_resume(raw: &dyn Storage, run_state: &mut RunState, owner: &mut dyn RunOwner) -> Result<(), Halt> {
     if run_state.record.run.step == Step::Done || run_state.verdict() == crate::Verdict::Fail {
         return Ok(());
+    }
+    if run_state.waits_for_power_cycle() {
+        return Err(Halt::Stopped);
     }
     let activity = Activity { work: run_state.work(), check: None, fraction: None };
     let started_monotonic = Instant::now();
@@ -152,6 +159,25 @@ struct Engine<'a> {
     started_calendar: Timestamp,
 }
 
+/// Counts the times that a run comes to step h. Every loop of a run goes through that step, and the table's size has a
+/// limit, so a limit on this count makes every run end.
+#[derive(Default)]
+struct Rounds {
+    most_bad_blocks: usize,
+    since_new_block: u32,
+}
+
+impl Rounds {
+    /// Counts a round in which the table has this many `bad_blocks`. Returns the rounds since it has last grown.
+    fn count(&mut self, bad_blocks: usize) -> u32 {
+        if bad_blocks > self.most_bad_blocks {
+            *self = Self { most_bad_blocks: bad_blocks, since_new_block: 0 };
+        }
+        self.since_new_block += 1;
+        self.since_new_block
+    }
+}
+
 impl Engine<'_> {
     fn run(&mut self) -> Result<(), Halt> {
         self.checked_condition()?;
@@ -159,7 +185,9 @@ impl Engine<'_> {
         // Pages that wait in the kernel's cache would otherwise be written over the run's work.
         self.drop_kernel_caches();
         self.directory_digest = self.link.reader().raw_directory_digest();
-        if let Some((place, true)) = self.run_state.lost_at.clone() {
+        if let CycleStage::Cycled(cycle) = self.run_state.cycle_stage {
+            self.read_back_after_power_cycle(cycle)?;
+        } else if let Some((place, true)) = self.run_state.lost_at.clone() {
             self.erase_around(place)?;
         } else if self.run_state.record.run.has_made_progress() {
             self.resume_after_break()?;
@@ -170,12 +198,17 @@ impl Engine<'_> {
             self.link.bad_blocks.remove(id);
             self.run_state.record.run.offset = 0;
         }
+        let mut rounds = Rounds::default();
         loop {
             let next = match self.run_state.record.run.step {
                 Step::Done => return Ok(()),
                 Step::Review if self.run_state.verdict() == crate::Verdict::Fail => return Ok(()),
                 Step::Review | Step::Completion if !self.is_ready_for_completion() => Step::BadBlocks,
                 Step::Review => Step::Completion,
+                Step::BadBlocks if rounds.count(self.run_state.record.table.len()) > MAX_ROUNDS_WITHOUT_NEWS => {
+                    self.add_obstacle(Obstacle::Unsteady);
+                    Step::Review
+                }
                 Step::BadBlocks => self.advance_toward_review()?,
                 Step::DriveErase => {
                     self.run_step(Self::run_drive_erase)?;
@@ -195,6 +228,8 @@ impl Engine<'_> {
                 }
             };
             if self.swap_detector.take_suspicion() {
+                self.run_state.may_be_swapped = true;
+                rounds = Rounds::default();
                 self.restart_run()?;
             } else {
                 self.go_to(next)?;
@@ -216,6 +251,7 @@ impl Engine<'_> {
         annex.obstacles.is_empty()
             && !self.swap_detector.is_suspected
             && self.run_state.has_tested_addresses()
+            && matches!(self.run_state.cycle_stage, CycleStage::NotAsked | CycleStage::ReadBack)
             && self.secured_without_proof().next().is_none()
             && record.run.drive_erase != DriveEraseResult::Pending
             && record.table.iter().all(|(_, entry)| entry.standing.is_secure())
@@ -271,6 +307,10 @@ impl Engine<'_> {
 
     /// Runs the next stage between steps e and i, and returns the step that follows.
     fn advance_toward_review(&mut self) -> Result<Step, Halt> {
+        if self.run_state.cycle_stage == CycleStage::Asked && self.run_state.annex.obstacles.is_empty() {
+            self.test_addresses_and_pause()?;
+            return Ok(Step::BadBlocks);
+        }
         // With too many bad blocks the address test proves nothing, but after a single pass it is a second overwrite.
         let skips_address_test =
             self.has_too_many_bad_blocks() && self.run_state.record.run.request.method.passes().len() > 1;

@@ -3,17 +3,21 @@
 
 use std::ops::Range;
 
-use rmm_media::{BlockId, Condition};
+use rmm_media::{AlignedBuffer, BlockId, Condition};
 
 use super::content::Content;
-use super::link::aligned_pieces;
-use super::sweep::{Tally, has_old_data};
+use super::link::{Transfer, aligned_pieces};
+use super::sweep::{Tally, has_old_data, mark_not_read};
 use super::{Engine, Halt};
 use crate::addresses::AddressPattern;
+use crate::traces::RunDataMatcher;
 use crate::{Circumstance, DriveEraseResult, MAX_BAD_BLOCKS, Step};
 
 /// The most bytes that are read before findings of old data are saved, so that an interruption does not lose them.
 const BATCH_SIZE: u64 = 1 << 30;
+/// How often a block is read again before a wrong read is put down to the cable. Reads may take turns between the
+/// copies of a mirror, of which only one is stale.
+pub(super) const CONFIRMING_READS: usize = 8;
 
 impl Engine<'_> {
     /// Reads `ranges` back, and fails if anyone has written to the medium since it was in the `earlier` condition.
@@ -78,7 +82,7 @@ impl Engine<'_> {
         let count_before = self.run_state.annex.kept_old_data.len();
         for id in blocks.into_iter().take(MAX_BAD_BLOCKS.saturating_sub(count_before)) {
             self.count_lost_write(id);
-            if self.is_old_data_conclusive() {
+            if self.is_old_data_conclusive() && self.shows_old_data_again(id)? {
                 // The write of the earlier pass was lost too.
                 self.count_lost_write(id);
             }
@@ -90,6 +94,34 @@ impl Engine<'_> {
             }
         }
         if self.run_state.annex.kept_old_data.len() > count_before { self.save() } else { Ok(()) }
+    }
+
+    /// Whether `block`, which has just shown old data, does so again with no write in between. One wrong read may be the
+    /// cable's fault.
+    fn shows_old_data_again(&mut self, block: BlockId) -> Result<bool, Halt> {
+        if self.run_state.annex.kept_old_data.contains(&block) {
+            return Ok(true);
+        }
+        let addresses = AddressPattern::of(&self.run_state.record.run);
+        // A label of several sectors looks like old data.
+        let matcher = RunDataMatcher::of(&self.run_state.record, self.link.reader());
+        let is_old = |(sector, at): (&[u8], u64)| has_old_data(addresses, sector) && !matcher.is_run_data(sector, at);
+        for _ in 0..CONFIRMING_READS {
+            let bytes = self.read_block_once(block)?;
+            if bytes.chunks(512).zip((self.span(block).start..).step_by(512)).any(is_old) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Reads `block` without waiting for retries. A sector that cannot be read is marked as not read.
+    fn read_block_once(&mut self, block: BlockId) -> Result<AlignedBuffer, Halt> {
+        let span = self.span(block);
+        let mut bytes = AlignedBuffer::filled(0, (span.end - span.start) as usize);
+        mark_not_read(&mut bytes);
+        self.link.transfer(Transfer::Read(&mut bytes), span.start, Content::Erased, |_| true)?;
+        Ok(bytes)
     }
 
     /// Counts a write that `block` has lost. One lost write may be a glitch, so only the second marks the block.

@@ -245,6 +245,7 @@ pub(super) fn has_old_data(addresses: AddressPattern, found: &[u8]) -> bool {
             || addresses.is_at_start_of(end)
             || is_pattern(sector)
             || crate::completion::is_completion_text(middle)
+            || crate::completion::is_completion_text(&sector[..sector.len() - middle.len()])
     };
     found
         .chunks(512)

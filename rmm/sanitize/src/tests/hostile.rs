@@ -59,6 +59,8 @@ pub enum TransientFault {
     StaleCopy,
     /// The read has a wrong bit.
     FlippedBit,
+    /// The read has a wrong bit in the middle of every sector.
+    FlippedBitInEachSector,
     /// The cache is lost, a write is torn, and the drive is gone.
     PowerCut,
     /// Another card, full of secrets, is put in the reader. The transfer fails.
@@ -394,6 +396,11 @@ impl Storage for HostileDrive {
         if transient_fault == Some(TransientFault::StaleCopy) {
             for (byte, secret) in buf.iter_mut().take(SECTOR).zip(SECRET.iter().cycle()) {
                 *byte = *secret;
+            }
+        }
+        if transient_fault == Some(TransientFault::FlippedBitInEachSector) {
+            for byte in buf.iter_mut().skip(300).step_by(SECTOR) {
+                *byte ^= 1;
             }
         }
         buf[0] ^= u8::from(transient_fault == Some(TransientFault::FlippedBit));

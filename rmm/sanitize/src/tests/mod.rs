@@ -1,5 +1,6 @@
 //! Whole runs on small media in memory. The results are checked by inspecting the bytes.
 
+mod caches;
 mod history;
 mod hostile;
 mod most_used;

@@ -42,6 +42,7 @@ fn harmless_fault() -> impl Strategy<Value = TransientFault> {
         TransientFault::EmptyRead,
         TransientFault::QuietReset,
         TransientFault::FlippedBit,
+        TransientFault::FlippedBitInEachSector,
     ];
     prop_oneof![3 => glitch(), 3 => Just(TransientFault::PowerCut), 3 => prop::sample::select(silent.to_vec())]
 }

@@ -155,30 +155,66 @@ fn an_error_that_comes_back_in_every_pass_is_no_glitch() {
 }
 
 #[test]
-fn old_data_that_show_once_are_never_passed_over() {
-    let sound_drive = HostileDrive::new(SIZE, Behaviour::default());
-    run(&sound_drive, new_run());
+fn one_wrong_read_condemns_no_block() {
+    // A block that heals is secured, and so is read again like any bad block.
+    let with_healed_block = |drive: Arc<HostileDrive>| faulty(drive, vec![fault(20, FaultKind::WriteFails, Some(1))]);
+    let sound_drive = Arc::new(HostileDrive::new(SIZE, Behaviour::default()));
+    let expected = run(&with_healed_block(sound_drive.clone()), new_run()).record.table.mapped_out();
     let log = sound_drive.state().log.clone();
-    let first = log.iter().position(|(operation, byte, _)| (*operation, *byte) == ("write", 0x55)).unwrap();
-    // Single sectors are read only in the search for a directory, and a label is looked for twice.
-    let is_read_back = |at: &usize| log[*at].0 == "read" && log[*at].2.end - log[*at].2.start > SECTOR as u64;
-    let mut unnoticed = Vec::new();
-    for at in (first..log.len()).filter(is_read_back) {
-        let drive = HostileDrive::new(
-            SIZE,
-            Behaviour { transient_faults: [(at, TransientFault::StaleCopy)].into(), ..Behaviour::default() },
-        );
-        let run_state = run(&drive, new_run());
-        if run_state.verdict() == Verdict::Pass {
-            unnoticed.push((at, log[at].2.clone()));
+    for at in (0..log.len()).filter(|&at| log[at].0 == "read") {
+        for wrong_read in
+            [TransientFault::StaleCopy, TransientFault::FlippedBit, TransientFault::FlippedBitInEachSector]
+        {
+            let behaviour = Behaviour { transient_faults: [(at, wrong_read)].into(), ..Behaviour::default() };
+            let run_state = run(&with_healed_block(Arc::new(HostileDrive::new(SIZE, behaviour))), new_run());
+            let found = (run_state.verdict(), run_state.record.table.mapped_out(), run_state.annex.kept_old_data.len());
+            assert_eq!(found, (Verdict::Pass, expected.clone(), 0), "{wrong_read:?} at {at}: {:?}", log[at]);
         }
-        let label = History::of(&drive, &MediumIdentity::default(), None).unwrap().label;
-        assert!(
-            label.map(|it| it.kept_old_data).unwrap_or_default().iter().eq(&run_state.annex.kept_old_data),
-            "at {at}"
-        );
     }
-    assert_eq!(unnoticed, []);
+}
+
+#[test]
+fn a_run_ends_although_its_accepted_block_reads_differently_each_time() {
+    for cache in [0, 4] {
+        let drive = HostileDrive::new(SIZE, Behaviour { cache, ..with_defects([(3, Defect::Mirrored)]) });
+        let mut run_state = run(&drive, new_run());
+        for _ in 0..4 {
+            for block in run_state.record.failed().collect::<Vec<_>>() {
+                assert!(run_state.record.accept(block));
+            }
+            run_state = run(&drive, run_state);
+            assert_ne!(run_state.verdict(), Verdict::Incomplete);
+        }
+    }
+}
+
+#[test]
+fn a_uniform_fill_is_no_evidence_of_the_runs_medium() {
+    let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::IgnoresWrites)]));
+    for run_state in [new_run(), run(&drive, new_run())] {
+        for fill in [0, 0x55, 0xFF] {
+            assert_eq!(run_state.is_at_work_on(&Memory::new(vec![fill; SIZE]), &identity()), Some(false));
+        }
+    }
+}
+
+#[test]
+fn a_run_that_waits_for_a_power_cycle_does_nothing_and_then_blames_no_block_for_a_refill() {
+    let drive = HostileDrive::new(SIZE, Behaviour::default());
+    let mut run_state = new_run();
+    run_state.ask_for_power_cycle();
+    let mut owner = SavingOwner::on(&drive, &run_state);
+    assert!(start_or_resume(&drive, &mut run_state, &mut owner).is_err());
+    let mut saved = owner.run_state.clone();
+    let operations = drive.state().operations;
+    assert!(start_or_resume(&drive, &mut saved, &mut owner).is_err() && saved.waits_for_power_cycle());
+    assert_eq!((drive.state().operations, saved.verdict()), (operations, Verdict::Incomplete));
+
+    drive.state().write_secrets(0..SIZE / SECTOR);
+    saved.note_power_cycle(PowerCycle::Reconnection);
+    let ended = run(&drive, saved);
+    assert_eq!((ended.verdict(), ended.annex.kept_old_data.len()), (Verdict::Fail, 0));
+    assert_eq!(ended.annex.obstacles, [Obstacle::LostAtPowerCycle]);
 }
 
 #[test]
