@@ -57,6 +57,11 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
     ) {
         rmm_os::interrupt::remove_temporaries_when_interrupted()?;
     }
+    if let Some(socket) = std::env::var_os("RMM_DRIVE_SOCKET")
+        && matches!(command, Command::Serve(_))
+    {
+        rmm_media::drive_helper::use_helper_at(socket.into());
+    }
     match command {
         Command::Serve(arguments) => serve::run(*arguments)?,
         Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
@@ -83,6 +88,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Doctor(arguments) => return doctor::run(&arguments),
         Command::Setup(arguments) => return setup::run(&arguments),
         Command::Kernel(command) => serve::run_kernel_command(command)?,
+        Command::DriveHelper => rmm_media::drive_helper::answer(&rmm_os::descriptors::socket_on_standard_input()?)?,
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
         Command::Config(ConfigCommand::Check { file, kind }) => config::check_file(&file, kind)?,
         Command::Completions { shell } => {

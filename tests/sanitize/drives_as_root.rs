@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
 
 use serde_json::json;
 
@@ -97,7 +99,12 @@ fn each_erase_command_purges_and_is_what_the_usual_tool_sends() {
         let is_format = prefix == "nvme 80";
         assert!(is_format || ran.stderr.contains("Drive's own erase, 50%"), "{}", ran.stderr);
         let report = scratch.json("r.json");
-        let ours = drive.commands();
+        let mut ours = drive.commands();
+        // hdparm cannot set FAILURE MODE, which is 10h in the count.
+        if let Some(erase) = ours.iter().find(|it| it.starts_with("scsi 85 07 20 00 1")).cloned() {
+            assert_eq!(&erase[23..24], "1", "{erase}");
+            ours.insert(format!("{}0{}", &erase[..23], &erase[24..]));
+        }
         let found = json!([
             report["drive_erase"]["detail"],
             report["nist_800_88"],
@@ -105,6 +112,8 @@ fn each_erase_command_purges_and_is_what_the_usual_tool_sends() {
             report["purge"]["markers_planted"]
         ]);
         assert_eq!(found, json!([name, "Purge", if is_format { REVISION_1 } else { REVISION_2 }, 127]));
+        assert_eq!(report["limits"].to_string().contains("copy of its key"), name.contains("crypto") || is_format);
+        assert_eq!(ran.stdout.contains("withdrawn on 2025-09-26"), is_format);
         drive.run("rmm verify DISK --report r.json").ok();
         drive.commands();
         assert_sends_the_same(&drive, &ours, &tool, prefix);
@@ -157,6 +166,7 @@ fn a_purge_that_is_not_shown_to_have_worked_is_exit_1_with_the_reason() {
         ("DRIVE=nvme", "neither NVMe Sanitize nor Format", "Clear"),
         ("DRIVE=nvme ERASES=b NAMESPACES=2", "would destroy its other namespaces", ""),
         ("DRIVE=ata12 ERASES=b USB=04b4:6830", "does not pass on the status", ""),
+        ("DRIVE=none USB=0bc2:231a", "usb-storage.quirks=0bc2:231a:u", ""),
         ("DRIVE=none USB=0781:5581", "lets no ATA or NVMe command through", ""),
     ];
     for (settings, reason, claim) in cases {
@@ -173,7 +183,13 @@ fn a_purge_that_is_not_shown_to_have_worked_is_exit_1_with_the_reason() {
             "DRIVE=sas ERASES=b MOOD=fails" => {
                 assert_sends_the_same(&drive, &ours, "sg_sanitize --quick --early --fail DISK", "scsi 48")
             }
-            "DRIVE=nvme ERASES=b NAMESPACES=2" => assert!(!ours.iter().any(|it| it.starts_with("nvme 8"))),
+            "DRIVE=ata ERASES=b MOOD=fails" => {
+                assert!(ours.contains("scsi 85 07 20 00 00 00 01 00 00 00 00 00 00 40 b4 00"), "{ours:#?}")
+            }
+            "DRIVE=nvme ERASES=b NAMESPACES=2" => {
+                assert!(!ours.iter().any(|it| it.starts_with("nvme 8")));
+                assert_eq!(scratch.json("r.json")["exceptions"], json!(["not-purged", "slice"]));
+            }
             _ => {}
         }
     }
@@ -275,4 +291,108 @@ fn health_before_and_after_is_signed() {
     assert_eq!(report["health_before"]["reallocated_sectors"], 1);
     assert_eq!(report["health_after"]["reallocated_sectors"], 2);
     assert_has(&report["limits"].to_string(), "has reallocated 2 sectors");
+}
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn a_sata_adapter_with_the_nvme_bridges_identifier_gets_none_of_its_commands() {
+    for (release, is_sata) in [("0414", true), ("3202", true), ("9128", true), ("0208", false)] {
+        let scratch = scratch();
+        let drive =
+            FakeDrive::new(&scratch, "v.img", SECTORS, &format!("DRIVE=ata USB=152d:0583 BCD={release} SERIAL=S1"));
+        assert_has(&drive.run("rmm sanitize DISK --dry-run").ok().stdout, "Stand-in SATA");
+        assert_eq!(drive.commands().iter().any(|it| it.starts_with("scsi a1 8")), !is_sata, "{release}");
+    }
+}
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn a_virtual_disk_gets_no_category() {
+    let scratch = scratch();
+    let drive = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata ERASES=b SERIAL=S1 MODEL=QEMU_HARDDISK");
+    assert_has(&drive.run(PURGE).ok().stdout, "No category is claimed: the disk is virtual");
+    assert_eq!(scratch.json("r.json")["nist_800_88"], json!(null));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_partition_a_slice_and_a_rehearsal_say_so_in_the_banner_and_the_json() {
+    let check = |scratch: &Scratch, arguments: &[&str], exception: &str, banner: &str| {
+        let ran =
+            scratch.rmm([&["sanitize", "--yes", "--state", "state", "--report", "r.json"], arguments].concat()).ok();
+        let report = scratch.json("r.json");
+        assert_eq!(json!([report["exceptions"], report["banner"]]), json!([[exception], banner]));
+        assert_has(&ran.stdout, banner);
+        assert_has(&String::from_utf8(scratch.read("r.html")).unwrap(), banner);
+    };
+    let scratch = Scratch::marked(16 * BLOCK);
+    let slice = LoopDevice::attach(&scratch, "v.img", &["--offset", "1048576"]);
+    check(&scratch, &[&slice.0], "slice", "PASS, of A SLICE of a disk only");
+
+    let scratch = Scratch::marked(16 * BLOCK);
+    let disk = LoopDevice::attach(&scratch, "v.img", &["--partscan"]);
+    scratch.run("addpart", [&disk.0, "1", "2048", "2048"]).ok();
+    let partition = format!("{}p1", disk.0);
+    wait_until("it has a name", || fs::exists(&partition).unwrap());
+    check(&scratch, &[&partition], "partition", "PASS, of ONE PARTITION only");
+
+    let scratch = Scratch::marked(4 * BLOCK);
+    scratch.plan(&[]);
+    check(&scratch, &["v.img", "--faults", "faults.toml"], "rehearsal", "PASS, as a REHEARSAL with simulated faults");
+}
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn the_drives_own_count_shows_a_power_cycle_or_refutes_it() {
+    let scratch = scratch();
+    scratch.write("smartctl", "#!/bin/sh\necho \"{\\\"power_cycle_count\\\": $(cat cycles)}\"\n");
+    fs::set_permissions(scratch.path("smartctl"), fs::Permissions::from_mode(0o755)).unwrap();
+    scratch.write("cycles", "7");
+    scratch.write("answer", "done\n");
+    let drive = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata SERIAL=S1");
+    let sanitize = || drive.run(&format!("PATH=$PWD:$PATH {SANITIZE} --power-cycle <answer"));
+    sanitize().fails(1, "the drive has counted no power cycle");
+    // The whole station has been switched off meanwhile.
+    scratch.write("cycles", "8");
+    sanitize().ok();
+    assert_eq!(scratch.json("r.json")["power_cycle"], json!({"known_by": "drive-count", "before": 7, "after": 8}));
+}
+
+#[test]
+#[ignore = "needs root, curl and a C compiler"]
+fn through_the_helper_the_panels_certificate_claims_what_the_command_lines_does() {
+    let scratch = scratch();
+    let drive = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata ERASES=b USB=174c:55aa SERIAL=OWN");
+    let listener = UnixListener::bind(scratch.path("drive.socket")).unwrap();
+    let mut helper = drive.command("rmm drive-helper");
+    std::thread::spawn(move || {
+        for client in listener.incoming() {
+            helper.stdin(OwnedFd::from(client.unwrap())).status().unwrap();
+            helper.stdin(std::process::Stdio::null());
+        }
+    });
+    // Only the helper has the stand-in, so the module itself cannot reach the drive.
+    let mut serve = scratch.command("unshare");
+    serve.args(["--mount", "sh", "-c", "mount --bind block /sys/dev/block && exec \"$@\"", "sh", RMM]);
+    serve.args(["serve", &drive.disk.0, "--state", "state"]).args(FREE_PORTS).env("RMM_DRIVE_SOCKET", "drive.socket");
+    let server = Server::spawn(&scratch, serve);
+    let api = server.api();
+    let request =
+        json!({"ticket": api.get("/api/status")["media"]["ticket"], "drive_erase": true, "source": "Range 2"});
+    assert_eq!(api.post("/api/sanitize", request).status, 202);
+    wait_until("it passes", || api.get("/api/status")["state"] == 12);
+    let report = scratch.json("state/reports/run-0001-pass.json");
+    assert_eq!(
+        json!([report["nist_800_88"], report["medium"]["serial"], report["source"]]),
+        json!(["Purge", "OWN", "Range 2"])
+    );
+    assert_eq!(report["participants"][0]["host"], "127.0.0.1");
+
+    drive.commands();
+    for (file, cause) in [(scratch.path("v.img"), "no disk"), (drive.disk.0.clone().into(), "not open for writing")] {
+        let client = UnixStream::connect(scratch.path("drive.socket")).unwrap();
+        rmm_os::descriptors::send(&client, b'e', &fs::File::open(file).unwrap()).unwrap();
+        assert_has(&std::io::read_to_string(client).unwrap(), cause);
+    }
+    assert!(!drive.commands().iter().any(|it| it.starts_with("scsi 85 07 20 00 1")));
 }

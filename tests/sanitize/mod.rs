@@ -3,7 +3,6 @@
 mod destinations;
 mod drives_as_root;
 mod evidence;
-mod one_medium;
 mod other_users;
 mod power_cycle;
 mod procedure;

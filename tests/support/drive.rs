@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
+use std::process::Command;
 
 use super::{LoopDevice, RMM, Ran, Scratch};
 
@@ -15,7 +16,8 @@ pub struct FakeDrive<'a> {
 
 impl<'a> FakeDrive<'a> {
     /// Shows the first `sectors` of `image`. `settings` are the stand-in's variables, as `A=1 B=2`, and
-    /// `USB=VID:PID` puts it behind a bridge that shows the serial number `BRIDGE`.
+    /// `USB=VID:PID` puts it behind a bridge that shows the serial number `BRIDGE`, and the
+    /// release number `BCD`.
     pub fn new(scratch: &'a Scratch, image: &str, sectors: u64, settings: &str) -> Self {
         let disk = LoopDevice::attach(scratch, image, &["--sizelimit", &(sectors * 512).to_string()]);
         let variables: Vec<(String, String)> =
@@ -42,6 +44,9 @@ impl<'a> FakeDrive<'a> {
             }
             None => vec![("sdz/device/serial", value("SERIAL").unwrap_or("S1").as_bytes())],
         };
+        if let Some(release) = value("BCD") {
+            scratch.write(&format!("{port}/bcdDevice"), release);
+        }
         for (name, contents) in files {
             scratch.write(&format!("{port}/{name}"), contents);
         }
@@ -53,14 +58,16 @@ impl<'a> FakeDrive<'a> {
 
     /// Runs the shell command `line`, in which `DISK` stands for the device.
     pub fn run(&self, line: &str) -> Ran {
+        Ran::of(&mut self.command(line))
+    }
+
+    /// Like [`Self::run`], but the caller starts the command.
+    pub fn command(&self, line: &str) -> Command {
         let line = line.replace("DISK", &self.disk.0).replacen("rmm", RMM, 1);
         let script = format!("mount --bind block /sys/dev/block && LD_PRELOAD=$PWD/drive-stand-in.so {line}");
-        Ran::of(
-            self.scratch
-                .command("timeout")
-                .args(["300", "unshare", "--mount", "sh", "-c", &script])
-                .envs(self.variables.clone()),
-        )
+        let mut command = self.scratch.command("timeout");
+        command.args(["300", "unshare", "--mount", "sh", "-c", &script]).envs(self.variables.clone());
+        command
     }
 
     /// The commands that the drive has received since the last call, each of them once.

@@ -2,7 +2,7 @@
  * system's headers, and hdparm, nvme-cli, sg3-utils and smartctl talk to it too. Variables choose:
  *
  *   DRIVE=ata|ata12|nvme|jmicron|asmedia|realtek|sas|discard   ata12 takes only the short pass-through
- *   SERIAL=text
+ *   SERIAL=text, MODEL=text
  *   ERASES=letters      block, overwrite, crypto and format, by their first letters
  *   MOOD=lies|fails|frozen   it says "done" and erases nothing; it says "failed"; it refuses
  *   NATIVE=n, REAL=n    its sectors with the HPA, and with the DCO too
@@ -105,7 +105,7 @@ static int refuse(sg_io_hdr_t *request, uint8_t key, uint8_t code) {
 static void identify_ata(int fd, uint8_t *data) {
     put_text(data + 20, text("SERIAL"), 20, 1);
     put_text(data + 46, "FW1", 8, 1);
-    put_text(data + 54, "Stand-in SATA", 40, 1);
+    put_text(data + 54, *text("MODEL") ? text("MODEL") : "Stand-in SATA", 40, 1);
     put(data + 2 * 49, 0x0200, 2);
     put(data + 2 * 59, (*text("ERASES") ? 1 << 12 : 0) | has('c') << 13 | has('o') << 14 | has('b') << 15, 2);
     put(data + 2 * 60, sectors(fd), 4);

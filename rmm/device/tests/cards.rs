@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use rmm_device::{Device, Error, State, StateFolder};
 use rmm_media::{Backing, Description, Memory, Storage};
-use rmm_sanitize::{Method, Request};
+use rmm_sanitize::{Method, Particulars, Request};
 
 const SIZE: usize = 2 << 20;
+const EIO: i32 = 5;
 
 struct Card {
     memory: Memory,
@@ -133,4 +134,68 @@ fn shared_cells_fail_every_later_run_on_that_card_and_none_on_another() {
     own_card.shares_cells.store(false, SeqCst);
     assert!(!passes(&own_card) && !passes(&own_card));
     assert!(passes(&other_card));
+}
+
+#[test]
+fn a_blank_card_in_the_reader_is_not_the_runs_and_inherits_no_tag() {
+    let state = tempfile::tempdir().unwrap();
+    let mut particulars = Particulars::default();
+    particulars.asset_tag = Some("CARD-A".into());
+    let device = device_with(&card(0), &state);
+    assert!(!device.media.sanitize_as(Request::default(), &particulars, device.media.epoch()).unwrap().wait());
+    drop(device);
+
+    let blank_card = card(usize::MAX);
+    blank_card.write_at(&vec![0xFF; SIZE], 0).unwrap();
+    let device = device_with(&blank_card, &state);
+    assert!(matches!(device.media.resume_sanitize(), Err(Error::OtherMedium)));
+    assert!(device.media.sanitize(Request::default()).unwrap().wait());
+    let run = device.media.history().dossier.clone().unwrap();
+    assert_eq!((run.record.run.number, run.annex.particulars.asset_tag), (2, None));
+    assert!(state.path().join("reports/run-0001-incomplete.json").exists());
+}
+
+/// A reader in which the card is swapped for one with a flight, at the read that finds `reads_left` at zero.
+struct SwappingReader {
+    card: Arc<Card>,
+    reads_left: AtomicUsize,
+}
+
+impl Storage for SwappingReader {
+    fn size(&self) -> u64 {
+        self.card.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        if buf.len() > 1 << 20 && self.reads_left.fetch_sub(1, SeqCst) == 0 {
+            self.card.write_at(&flight_data(), 0)?;
+            return Err(io::Error::from_raw_os_error(EIO));
+        }
+        self.card.read_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.card.write_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Backing for SwappingReader {
+    fn describe(&self) -> io::Result<Description> {
+        self.card.describe()
+    }
+}
+
+#[test]
+fn a_card_that_is_swapped_in_during_a_run_ends_that_run_for_good() {
+    let state = tempfile::tempdir().unwrap();
+    let reader = Arc::new(SwappingReader { card: card(usize::MAX), reads_left: 1.into() });
+    let device = Device::new(reader, StateFolder::open(state.path(), false).unwrap(), Default::default()).unwrap();
+    device.media.start_untouched();
+    let error = device.media.sanitize(Request::default()).unwrap().outcome().unwrap_err();
+    assert!(error.to_string().contains("may be another medium"), "{error}");
+    assert!(matches!(device.media.resume_sanitize(), Err(Error::OtherMedium)));
 }

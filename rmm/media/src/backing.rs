@@ -62,7 +62,7 @@ impl Backing for Medium {
         if self.disk()?.backing_file.is_some() {
             return None;
         }
-        Some(self.command_port()?.health())
+        self.drive_health()
     }
 
     fn sector_size(&self) -> BlockSize {

@@ -43,6 +43,8 @@ pub use condition::Condition;
 pub use connector::Connector;
 pub use description::{Description, MediumKind};
 pub use disk::DiskIdentity;
+#[doc(hidden)]
+pub use drive::helper as drive_helper;
 pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, HiddenArea, HiddenAreaState, Interface, Purge};
 #[doc(hidden)]
 pub use durable::folder_of;

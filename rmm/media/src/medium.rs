@@ -16,8 +16,8 @@ use crate::drive::CommandPort;
 use crate::storage::{NO_DRIVE, checked_range};
 use crate::tail::Tail;
 use crate::{
-    BlockSize, Condition, Description, DiskIdentity, Drive, EraseProgress, MediumKind, Pages, Purge, Storage,
-    partitions, usage,
+    BlockSize, Condition, Description, DiskIdentity, Drive, DriveHealth, EraseProgress, MediumKind, Pages, Purge,
+    Storage, drive_helper, partitions, usage,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -228,7 +228,14 @@ impl Medium {
 
     /// Queries the drive's identity and capabilities, or returns `None` for an image file.
     pub fn drive(&self) -> Option<Drive> {
-        Some(self.command_port()?.query(DiskIdentity::from_sysfs(&self.sysfs_node()?).serial))
+        let port = self.command_port()?;
+        let shown_serial = DiskIdentity::from_sysfs(&self.sysfs_node()?).serial;
+        Some(drive_helper::query(&self.file).unwrap_or_else(|| port.query(shown_serial)))
+    }
+
+    pub(crate) fn drive_health(&self) -> Option<DriveHealth> {
+        let port = self.command_port()?;
+        Some(drive_helper::health(&self.file).unwrap_or_else(|| port.health()))
     }
 
     /// Removes an ATA drive's hidden areas permanently. The medium has its new size when it is next opened.
@@ -373,7 +380,7 @@ impl Storage for Medium {
 
     fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
         match self.command_port() {
-            Some(port) => port.purge(progress),
+            Some(port) => drive_helper::purge(&self.file, progress).unwrap_or_else(|| port.purge(progress)),
             None => Ok(Purge::Unavailable(NO_DRIVE.into())),
         }
     }

@@ -6,6 +6,7 @@
 
 pub mod block;
 pub mod child;
+pub mod descriptors;
 pub mod direct;
 pub mod dirty;
 pub mod errors;

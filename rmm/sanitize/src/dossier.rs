@@ -182,6 +182,9 @@ pub struct PurgeEvidence {
     pub sectors_left: u64,
     /// How many bytes outside the bad blocks could not be read after the command.
     pub bytes_unreadable: u64,
+    /// Whether the drive refused to read any marker after the command, as it had announced. It was then overwritten.
+    #[doc(hidden)]
+    pub reads_were_refused: bool,
     /// Whether the run waited for a review after the command. The medium may have been used during that wait.
     pub was_followed_by_wait: bool,
 }

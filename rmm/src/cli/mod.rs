@@ -107,6 +107,9 @@ pub enum Command {
     /// Look after what `serve` has the kernel do, for the service and for `serve` itself
     #[command(hide = true, subcommand)]
     Kernel(KernelCommand),
+    /// Answer one request of the service to a drive, on the socket that is standard input
+    #[command(hide = true)]
+    DriveHelper,
     /// Work with configuration files
     #[command(subcommand)]
     Config(ConfigCommand),

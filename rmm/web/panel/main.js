@@ -25,7 +25,7 @@ import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
  * @property {boolean} strict
  * @property {string | null} state_warning
  * @property {{present: boolean, ready: boolean, ticket: string, why_not: string | null, warning: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
- * @property {{step: string, run: number} | null} sanitize
+ * @property {{step: string, run: number, banner: string} | null} sanitize
  */
 
 const [FAIL, SANITIZE_FAILED, SANITIZE_PASSED] = [0, 11, 12];

@@ -9,7 +9,7 @@ import { closeInspection, inspect } from "./inspection.js";
 
 const PAGE = 25;
 const MAX_BLOCKS_LISTED = 20;
-const [ERASING, SANITIZING] = [3, 4];
+const [ERASING, SANITIZING, SANITIZED] = [3, 4, 12];
 let offset = 0;
 
 /**
@@ -32,9 +32,11 @@ export async function refreshMedia({ media, state, progress, sanitize, state_war
   byId("map").classList.toggle("unknown", files === null);
   show("map", ...cells.map((cell, n) => make("i", { class: look(cell, n < swept), title: cell.file ? `File ${cell.file}` : "" })));
   const contents = files === null ? "no directory" : `${files} ${files === 1 ? "file" : "files"}, ${bytes(free_bytes ?? 0)} free`;
+  // A plain pass has its lamp. One with exceptions must say them.
+  const exceptions = state === SANITIZED && sanitize?.banner.startsWith("PASS,") ? `. Sanitize: ${sanitize.banner}` : "";
   const overlay = media.overlay ? ", an overlay on your files (a sanitize is a rehearsal)" : "";
   const size = `${bytes(media.capacity)}${media.read_only ? ", read-only" : overlay}: ${media.why_not ?? contents}`;
-  show("media-summary", media.present ? size : `There is no media: ${media.why_not}.`);
+  show("media-summary", media.present ? size + exceptions : `There is no media: ${media.why_not}.`);
   show("media-warning", [media.warning, state_warning].flatMap((it) => (it ? [`Warning: ${it}.`] : [])).join(" "));
   byId("job").hidden = progress === null;
   part("progress", HTMLProgressElement).value = progress ?? 0;

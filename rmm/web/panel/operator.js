@@ -22,8 +22,9 @@ export const PATIENT = new AbortController().signal;
  * @param {string} verb
  * @param {string} consequence
  * @param {[string, string, number][]} fields The name, the label and the most characters of each.
+ * @param {HTMLElement[]} more What else the question shows.
  */
-async function ask(verb, consequence, fields) {
+async function ask(verb, consequence, fields, ...more) {
   if (!shown.isPresent) throw new Error("There is no media. Plug a disk in, or choose one.");
   const { ticket } = shown;
   const inputs = fields.map(([name, , most]) => make("input", { name, id: `answer-${name}`, maxlength: String(most) }));
@@ -31,7 +32,7 @@ async function ask(verb, consequence, fields) {
   // Enter would press Cancel, and lose what was typed.
   inputs.forEach((input) => input.addEventListener("keydown", (event) => event.key === "Enter" && event.preventDefault()));
   const disk = document.querySelector("#disks .served")?.textContent ?? byId("product").textContent;
-  if (!(await confirmed(`${verb} ${disk}?`, `${byId("media-summary").textContent}. ${consequence}`, ...labels))) return null;
+  if (!(await confirmed(`${verb} ${disk}?`, `${byId("media-summary").textContent}. ${consequence}`, ...labels, ...more))) return null;
   const answers = fields.map(([name]) => [name, part(`answer-${name}`, HTMLInputElement).value.trim()]);
   return { ticket, ...Object.fromEntries(answers.filter(([, text]) => text !== "")) };
 }
@@ -43,13 +44,16 @@ async function format() {
 }
 
 async function sanitize() {
+  const box = make("input", { type: "checkbox", id: "answer-drive_erase" });
+  const choice = make("label", {}, box, "Add the drive's own erase (Purge)");
   const order = await ask("Sanitize", "Every block of the media is overwritten. This cannot be stopped or undone.", [
     ["operator", "Your name, for the certificate", 200],
     ["organization", "Organization", 200],
     ["asset_tag", "Asset tag", 200],
     ["notes", "Notes", 4000],
-  ]);
-  if (order) await call("/api/sanitize", "POST", order).then(() => notify(""));
+  ], choice);
+  const erase = box instanceof HTMLInputElement && box.checked;
+  if (order) await call("/api/sanitize", "POST", { ...order, drive_erase: erase }).then(() => notify(""));
 }
 
 /**

@@ -3,10 +3,10 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use axum::Json;
 use axum::body::{Body, BodyDataStream, Bytes};
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
+use axum::{Extension, Json};
 use futures_util::StreamExt;
 use jiff::Timestamp;
 use jiff::tz::Offset;
@@ -21,6 +21,7 @@ use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 use crate::failure::{JsonBody, QueryParameters};
+use crate::transport::Addresses;
 use crate::{ApiError, ApiResult, PanelState};
 
 const MEDIA_CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
@@ -63,10 +64,17 @@ pub(crate) struct SanitizeRequest {
     organization: Option<Remark>,
     asset_tag: Option<Remark>,
     notes: Option<Notes>,
+    source: Option<Remark>,
+    classification: Option<Remark>,
+    backup: Option<Remark>,
+    destination: Option<Remark>,
+    #[serde(default)]
+    drive_erase: bool,
 }
 
 pub(crate) async fn sanitize(
     State(panel): PanelState,
+    Extension(addresses): Extension<Addresses>,
     JsonBody(request): JsonBody<SanitizeRequest>,
 ) -> ApiResult<(StatusCode, Json<Value>)> {
     let mut particulars = Particulars::default();
@@ -74,10 +82,15 @@ pub(crate) async fn sanitize(
     particulars.organization = request.organization.map(|it| it.0);
     particulars.asset_tag = request.asset_tag.map(|it| it.0);
     particulars.notes = request.notes.map(|it| it.0);
+    particulars.source = request.source.map(|it| it.0);
+    particulars.classification = request.classification.map(|it| it.0);
+    particulars.backup = request.backup.map(|it| it.0);
+    particulars.destination = request.destination.map(|it| it.0);
     let work = move |device: Arc<Device>| {
         let media = &device.media;
         let epoch = check_ticket(&device, &request.ticket)?;
-        media.sanitize_as(Request { method: media.sanitize_method(), drive_erase: false }, &particulars, epoch)?;
+        let run = Request { method: media.sanitize_method(), drive_erase: request.drive_erase };
+        media.sanitize_from(run, &particulars, epoch, &device.journal().operator("http", addresses.peer))?;
         Ok((StatusCode::ACCEPTED, Json(json!({ "run": media.history().runs }))))
     };
     panel.on_device(work).await

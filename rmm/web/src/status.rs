@@ -20,6 +20,7 @@ pub(crate) async fn status(State(panel): PanelState) -> Json<Value> {
             "run": record.run.number,
             "step": activity.map_or(record.run.step.to_string(), |it| it.to_string()),
             "verdict": dossier.verdict(),
+            "banner": dossier.banner(),
             "rehearsal": record.run.medium.simulated_faults,
         })
     });

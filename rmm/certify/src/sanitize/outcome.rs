@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use rmm_cartridge::history;
 use rmm_device::{Media, ReportFiles, Station};
 use rmm_media::{Description, HiddenArea};
-use rmm_sanitize::{Certificate, Custody, DriveEraseResult, FullReport, PublicKey, Verdict, file_digest, read_signed};
+use rmm_sanitize::{Custody, DriveEraseResult, FullReport, PublicKey, Verdict, file_digest, read_signed};
 use serde::Serialize;
 
 use super::{Options, Subject};
@@ -70,7 +70,7 @@ impl RunReport {
 
     /// The verdict with its exceptions, in the certificate's words.
     pub fn verdict_text(&self) -> String {
-        Certificate::verdict_of(&self.full.report)
+        self.full.verdict_text()
     }
 }
 

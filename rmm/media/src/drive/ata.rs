@@ -236,14 +236,23 @@ impl<'a> Ata<'a> {
 
     /// Starts an erase. Each such command has a key in its address, so that none is sent by accident.
     pub fn start_erase(&self, command: EraseCommand) -> StartResult {
+        /// The flag without which [`Self::exit_failure_mode`] would not work.
+        const FAILURE_MODE: u16 = 0x10;
         let command = match command {
-            EraseCommand::AtaBlockErase => Command::sanitize(0x12, 0, u32::from_be_bytes(*b"BkEr").into()),
-            EraseCommand::AtaCryptoScramble => Command::sanitize(0x11, 0, u32::from_be_bytes(*b"Cryp").into()),
+            EraseCommand::AtaBlockErase => Command::sanitize(0x12, FAILURE_MODE, u32::from_be_bytes(*b"BkEr").into()),
+            EraseCommand::AtaCryptoScramble => {
+                Command::sanitize(0x11, FAILURE_MODE, u32::from_be_bytes(*b"Cryp").into())
+            }
             // One pass of zeros.
-            _ => Command::sanitize(0x14, 1, u64::from(u16::from_be_bytes(*b"OW")) << 32),
+            _ => Command::sanitize(0x14, FAILURE_MODE | 1, u64::from(u16::from_be_bytes(*b"OW")) << 32),
         };
         let is_accepted = self.send(command)?.is_some_and(|registers| !registers.is_error);
         Ok(if is_accepted { Ok(()) } else { Err("it was aborted".into()) })
+    }
+
+    /// Clears a failed sanitize, after which the drive refuses reads and writes.
+    pub fn exit_failure_mode(&self) -> io::Result<()> {
+        self.send(Command::sanitize(0, 1, 0)).map(drop)
     }
 
     pub fn erase_status(&self) -> io::Result<EraseStatus> {

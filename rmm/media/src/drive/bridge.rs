@@ -19,11 +19,17 @@ pub(super) enum Bridge {
     Realtek,
 }
 
+/// Whether the device with the JMS583's identifier is one of the SATA adapters that share it. Those take the JMS583's
+/// commands for a hardware reset of their drive.
+fn is_sata_adapter(usb: &Path) -> bool {
+    matches!(read_attribute(usb, "bcdDevice").as_deref(), Some("0414" | "3202" | "9128"))
+}
+
 impl Bridge {
     /// The bridge whose folder in sysfs is `usb`, if it is a known one.
     pub fn of(usb: &Path) -> Option<Self> {
         match (&*read_attribute(usb, "idVendor")?, &*read_attribute(usb, "idProduct")?) {
-            ("152d", "0583") => Some(Self::Jmicron),
+            ("152d", "0583") if !is_sata_adapter(usb) => Some(Self::Jmicron),
             ("174c", "2362") => Some(Self::Asmedia),
             ("0bda", "9210") => Some(Self::Realtek),
             _ => None,

@@ -106,7 +106,7 @@ impl fmt::Display for EraseCommand {
 }
 
 /// The outcome of a drive's built-in erase, as the drive reports it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub enum Purge {
     Done(EraseCommand),
     /// The drive has no erase that we can use, for this reason.
@@ -142,6 +142,16 @@ pub struct Drive {
     pub erase_commands: Vec<EraseCommand>,
     /// Why the drive has no erase command that we can use.
     pub no_erase_reason: Option<String>,
+    /// Whether the disk is emulated, or reached over a network, so that nothing is known of the media beneath it.
+    #[doc(hidden)]
+    pub is_virtual: bool,
+    /// Whether the disk is a part of another device or file, and not a partition: a logical volume, an array, or a
+    /// loop device with an offset or a size limit.
+    #[doc(hidden)]
+    pub is_slice: bool,
+    /// Whether the drive says that a block may not be readable from its own erase until it is written.
+    #[doc(hidden)]
+    pub needs_writes_after_erase: bool,
 }
 
 impl Drive {

@@ -4,9 +4,11 @@ mod ata;
 mod bridge;
 mod facts;
 mod health;
+pub mod helper;
 mod ioctl;
 mod nvme;
 mod scsi;
+mod sysfs;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -121,6 +123,9 @@ impl<'a> CommandPort<'a> {
             Protocol::Other if self.is_stacked => {}
             Protocol::Other => self.describe_other(&mut drive),
         }
+        drive.is_virtual = sysfs::is_virtual(&self.node, drive.model.as_deref());
+        drive.is_slice = self.is_stacked || sysfs::is_partial_loop(&self.node);
+        drive.needs_writes_after_erase = sysfs::needs_writes_after_erase(&self.node);
         // The identifier that a bridge reports may be the same for every drive.
         if !drive.is_behind_usb && drive.unique_id.is_none() {
             drive.unique_id = read_attribute(&self.node, "wwid").or_else(|| read_attribute(&self.node, "device/wwid"));
@@ -147,7 +152,7 @@ impl<'a> CommandPort<'a> {
             drive.interface = Interface::Card;
             drive.rule_out_hidden_areas();
         } else if drive.is_behind_usb {
-            drive.no_erase_reason = Some("its USB bridge lets no ATA or NVMe command through".into());
+            drive.no_erase_reason = Some(self.why_usb_passes_nothing());
             return;
         } else {
             scsi::describe(self, drive);
@@ -155,6 +160,18 @@ impl<'a> CommandPort<'a> {
         if drive.erase_commands.is_empty() {
             drive.no_erase_reason = Some("the drive names no erase command of its own".into());
         }
+    }
+
+    fn why_usb_passes_nothing(&self) -> String {
+        const SEAGATE: &str = "0bc2";
+        let attribute = |name| read_attribute(usb_device(&self.node)?, name);
+        if attribute("idVendor").as_deref() != Some(SEAGATE) {
+            return "its USB bridge lets no ATA or NVMe command through".into();
+        }
+        let product = attribute("idProduct").unwrap_or_default();
+        format!(
+            "Linux sends no ATA command to Seagate's enclosures, unless it is started with usb-storage.quirks={SEAGATE}:{product}:u"
+        )
     }
 
     /// Runs the drive's built-in erase, trying each erase command until the drive accepts one.
@@ -195,7 +212,7 @@ impl<'a> CommandPort<'a> {
                 match &protocol {
                     Protocol::Nvme(nvme) => _ = nvme.exit_failure_mode(),
                     Protocol::Other => _ = scsi::exit_failure_mode(self),
-                    Protocol::Ata(_) => {}
+                    Protocol::Ata(ata) => _ = ata.exit_failure_mode(),
                 }
             }
             return ended;

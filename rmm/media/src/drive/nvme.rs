@@ -4,8 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use super::{
-    Bridge, CommandPort, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, HiddenAreaState, Interface, QUERY_TIMEOUT,
-    StartResult,
+    Bridge, CommandPort, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, HiddenAreaState, Interface, StartResult,
 };
 use super::{hex_identifier, ioctl, le_number};
 use crate::disk::printable;
@@ -15,6 +14,8 @@ pub(super) const IDENTIFY: u8 = 0x06;
 const FORMAT: u8 = 0x80;
 const SANITIZE: u8 = 0x84;
 const ALL_NAMESPACES: u32 = u32::MAX;
+/// Linux resets the controller when an admin command times out, and a drive that is erasing may be slow to answer.
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// The CNS values, which select the data that Identify returns.
 const NAMESPACE: u32 = 0x00;
@@ -44,7 +45,7 @@ fn namespace_size(namespace: &[u8]) -> Option<u128> {
 impl Nvme<'_> {
     /// Sends an admin command, and returns its status.
     fn send(&self, opcode: u8, namespace: u32, word_10: u32, data: &mut [u8]) -> io::Result<u32> {
-        let timeout = if opcode == FORMAT { ERASE_TIMEOUT } else { QUERY_TIMEOUT };
+        let timeout = if matches!(opcode, FORMAT | SANITIZE) { ERASE_TIMEOUT } else { ADMIN_TIMEOUT };
         let command = Command { opcode, namespace, word_10, timeout };
         match self.bridge {
             Some(bridge) => bridge.send(self.port, &command, data),

@@ -33,7 +33,7 @@ impl Pages {
             ("What this does not reach", vec![Element::List(report.limits.clone())]),
         ];
         sections.extend(closing_sections(&full.annex.particulars));
-        let headline = Headline::of(report);
+        let headline = Headline::of(report, full.annex.drive.as_ref());
         let mut summary = report.summary.clone();
         if report.medium.simulated_faults && !report.medium.is_overlay() {
             summary += " Rehearsal: a fault plan was in force.";
@@ -80,13 +80,7 @@ impl Certificate {
 
     /// The verdict with its exceptions and its consequence, in a few words.
     pub fn headline_of(report: &Report) -> String {
-        Headline::of(report).text()
-    }
-
-    /// The verdict with its exceptions, such as "FAIL" or "PASS, but NOT PURGED".
-    #[doc(hidden)]
-    pub fn verdict_of(report: &Report) -> String {
-        Headline::of(report).verdict
+        Headline::of(report, None).text()
     }
 }
 

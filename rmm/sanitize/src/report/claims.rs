@@ -14,12 +14,24 @@ pub(super) struct Claim {
     pub reason: Option<&'static str>,
 }
 
+/// The words that name `edition` after a category.
+pub(super) fn cite(edition: &str) -> String {
+    let status = if edition == REVISION_1 { ", which was withdrawn on 2025-09-26" } else { "" };
+    format!(", by {edition}{status}")
+}
+
 /// The drive's command, if it was shown to have worked.
 fn successful_purge_command(run_state: &RunState) -> Option<EraseCommand> {
     match run_state.record.run.drive_erase {
         DriveEraseResult::Done(_) => run_state.annex.purge.as_ref()?.command,
         _ => None,
     }
+}
+
+/// Whether `command` may do no more than change the drive's key. A Format is free to do that.
+fn may_be_cryptographic(command: EraseCommand) -> bool {
+    use EraseCommand::{AtaCryptoScramble, NvmeCryptoErase, NvmeFormat, ScsiCryptoErase};
+    matches!(command, AtaCryptoScramble | NvmeCryptoErase | NvmeFormat | ScsiCryptoErase)
 }
 
 fn accepted_count(run_state: &RunState) -> usize {
@@ -29,13 +41,16 @@ fn accepted_count(run_state: &RunState) -> usize {
 /// Why the run can claim no category at all.
 fn reason_for_no_category(run_state: &RunState) -> Option<&'static str> {
     let medium = &run_state.record.run.medium;
+    let drive = run_state.annex.drive.as_ref();
     if run_state.verdict() != Verdict::Pass {
         Some("the run has not passed")
     } else if medium.simulated_faults {
         Some("the run is a rehearsal")
-    } else if medium.kind != MediumKind::Disk {
+    } else if medium.kind != MediumKind::Disk || drive.is_some_and(|it| it.is_slice) {
         Some("the medium is no whole drive")
-    } else if !run_state.annex.drive.as_ref().is_none_or(Drive::has_no_other_namespace) {
+    } else if drive.is_some_and(|it| it.is_virtual) {
+        Some("the disk is virtual, so nothing is known of the media beneath it")
+    } else if !drive.is_none_or(Drive::has_no_other_namespace) {
         Some("the drive has, or may have, other namespaces")
     } else if accepted_count(run_state) > 0 {
         Some("blocks were accepted that could not be erased")
@@ -118,6 +133,12 @@ pub(super) fn limits(run_state: &RunState) -> Vec<String> {
         MediumKind::Partition => {
             "The medium is one partition, or another part. The rest of its disk or image was not touched."
         }
+        MediumKind::Disk if annex.drive.as_ref().is_some_and(|it| it.is_slice) => {
+            "The medium is a slice. The rest of its disk or image was not touched."
+        }
+        MediumKind::Disk if annex.drive.as_ref().is_some_and(|it| it.is_virtual) => {
+            "The disk is virtual. Neither an overwrite nor its erase command says anything of the media beneath it, or of their snapshots."
+        }
         MediumKind::Disk => "Only the sectors that the drive shows were overwritten.",
     };
     let is_purged = successful_purge_command(run_state).is_some();
@@ -147,6 +168,11 @@ pub(super) fn limits(run_state: &RunState) -> Vec<String> {
         add(
             "That the drive's own erase reached its spare and reallocated cells is the drive's word: no host can read those.",
         );
+        if successful_purge_command(run_state).is_some_and(may_be_cryptographic) {
+            add(
+                "A cryptographic erase is a Purge only if the drive has never stored plaintext, and every copy of its key is destroyed. No host can see either.",
+            );
+        }
     } else {
         add("No overwrite reaches a drive's spare, reallocated or wear-levelled cells, or its own cache.");
         if reallocated > 0 {

@@ -180,9 +180,10 @@ impl FullReport {
             manually_secured: blocks(Some(EraseStatus::Accepted)),
             limits: claims::limits(run_state),
         };
+        let exceptions = Exception::all_of(&report, annex.drive.as_ref());
         Self {
-            banner: Some(Headline::of(&report).text()),
-            exceptions: Exception::all_of(&report),
+            banner: Some(Headline::of(&report, annex.drive.as_ref()).text()),
+            exceptions,
             report,
             run_id: Some(run.id()),
             nist_800_88_edition: claim.category.map(|(_, edition)| edition.into()),
@@ -201,9 +202,15 @@ impl FullReport {
         MediumIdentity { description: self.report.medium.clone(), drive: self.annex.drive.clone() }
     }
 
+    /// The verdict with its exceptions, such as "FAIL" or "PASS, but NOT PURGED".
+    #[doc(hidden)]
+    pub fn verdict_text(&self) -> String {
+        Headline::of(&self.report, self.annex.drive.as_ref()).verdict
+    }
+
     /// Describes the NIST SP 800-88 category and edition, or why no category is claimed.
     pub fn claim(&self) -> String {
-        let edition = self.nist_800_88_edition.as_ref().map(|edition| format!(", by {edition}")).unwrap_or_default();
+        let edition = self.nist_800_88_edition.as_ref().map(|edition| claims::cite(edition)).unwrap_or_default();
         match (&self.report.nist_800_88, &self.nist_800_88_reason) {
             (Some(category), None) => format!("{category}{edition}"),
             (Some(category), Some(reason)) => format!("{category}{edition}. Not Purge: {reason}"),
@@ -217,6 +224,10 @@ impl FullReport {
         match (&self.report.drive_erase, &self.annex.purge) {
             (DriveEraseResult::Unavailable, Some(crate::PurgeEvidence { unavailable: Some(reason), .. })) => {
                 format!("NOT MADE: {reason}")
+            }
+            (DriveEraseResult::Done(command), Some(evidence)) if evidence.reads_were_refused => {
+                let count = evidence.markers_planted;
+                format!("{command}. The drive then refused to read any of {count} markers, as it says that it may")
             }
             (DriveEraseResult::Done(command), Some(evidence)) => {
                 format!(

@@ -1,9 +1,10 @@
 //! The drive's own erase, and showing that it has worked: markers are planted before it, and the whole
 //! medium is searched for them afterwards.
 
+use std::io;
 use std::ops::Range;
 
-use rmm_media::{Purge, overlap};
+use rmm_media::{AlignedBuffer, Purge, overlap};
 
 use super::content::Content;
 use super::pass::subtract_range;
@@ -18,7 +19,8 @@ const MARKER_SIZE: u64 = 4096;
 impl Engine<'_> {
     pub(super) fn run_drive_erase(&mut self) -> Result<(), Halt> {
         let markers = AddressPattern::markers_of(&self.run_state.record.run);
-        let mut evidence = PurgeEvidence { markers_planted: self.plant_markers(markers)?, ..PurgeEvidence::default() };
+        let places = self.plant_markers(markers)?;
+        let mut evidence = PurgeEvidence { markers_planted: places.len() as u64, ..PurgeEvidence::default() };
         self.check_label(self.link.label.clone())?;
         if self.swap_detector.is_suspected {
             return Ok(());
@@ -38,7 +40,18 @@ impl Engine<'_> {
             Err(error) => DriveEraseResult::Failed(error.to_string()),
             Ok(Purge::Done(command)) => {
                 evidence.command = Some(command);
-                self.search_for_markers(markers, &mut evidence)?;
+                if self.refuses_reads_as_announced(&places) {
+                    evidence.reads_were_refused = true;
+                    self.write(
+                        std::slice::from_ref(&(0..raw.size())),
+                        Content::Erased,
+                        &mut Tally::default(),
+                        |_, _, _| Ok(()),
+                    )?;
+                    self.flush()?;
+                } else {
+                    self.search_for_markers(markers, &mut evidence)?;
+                }
                 match (evidence.markers_planted, evidence.sectors_left, evidence.bytes_unreadable) {
                     (1.., 0, 0) => DriveEraseResult::Done(command.to_string()),
                     (0, ..) => DriveEraseResult::Failed(format!(
@@ -53,15 +66,30 @@ impl Engine<'_> {
         };
         // The drive's erase has removed the label too.
         self.link.label = None;
-        self.write_high_label()?;
+        match (self.write_high_label(), &result) {
+            (Err(Halt::Medium(error)), DriveEraseResult::Failed(cause)) => {
+                return Err(Halt::Medium(io::Error::other(format!("{cause}, and since then {error}"))));
+            }
+            (written, _) => written?,
+        }
         self.run_state.record.run.drive_erase = result;
         self.run_state.annex.purge = Some(evidence);
         Ok(())
     }
 
-    /// Writes the markers, and returns how many were read back. The address test's data are not enough, since an
+    /// Whether the drive has said that it may refuse reads after its erase, and now refuses that of every marker.
+    fn refuses_reads_as_announced(&self, markers: &[Range<u64>]) -> bool {
+        let is_refused = |place: &Range<u64>| {
+            let mut bytes = AlignedBuffer::filled(0, (place.end - place.start) as usize);
+            self.link.raw.read_direct(&mut bytes, place.start).is_err()
+        };
+        self.run_state.annex.drive.as_ref().is_some_and(|it| it.needs_writes_after_erase)
+            && markers.iter().all(is_refused)
+    }
+
+    /// Writes the markers, and returns the places of those that were read back. The address test's data are not enough, since an
     /// earlier try may have erased them already.
-    fn plant_markers(&mut self, markers: AddressPattern) -> Result<u64, Halt> {
+    fn plant_markers(&mut self, markers: AddressPattern) -> Result<Vec<Range<u64>>, Halt> {
         let size = self.link.raw.size();
         let content = Content::Addresses(markers);
         let last = (size / MARKER_SIZE).saturating_sub(1);
@@ -74,11 +102,13 @@ impl Engine<'_> {
         places.retain(|place| good.iter().any(|good| good.start <= place.start && place.end <= good.end));
         self.write(&places, content, &mut Tally::default(), |_, _, _| Ok(()))?;
         self.flush()?;
-        let mut planted = 0;
+        let mut planted = Vec::new();
         for place in places {
             let mut tally = Tally::default();
-            self.read_back(&[place], content, &mut tally)?;
-            planted += u64::from(tally.is_clean());
+            self.read_back(std::slice::from_ref(&place), content, &mut tally)?;
+            if tally.is_clean() {
+                planted.push(place);
+            }
         }
         Ok(planted)
     }

@@ -1,6 +1,6 @@
 //! A simulated drive with the defects and caches of real drives. Its cells hold the data that a laboratory would find.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::time::Duration;
@@ -75,6 +75,8 @@ pub enum OwnErase {
     None,
     Zeros,
     Noise,
+    /// The erase leaves zeros, and no sector can be read until it is written.
+    Unreadable,
     /// The erase reports success, but leaves everything from this sector on unerased.
     StopsAt(usize),
 }
@@ -112,6 +114,8 @@ pub struct DriveState {
     /// The byte that each cell with [`Defect::Flags`] reads back as.
     flags: BTreeMap<usize, u8>,
     pinned: BTreeMap<usize, Vec<u8>>,
+    /// The addresses that have not been written since an [`OwnErase::Unreadable`].
+    unwritten: BTreeSet<usize>,
     second_copies: BTreeMap<usize, (Vec<u8>, bool)>,
     pub operations: usize,
     pub log: Vec<(&'static str, u8, Range<u64>)>,
@@ -179,6 +183,7 @@ impl DriveState {
     }
 
     fn store(&mut self, address: usize, data: &[u8]) {
+        self.unwritten.remove(&address);
         let cell = self.cell_of(address);
         self.flags.remove(&cell);
         if self.defect(cell) == Some(Defect::Mirrored) {
@@ -365,7 +370,10 @@ impl Storage for HostileDrive {
             Some(TransientFault::EmptyRead) => return Ok(()),
             _ => {}
         }
-        if state.first_failing_sector(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
+        let sectors = first..first + buf.len().div_ceil(SECTOR);
+        if state.unwritten.range(sectors.clone()).next().is_some()
+            || state.first_failing_sector(sectors, Defect::Unreadable).is_some()
+        {
             return Err(Errno::IO.into());
         }
         for (address, sector) in (first..).zip(buf.chunks_mut(SECTOR)) {
@@ -439,6 +447,9 @@ impl Storage for HostileDrive {
         state.cache.clear();
         for (byte, n) in state.cells.iter_mut().take(end).zip(0u32..) {
             *byte = if is_noise { (n.wrapping_mul(n) >> 3) as u8 | 0x80 } else { 0 };
+        }
+        if state.behaviour.own_erase == OwnErase::Unreadable {
+            state.unwritten = (0..state.cells.len().div_ceil(SECTOR)).collect();
         }
         Ok(Purge::Done(EraseCommand::AtaBlockErase))
     }

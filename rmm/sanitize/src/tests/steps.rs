@@ -235,6 +235,19 @@ fn a_card_that_is_swapped_in_inherits_no_pass() {
 }
 
 #[test]
+fn a_drive_may_refuse_reads_after_its_erase_only_if_it_says_so() {
+    for says_so in [true, false] {
+        let drive = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Unreadable, ..Behaviour::default() });
+        let mut run_state = begin(None, Request { drive_erase: true, ..Request::default() });
+        run_state.annex.drive.get_or_insert_default().needs_writes_after_erase = says_so;
+        let mut owner = SavingOwner::on(&drive, &run_state);
+        let has_ended = start_or_resume(&drive, &mut run_state, &mut owner).is_ok();
+        let is_purged = matches!(run_state.record.run.drive_erase, DriveEraseResult::Done(_));
+        assert_eq!(has_ended && is_purged && run_state.verdict() == Verdict::Pass, says_so);
+    }
+}
+
+#[test]
 fn a_drives_own_erase_is_made_again_after_a_cut() {
     let initial_state = begin(None, Request { drive_erase: true, ..Request::default() });
     let uninterrupted = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, ..Behaviour::default() });

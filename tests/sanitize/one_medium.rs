@@ -1,1 +1,0 @@
-//! A run belongs to one medium.
