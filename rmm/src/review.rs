@@ -1,6 +1,6 @@
 //! `rmm review`: shows the blocks that a sanitize could not erase, and accepts them in a person's name.
 
-use std::io;
+use std::io::{self, Write};
 
 use anyhow::Context;
 use rmm_cartridge::{AttachedMedia, OpenedMedium};
@@ -21,7 +21,7 @@ pub fn run(arguments: cli::Review) -> anyhow::Result<Verdict> {
         |opened: &OpenedMedium| AttachedMedia::of_medium(opened, &request)?.device(&settings, Default::default());
     let review = Review::open(&arguments.medium, config.state.as_deref(), make_device)?;
     if let Some(id) = arguments.show {
-        print_bytes(&review.read(id)?)?;
+        write_bytes(&mut io::stdout().lock(), &review.read(id)?)?;
         return Ok(Verdict::Good);
     }
     if arguments.accept.is_empty() {
@@ -61,14 +61,14 @@ fn print_blocks(blocks: &[FailedBlock], json: bool) -> io::Result<()> {
     ))
 }
 
-/// Prints `bytes` in hexadecimal and as text. A `*` stands for lines that repeat the one before.
-fn print_bytes(bytes: &[u8]) -> io::Result<()> {
+/// Writes `bytes` in hexadecimal and as text. A `*` stands for lines that repeat the one before.
+pub fn write_bytes(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     let mut previous = None;
     let mut is_repeating = false;
     for (index, line) in bytes.chunks(BYTES_PER_LINE).enumerate() {
         if previous == Some(line) {
             if !is_repeating {
-                print("*")?;
+                writeln!(out, "*")?;
             }
             is_repeating = true;
             continue;
@@ -78,7 +78,7 @@ fn print_bytes(bytes: &[u8]) -> io::Result<()> {
         let digits: Vec<_> = line.iter().map(|byte| format!("{byte:02x}")).collect();
         let shown = |&byte: &u8| if byte.is_ascii_graphic() || byte == b' ' { char::from(byte) } else { '.' };
         let text: String = line.iter().map(shown).collect();
-        print(format_args!("{:08x}  {:47}  {text}", index * BYTES_PER_LINE, digits.join(" ")))?;
+        writeln!(out, "{:08x}  {:47}  {text}", index * BYTES_PER_LINE, digits.join(" "))?;
     }
-    print(format_args!("{:08x}", bytes.len()))
+    writeln!(out, "{:08x}", bytes.len())
 }

@@ -139,7 +139,7 @@ fn print_outcome(outcome: &Outcome) -> io::Result<()> {
 }
 
 /// Prints who has signed the `document`, and whether that key was expected.
-fn print_signer(document: &str, key: PublicKey, is_trusted: bool, has_problems: bool) -> io::Result<()> {
+pub fn print_signer(document: &str, key: PublicKey, is_trusted: bool, has_problems: bool) -> io::Result<()> {
     let key_note = if is_trusted {
         " That is the expected key."
     } else if has_problems {

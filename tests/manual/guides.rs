@@ -176,6 +176,12 @@ fn sanitizing_as_root() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_weeks_intake_as_root() {
+    follow("intake");
+}
+
+#[test]
 #[ignore = "needs root, curl and libiscsi"]
 fn recovering_a_flight_as_root() {
     follow("recover");

@@ -104,7 +104,9 @@ impl fmt::Display for Endpoint {
 }
 
 impl Endpoint {
-    pub(crate) fn with_port(&self, port: Option<u16>) -> Self {
+    /// The same host and login, at another port.
+    #[doc(hidden)]
+    pub fn with_port(&self, port: Option<u16>) -> Self {
         Self { port, ..self.clone() }
     }
 

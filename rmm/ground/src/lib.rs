@@ -13,6 +13,7 @@ mod ftp;
 mod ftp_folders;
 mod ftp_transfer;
 mod iscsi;
+mod logical_disk;
 mod probe;
 mod remote_disk;
 mod sbp2;
@@ -25,6 +26,8 @@ pub use console::{Console, error_code};
 pub use discover::{Found, Search, discover};
 pub use download::{Download, Downloaded, Observer, Outcome, Selection};
 pub use error::Error;
+#[doc(hidden)]
+pub use logical_disk::{DiskFacts, LogicalDisk, read_every_file};
 pub use probe::{Finding, Probe, Verdict};
 pub use remote_disk::open_disk;
 

@@ -18,8 +18,10 @@ use crate::config::Config;
 use crate::output::{self, Verdict};
 use crate::{cli, power_cycle};
 use progress::ProgressLines;
+pub use subject::ask_to_type;
 
 pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
+    ensure!(!arguments.sealed.review, "--review is for a module; a medium's blocks are reviewed with `rmm review`");
     let given_particulars = arguments.particulars();
     let cli::Sanitize { yes, dry_run, drive_erase, json, .. } = arguments;
     let config = Config::for_module(arguments.module)?;

@@ -106,10 +106,14 @@ pub fn warn_of_limits(subject: &Subject, options: &Options) {
 
 /// Asks the user to type the medium's serial number, or its name if it has none. Fails if the answer differs.
 pub fn ask_for_identity(subject: &Subject) -> anyhow::Result<()> {
-    let (identifier_kind, expected) = match &subject.identity.description.serial {
-        Some(serial) => ("serial number", serial.clone()),
-        None => ("name", subject.file_name()),
-    };
+    match &subject.identity.description.serial {
+        Some(serial) => ask_to_type("serial number", serial),
+        None => ask_to_type("name", &subject.file_name()),
+    }
+}
+
+/// Fails unless the user types `expected`, which is an identifier of this kind.
+pub fn ask_to_type(identifier_kind: &str, expected: &str) -> anyhow::Result<()> {
     write!(io::stderr(), "To go on, type its {identifier_kind} ({}): ", expected.escape_debug())?;
     let mut typed = Vec::new();
     io::stdin().lock().take(4096).read_until(b'\n', &mut typed)?;
