@@ -33,6 +33,19 @@ fn begin_upload(server: &Server) -> TcpStream {
 }
 
 #[test]
+fn a_client_that_is_still_sending_gets_the_refusal_of_its_upload() {
+    const SIZE: usize = 32 << 20;
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let mut stream = connect(server.at("http"));
+    let token = server.api().token;
+    write!(stream, "PUT /api/files/big?token={token} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {SIZE}\r\n\r\n")
+        .unwrap();
+    stream.write_all(&vec![0; SIZE]).unwrap();
+    assert_has(&BufReader::new(stream).lines().next().unwrap().unwrap(), "409");
+}
+
+#[test]
 #[ignore = "needs curl and sgdisk"]
 fn a_format_takes_the_whole_disk_and_uploads_come_back_whole_with_their_times() {
     let scratch = Scratch::with_volume();

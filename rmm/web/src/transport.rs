@@ -2,9 +2,11 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::Router;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -15,6 +17,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 const BUFFER_SIZE: usize = 64 << 10;
 /// How long a request's header may take. It also ends a connection that is idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long the rest of a refused request is read.
+const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The addresses at the two ends of a request's connection.
 #[derive(Clone, Copy)]
@@ -26,9 +30,18 @@ pub(crate) struct Addresses {
 pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()> {
     let addresses = Addresses { local: stream.local().ip(), peer: stream.peer().ip() };
     let router = TowerToHyperService::new(router);
-    let service = service_fn(move |mut request: hyper::Request<_>| {
+    let has_refused_long_body = AtomicBool::new(false);
+    let service = service_fn(|mut request: hyper::Request<Incoming>| {
         request.extensions_mut().insert(addresses);
-        router.call(request)
+        let is_long = request.body().size_hint().exact().is_none_or(|length| length > BUFFER_SIZE as u64);
+        let response = router.call(request);
+        let has_refused_long_body = &has_refused_long_body;
+        async move {
+            let response = response.await;
+            let is_refusal = response.as_ref().is_ok_and(|it| !it.status().is_success());
+            has_refused_long_body.store(is_long && is_refusal, Relaxed);
+            response
+        }
     });
     // hyper polls its transport, but a `Stream` can only be awaited, so a pipe connects the two.
     let (pump_end, hyper_end) = tokio::io::duplex(BUFFER_SIZE);
@@ -62,8 +75,21 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         }
         Ok(())
     };
-    tokio::select! {
+    let result: io::Result<()> = tokio::select! {
         result = forward_requests => result,
         result = async { tokio::try_join!(serve, forward_replies) } => result.map(drop),
+    };
+    result?;
+    if has_refused_long_body.load(Relaxed) {
+        _ = tokio::time::timeout(LINGER_TIMEOUT, discard_until_closed(&stream)).await;
     }
+    Ok(())
+}
+
+/// Reads the rest of a refused request. Closing with data unread would reset the connection, and a client that is still
+/// sending would lose the reply (RFC 9112, 9.6).
+async fn discard_until_closed(stream: &Stream) -> io::Result<()> {
+    let mut buffer = vec![0; BUFFER_SIZE];
+    while stream.read(&mut buffer).await? > 0 {}
+    Ok(())
 }
