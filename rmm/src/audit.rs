@@ -21,6 +21,8 @@ pub fn run(arguments: &cli::Audit) -> anyhow::Result<Verdict> {
         keys.push(read_given_key(text)?.key);
     }
     let audit = audit(&arguments.folder, &keys, &Terminal::new())?;
+    // The records are no longer needed, and the PDF takes as much memory again.
+    rmm_os::heap::trim();
     if arguments.json {
         output::print_json(&audit)?;
     } else {

@@ -46,6 +46,10 @@ fn a_whole_week_passes_and_every_alteration_of_it_is_a_fault() {
     assert_has(&ran.stdout, scratch.json("station/chain.json")["sha256"].as_str().unwrap());
     assert!(ran.stdout.ends_with("PASS: no fault in the records of 3 media. Each has passed, and was verified.\n"));
     audit(&scratch, "station", &[]).ok();
+    scratch
+        .run("sh", ["-c", "cp -r week copy && cp week/a.json 'copy/a (copy).json' && cp week/a.pdf copy/z.pdf"])
+        .ok();
+    assert_has(&audit(&scratch, "copy", &[]).ok().stdout, "z.pdf belongs to no record");
 
     let alterations = [
         ("rm b.* verify-0002.*", "records 3 to 4 are missing"),
@@ -84,6 +88,13 @@ fn a_medium_stands_by_its_latest_run_and_by_a_second_persons_check_of_that() {
     sanitize(&scratch, "c", "TAG-c", &["--faults", "faults.toml"]).fails(1, "FAIL");
     assert_eq!(standings(&scratch), json!(["unverified", "verification-failed", "failed"]));
 
+    // Neither a sample nor a clean copy makes up for the failure. The sample passes, as one that misses the place would.
+    scratch.patch("b", 0, &scratch.read("a"));
+    scratch.rmm(["verify", "b", "--station", "station", "--report", "week", "--sample", "1"]).ok();
+    scratch.write("copy", scratch.read("a"));
+    scratch.rmm(["verify", "copy", "--station", "station", "--report", "week/b.json", "--record", "week"]).ok();
+    assert_eq!(standings(&scratch)[1], "verification-failed");
+
     verify(&scratch, "a", "first  name").ok();
     assert_eq!(standings(&scratch)[0], "self-verified");
     verify(&scratch, "a", "Second Name").ok();
@@ -102,6 +113,25 @@ fn a_killed_run_is_unfinished_and_a_second_station_needs_its_key() {
     scratch.kill_at_write("3", &["sanitize", "c", "--yes", "--station", "station", "--report", "week/c.json"]);
     assert_eq!(standings(&scratch), json!(["verified", "verified", "unfinished"]));
     audit(&scratch, "station", &[]).fails(1, "its latest run has not ended");
+    verify(&scratch, "a", "Second Name").ok();
+    scratch.run("sh", ["-c", "rm week/c.json* week/c.pdf* week/c.html"]).ok();
+    audit(&scratch, "week", &["--public-key", "second/station-key.pem"]).fails(1, "and has no report here");
+}
+
+#[test]
+fn no_record_falls_between_two_weeks() {
+    let scratch = week();
+    let sanitize = |medium: &str, more: &[&str]| {
+        scratch.rmm([["sanitize", medium, "--yes", "--station", "station"].as_slice(), more].concat()).ok();
+    };
+    sanitize("a", &[]);
+    sanitize("b", &["--report", "next/"]);
+    audit(&scratch, "next", &[]).fails(1, "record 7 is missing");
+    // A late record for the first week does not move the start of the second.
+    verify(&scratch, "c", "Third Name").ok();
+    sanitize("c", &["--report", "next"]);
+    scratch.run("sh", ["-c", "rm next/b.*"]).ok();
+    audit(&scratch, "next", &[]).fails(1, "records 7 to 9 are missing");
 }
 
 #[test]
@@ -109,9 +139,9 @@ fn the_next_weeks_folder_and_a_module_in_it_pass_and_say_what_is_not_known() {
     let scratch = week();
     fs::create_dir(scratch.path("next")).unwrap();
     let server = Server::start(&scratch, &["a"]);
-    let usual = ["--station", "station", "--report", "next/m.json"];
+    let usual = ["--station", "station", "--report", "next"];
     scratch.rmm([["sanitize", &server.host(), "--yes"].as_slice(), &usual].concat()).ok();
-    scratch.rmm([["verify", &server.host(), "--record", "next"].as_slice(), &usual].concat()).ok();
+    scratch.rmm([["verify", &server.host()].as_slice(), &usual].concat()).ok();
     let ran = audit(&scratch, "next", &[]).ok();
     assert_has(&ran.stdout, "records before number 7 elsewhere");
     assert_has(&ran.stdout, "may be one person");

@@ -44,7 +44,8 @@ fn runs_summaries_and_verifications_form_one_chain_and_each_can_be_checked() {
     assert_eq!(kinds, ["run", "run", "summary", "verification", "verification"]);
     let mut previous = None;
     for ((name, record), number) in records.iter().zip(1..) {
-        assert_eq!(record["chain"], json!({"number": number, "previous": previous, "filed_since": 1}));
+        let link = &record["chain"];
+        assert_eq!(json!([link["number"], link["previous"], link["filed_since"]]), json!([number, previous, 1]));
         assert_eq!(scratch.read(name), scratch.read(&format!("station/records/{number:06}.json")));
         previous = Some(sha256(&scratch.read(name)));
 
@@ -136,6 +137,29 @@ fn a_killed_run_is_on_record_and_its_report_names_all_who_took_part() {
         assert_has(&text, words);
     }
     assert_has(&text, "First");
+}
+
+#[test]
+#[ignore = "needs a C compiler"]
+fn the_same_command_goes_on_after_a_kill_while_the_report_is_copied() {
+    let scratch = Scratch::marked(2 * BLOCK);
+    let preload = scratch.stand_in("disk");
+    let sanitize = ["sanitize", "v.img", "--yes", "--report", "r.json"];
+    let mut kills_in_the_copy = 0;
+    // Each file takes two syncs, and each sync has two edges.
+    for edge in (1..).step_by(4) {
+        scratch.run("sh", ["-c", "rm -rf r.* v.img.state"]).ok();
+        let mut command = scratch.command(RMM);
+        Ran::of(command.args(sanitize).env("LD_PRELOAD", &preload).env("KILL_AT_SYNC", edge.to_string()));
+        if scratch.path("r.pdf").exists() {
+            break;
+        }
+        if scratch.path("r.json").exists() || scratch.path("r.pem").exists() {
+            kills_in_the_copy += 1;
+            scratch.rmm(sanitize).ok();
+        }
+    }
+    assert!(kills_in_the_copy >= 4, "{kills_in_the_copy}");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Checks that each key's records follow one another without a gap.
 
+use std::collections::HashSet;
 use std::fmt;
 
 use rmm_sanitize::{ChainLink, PublicKey};
@@ -7,6 +8,7 @@ use serde::Serialize;
 
 use crate::Findings;
 use crate::record::Record;
+use crate::register::runs_in;
 
 /// The part of one key's chain that is in the folder.
 #[derive(Serialize)]
@@ -26,6 +28,7 @@ impl fmt::Display for Chain {
 }
 
 pub(crate) fn check_all(records: &[Record], keys: &[PublicKey], findings: &mut Findings) -> Vec<Chain> {
+    check_opened_runs(records, findings);
     let mut chains = Vec::new();
     for (place, &key) in keys.iter().enumerate() {
         let of_key = records.iter().filter(|record| record.key == place);
@@ -34,6 +37,19 @@ pub(crate) fn check_all(records: &[Record], keys: &[PublicKey], findings: &mut F
         chains.extend(check(key, &linked, findings));
     }
     chains
+}
+
+/// Adds a fault for each run that a record says has begun, and that has no report here.
+fn check_opened_runs(records: &[Record], findings: &mut Findings) {
+    let ids: HashSet<_> = runs_in(records).map(|(_, run)| &run.id).collect();
+    for record in records {
+        for id in record.link.iter().flat_map(|link| &link.opened).filter(|id| !ids.contains(id)) {
+            findings.faults.push(format!(
+                "the run {id} began before {}, and has no report here; the station keeps it in its records/ folder",
+                record.path
+            ));
+        }
+    }
 }
 
 /// Checks the `linked` records of `key`, which are in the order of their numbers.
@@ -45,7 +61,7 @@ fn check(key: PublicKey, linked: &[(&ChainLink, &Record)], findings: &mut Findin
     }
     if first.filed_since > 1 {
         findings.cannot_know.push(format!(
-            "The key {:.8} has put its records before number {} elsewhere, so nothing is known of those.",
+            "The key {:.8} has put its records before number {} elsewhere, so nothing is known of those. The audit of the folder before must end just there.",
             key.to_string(),
             first.filed_since
         ));

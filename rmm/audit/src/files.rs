@@ -1,9 +1,10 @@
 //! Finds the records in a folder, and checks each one's signatures and certificates.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use rmm_certify::filing::{is_record_name, read_regular_file};
 use rmm_certify::signed;
 use rmm_device::ReportFiles;
 use rmm_jobs::Progress;
@@ -27,7 +28,7 @@ pub(crate) fn read_all(
 ) -> anyhow::Result<Vec<Record>> {
     ensure!(folder.is_dir(), "{} is no folder", folder.display());
     progress.begin(None);
-    let mut reader = Reader { folder, keys, findings };
+    let mut reader = Reader { folder, keys, findings, missing: Vec::new(), found: HashSet::new() };
     let mut records = Vec::new();
     let mut digests = HashSet::new();
     for entry in WalkDir::new(folder) {
@@ -37,9 +38,17 @@ pub(crate) fn read_all(
             reader.findings.warnings.push(format!("{} is a link, and was not followed", reader.name(path)));
         } else if entry.file_type().is_file() && path.extension().is_some_and(|it| it == "sig") {
             reader.check_has_record(path);
+        } else if path.extension().is_some_and(|it| it == "pdf" || it == "html") && !has_record_beside(path) {
+            reader.findings.warnings.push(format!("{} belongs to no record, and proves nothing", reader.name(path)));
         } else if entry.file_type().is_file() && is_record_name(path) {
             progress.advance(entry.metadata().map_or(0, |it| it.len()));
             records.extend(reader.read(path).filter(|record| digests.insert(record.sha256.clone())));
+        }
+    }
+    // A second copy of a report needs no certificates of its own.
+    for (digest, path) in std::mem::take(&mut reader.missing) {
+        if !reader.found.contains(&digest) {
+            reader.fault(&path, "the certificate is missing");
         }
     }
     // The order of a folder's entries differs from one file system to the next.
@@ -50,24 +59,19 @@ pub(crate) fn read_all(
     Ok(records)
 }
 
-/// Whether `path` may be a record's JSON file. A user may give that any name but a certificate's.
-fn is_record_name(path: &Path) -> bool {
-    match path.extension().and_then(|it| it.to_str()) {
-        Some("json") => true,
-        Some("pdf" | "html" | "pem") => false,
-        _ => ReportFiles::signature_of(path).exists(),
-    }
-}
-
-/// Reads a file that belongs to a record. A link, a pipe or a device counts as missing.
-fn read_companion(path: &Path) -> Option<Vec<u8>> {
-    if path.symlink_metadata().ok()?.is_file() { signed::read(path).ok() } else { None }
+/// Whether a JSON file, or its signature, has the name that goes with the `certificate`.
+fn has_record_beside(certificate: &Path) -> bool {
+    certificate.with_extension("json").exists() || certificate.with_extension("sig").exists()
 }
 
 struct Reader<'a> {
     folder: &'a Path,
     keys: &'a [PublicKey],
     findings: &'a mut Findings,
+    /// The certificates that are not beside their report: the digest and the path of each.
+    missing: Vec<(String, PathBuf)>,
+    /// The digests of the certificates that were found.
+    found: HashSet<String>,
 }
 
 impl Reader<'_> {
@@ -116,7 +120,9 @@ impl Reader<'_> {
     fn parse(&mut self, path: &Path, file: &[u8]) -> anyhow::Result<Record> {
         let (fields, key) = read_signed::<Value>(file)?;
         let place = self.keys.iter().position(|it| *it == key);
-        let place = place.with_context(|| format!("it is signed with the key {key}, which was not given"))?;
+        let place = place.with_context(|| {
+            format!("it is signed with the key {key}, which was not given; give that too, or take a stray record out")
+        })?;
         let custody = Custody::deserialize(&fields)?;
         let documents = custody.documents.clone();
         let record = Record::of(self.name(path), file_digest(file), place, custody, &fields)?;
@@ -135,28 +141,31 @@ impl Reader<'_> {
 
     fn check_detached_signature(&mut self, path: &Path, file: &[u8], key: PublicKey) {
         let signature_path = ReportFiles::signature_of(path);
-        if read_companion(&signature_path).is_some_and(|signature| !key.has_signed(file, &signature)) {
+        if read_regular_file(&signature_path).is_some_and(|signature| !key.has_signed(file, &signature)) {
             self.fault(&signature_path, "it is not the signature of the file beside it");
         }
     }
 
-    /// Returns the certificate at `path` if it has this `digest`, and adds a fault otherwise.
+    /// Returns the certificate at `path` if it has this `digest`, and notes a fault otherwise.
     fn check_certificate(&mut self, path: &Path, digest: &str) -> Option<Vec<u8>> {
-        let fault = match read_companion(path) {
-            Some(file) if file_digest(&file) == digest => return Some(file),
-            Some(_) => "it is not its report's certificate, and was changed or swapped",
-            None => "the certificate is missing",
-        };
-        self.fault(path, fault);
+        match read_regular_file(path) {
+            Some(file) if file_digest(&file) == digest => {
+                self.found.insert(digest.into());
+                return Some(file);
+            }
+            Some(_) => self.fault(path, "it is not its report's certificate, and was changed or swapped"),
+            None => self.missing.push((digest.into(), path.into())),
+        }
         None
     }
 
     /// Checks the certificates of a report that lists no digests. Its HTML shows the report's `signature`.
     fn check_older_certificates(&mut self, files: &ReportFiles, signature: &str, key: PublicKey) {
-        if read_companion(&files.certificate).is_some_and(|html| !String::from_utf8_lossy(&html).contains(signature)) {
+        if read_regular_file(&files.certificate).is_some_and(|html| !String::from_utf8_lossy(&html).contains(signature))
+        {
             self.fault(&files.certificate, "it is not its report's certificate");
         }
-        if let Some(pdf) = read_companion(&files.pdf()) {
+        if let Some(pdf) = read_regular_file(&files.pdf()) {
             self.check_detached_signature(&files.pdf(), &pdf, key);
         }
     }

@@ -33,6 +33,24 @@ impl Name {
         }
     }
 
+    /// Whether both names are those of images, and of different ones. A copy is another image.
+    pub fn is_another_image_than(&self, other: &Self) -> bool {
+        match (self.birth_and_inode(), other.birth_and_inode()) {
+            (Some((birth, Some(inode))), Some((other_birth, Some(other_inode)))) => {
+                birth != other_birth || inode != other_inode
+            }
+            (Some((birth, _)), Some((other_birth, _))) => birth != other_birth,
+            _ => false,
+        }
+    }
+
+    fn birth_and_inode(&self) -> Option<(&str, Option<&str>)> {
+        let Self::Own(name) = self else { return None };
+        let rest = name.strip_prefix("born ")?;
+        let (birth, after) = rest.split_at(rest.find([',', ' '])?);
+        Some((birth, after.strip_prefix(", inode ")))
+    }
+
     /// The name that an older version gives to the image at `path` that has this name.
     pub fn older_form(&self, path: &str) -> Option<Self> {
         let Self::Own(name) = self else { return None };

@@ -27,7 +27,7 @@ pub use standing::Standing;
 
 /// What no audit of a folder can show.
 const LIMITS: [&str; 4] = [
-    "Records may be missing from the end of a chain. Compare its last number and digest with the station's chain.json.",
+    "Records may be missing from the end of a chain. Compare its last number and digest with the station's chain.json, whose list `opened` must be empty.",
     "Whoever holds a station's secret key can sign a whole other chain.",
     "A medium that was never sanitized leaves no record. Compare the register with your inventory.",
     "Names, tags and times are as the station was told them, and a medium may have been used since its last record.",

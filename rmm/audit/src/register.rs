@@ -94,7 +94,7 @@ pub(crate) fn build(records: &[Record], findings: &mut Findings) -> Vec<Medium> 
     media
 }
 
-fn runs_in(records: &[Record]) -> impl Iterator<Item = (&Record, &Run)> {
+pub(crate) fn runs_in(records: &[Record]) -> impl Iterator<Item = (&Record, &Run)> {
     records.iter().filter_map(|record| match &record.body {
         Body::Run(run) => Some((record, &**run)),
         _ => None,
@@ -135,8 +135,12 @@ fn sort_by_medium<'a>(records: &'a [Record], findings: &mut Findings) -> Vec<Cas
             Some(digest) => case_of_report.get(digest),
             None => by_name,
         };
+        let has_read_another = |index: &usize| {
+            by_name.is_some_and(|other| other != index)
+                || cases[*index].reports.iter().all(|(_, run)| run.name.is_another_image_than(name))
+        };
         match index {
-            Some(index) if by_name.is_some_and(|other| other != index) => {
+            Some(index) if has_read_another(index) => {
                 findings.warnings.push(format!(
                     "{} has read one medium against another's report, and counts for neither",
                     record.path

@@ -47,7 +47,7 @@ impl Standing {
             Self::Verified => return None,
             Self::SelfVerified => "only someone who took part in its run has verified it",
             Self::Unverified => "nobody has verified the medium against its latest report",
-            Self::VerificationFailed => "its latest verification has not passed",
+            Self::VerificationFailed => "a verification has not passed, and no full one has since",
             Self::Failed => "its latest run has failed",
             Self::Unfinished => "its latest run has not ended",
             Self::Unproven => "its latest run has not proven the erase",
@@ -111,7 +111,11 @@ fn judge_verifications(
     let mut passes = relevant;
     if let Some((failure, _)) = last_failure {
         warnings.push(format!("it has failed the earlier verification {}", failure.path));
-        passes.retain(|(record, _)| record.is_after(failure));
+        // A sample may miss what the failed verification has found.
+        passes.retain(|(record, verification)| record.is_after(failure) && verification.verdict == "pass");
+        if passes.is_empty() {
+            return Standing::VerificationFailed;
+        }
     }
     for name in passes.iter().filter_map(|(_, verification)| verification.operator.as_ref()) {
         if !medium.verified_by.contains(name) {

@@ -14,8 +14,8 @@ use rmm_sanitize::verify::Scanner;
 use rmm_sanitize::{Contents, RunState};
 use serde::Serialize;
 
-use crate::filing::Destination;
-use crate::sanitize::RunReport;
+use crate::filing::{Destination, report_path};
+use crate::sanitize::{RunReport, batch_name};
 
 const SECTOR: usize = 512;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -23,6 +23,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A medium whose run waits for a review.
 pub struct Review {
     device: Device,
+    /// The name of the medium's report in a folder.
+    name: String,
     failed: Vec<BlockId>,
 }
 
@@ -47,7 +49,7 @@ pub struct FailedBlock {
 pub struct Decision {
     pub operator: String,
     pub blocks: Vec<BlockId>,
-    /// Where a copy of the new report goes.
+    /// The file or the folder that a copy of the new report goes to.
     pub report: Option<PathBuf>,
     /// The folder of the run's station, if that has moved.
     pub station: Option<PathBuf>,
@@ -72,7 +74,7 @@ impl Review {
         let device = make_device(&opened)?;
         device.media.start_untouched();
         let failed = device.media.failed_blocks()?;
-        Ok(Self { device, failed })
+        Ok(Self { device, name: batch_name(&opened.identity()?, |_| false), failed })
     }
 
     /// Reads every failed block. A later acceptance covers the bytes that were read here.
@@ -124,6 +126,7 @@ impl Review {
         for &id in &blocks {
             self.check_has_failed(id)?;
         }
+        let report = report.map(|path| report_path(&path, &self.name)).transpose()?;
         let destination = report.as_deref().map(Destination::check).transpose()?.map(Arc::new);
         if let Some(destination) = &destination {
             self.device.folder.copy_reports_to(destination.clone());

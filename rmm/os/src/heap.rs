@@ -13,10 +13,18 @@ pub fn keep_trimmed() -> std::io::Result<()> {
         std::thread::Builder::new().name("trim".into()).spawn(|| {
             loop {
                 std::thread::sleep(INTERVAL);
-                // SAFETY: it takes no pointer, locks each arena, and releases only pages that are free.
-                unsafe { libc::malloc_trim(0) };
+                trim();
             }
         })?;
     }
     Ok(())
+}
+
+/// Gives the memory that is free now back.
+pub fn trim() {
+    // SAFETY: it takes no pointer, locks each arena, and releases only pages that are free.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }

@@ -12,11 +12,12 @@ use crate::contents::{Contents, OldSectors, SECTOR};
 use crate::patience::Patience;
 use crate::{directory, markers};
 
-const READ_SIZE: u64 = 1 << 20;
+/// The length of a read. Its data are still in the processor's cache when they are sorted.
+const READ_SIZE: u64 = 512 << 10;
 /// How many reads sample the disk before the erase. Their fingerprints take up to 9 MiB.
-const SAMPLE_READS: u64 = 256;
+const SAMPLE_READS: u64 = 512;
 /// How many connections read side by side, where the module takes that many.
-const CONNECTIONS: usize = 3;
+const CONNECTIONS: usize = 4;
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// What is known of the disks from before the erase.

@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
-use rmm_certify::filing::{Filed, Filing};
+use rmm_cartridge::state_home::escaped;
+use rmm_certify::filing::{Filed, Filing, report_path};
 use rmm_device::ReportStage;
 use rmm_jobs::Progress;
 use rmm_sanitize::{Action, Participant, Particulars};
@@ -66,7 +67,9 @@ struct Run<'a> {
 pub fn sanitize(mut module: Module, order: &Order, operator: &dyn Operator) -> anyhow::Result<Sanitized> {
     module.check_takes_commands()?;
     ensure!(!order.review || order.particulars.operator.is_some(), "--review needs your name; give --operator");
-    let filing = Filing::new(order.station.as_deref(), order.report.as_deref())?;
+    let name = escaped(&module.identity().serial.unwrap_or_else(|| module.name.clone()));
+    let json = order.report.as_deref().map(|path| report_path(path, &name)).transpose()?;
+    let filing = Filing::new(order.station.as_deref(), json.as_deref())?;
     operator.confirm(&module)?;
     let patience = Patience { timeout: order.timeout, stop: operator.begin_work()? };
     commands_of(&mut module)?.check_identity(patience).context("nothing was erased")?;

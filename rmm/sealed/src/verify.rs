@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
-use rmm_certify::filing::{check_verification_path, file_verification, open_station};
+use rmm_certify::filing::{check_verification_path, file_verification, open_station, visit_records};
 use rmm_certify::keys::read_given_key;
 use rmm_certify::signed;
 use rmm_jobs::Progress;
@@ -72,18 +73,23 @@ pub fn verify(
     ask_for_cycle: Option<&dyn Fn() -> anyhow::Result<()>>,
     progress: &dyn Progress,
 ) -> anyhow::Result<Verification> {
-    if let Some(path) = &check.record {
+    let folder = check.report.as_deref().filter(|path| path.is_dir());
+    let record_path = check.record.as_deref().or(folder);
+    if let Some(path) = record_path {
         check_verification_path(path)?;
     }
     let station = open_station(check.station.as_deref())?;
     let given_key = check.public_key.as_deref().map(read_given_key).transpose()?.map(|it| it.key);
-    let report = check.report.as_deref().map(read_report).transpose()?;
+    let report = match folder {
+        Some(folder) => Some(read_report(&find_latest_report(folder, &module)?)?),
+        None => check.report.as_deref().map(read_report).transpose()?,
+    };
     let started = Timestamp::now();
     let patience = Patience { timeout: check.timeout, stop: &AtomicBool::new(false) };
     let power_cycle = ask_for_cycle.map(|ask| look::cycle_power(&mut module, ask)).transpose()?;
     if let Some(commands) = &mut module.commands {
         let status = commands.status(patience)?;
-        anyhow::ensure!(!status.is_at_work(), "the module is at work, and says {}", status.text);
+        ensure!(!status.is_at_work(), "the module is at work, and says {}", status.text);
     }
     let mut seen = Seen::default();
     seen.read(&module, &Before::default(), patience, progress)?;
@@ -130,16 +136,33 @@ pub fn verify(
         seen,
         record: None,
     };
-    verification.record = Some(file_verification(&station, &verification, check.record.as_deref())?.path);
+    verification.record = Some(file_verification(&station, &verification, record_path)?.path);
     Ok(verification)
+}
+
+/// The path of the latest report in `folder` that has the serial number of `module`.
+fn find_latest_report(folder: &Path, module: &Module) -> anyhow::Result<PathBuf> {
+    let serial = module.identity().serial;
+    let mut reports = Vec::new();
+    visit_records(folder, |path, file| {
+        if let Ok((report, _)) = read_signed::<Report>(file)
+            && serial.is_some()
+            && report.said.identity.serial == serial
+        {
+            reports.push((report.issued, path.to_owned()));
+        }
+    })?;
+    let (_, path) =
+        reports.into_iter().max().with_context(|| format!("{} has no report of this module", folder.display()))?;
+    Ok(path)
 }
 
 /// Returns the report at `path`, the key that has signed it, and its digest.
 fn read_report(path: &Path) -> anyhow::Result<(Report, PublicKey, String)> {
     let file = signed::read(path)?;
     let (report, key) = read_signed::<Report>(&file)
-        .map_err(|error| anyhow::anyhow!("{} is no sound report of a module: {error}", path.display()))?;
-    anyhow::ensure!(report.kind == KIND, "{} is no report of a module", path.display());
+        .map_err(|error| anyhow!("{} is no sound report of a module: {error}", path.display()))?;
+    ensure!(report.kind == KIND, "{} is no report of a module", path.display());
     Ok((report, key, file_digest(&file)))
 }
 

@@ -173,7 +173,7 @@ pub struct Sanitize {
     pub dry_run: bool,
     #[command(flatten)]
     pub module: Module,
-    /// Copy the signed JSON report here, with its certificates, signatures and key; for several media, a folder
+    /// Copy the signed JSON report to this file, or into this folder, with its certificates, signatures and key
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
     /// Purge: add the drive's own erase, and exit 1 unless it is shown to have worked

@@ -21,7 +21,7 @@ pub struct Review {
     /// Your name, for the signed data
     #[arg(long, value_name = "NAME")]
     pub operator: Option<Remark>,
-    /// Copy the new report here, with its certificates, signatures and key
+    /// Copy the new report to this file, or into this folder, with its certificates, signatures and key
     #[arg(long, value_name = "FILE", requires = "accept")]
     pub report: Option<PathBuf>,
     /// The folder of the station that has signed the run, if it has moved

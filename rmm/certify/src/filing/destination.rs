@@ -74,7 +74,7 @@ impl Destination {
             contents.push(signed::read(&path)?);
         }
         let paths = ReportFiles::beside(self.json.clone()).all();
-        let files: Vec<_> = paths.into_iter().zip(contents.iter().map(Vec::as_slice)).rev().collect();
+        let files: Vec<_> = paths.into_iter().zip(contents.iter().map(Vec::as_slice)).collect();
         self.write_files(key, &files, &contents[0])
     }
 
@@ -89,13 +89,20 @@ impl Destination {
         let is_superseded = |earlier: &EarlierReport| {
             earlier.bytes == json || (earlier.heading.provisional && earlier.heading.run_id == heading.run_id)
         };
-        let has_files = all_files(&self.json).iter().any(|path| !signed::is_absent_or_empty(path));
-        if has_files && !self.earlier_report().is_some_and(|earlier| is_superseded(&earlier)) {
+        if self.earlier_report().is_some_and(|earlier| is_superseded(&earlier)) {
+            let pdf = ReportFiles::beside(self.json.clone()).pdf();
+            if pdf.exists() {
+                fs::remove_file(&pdf).with_context(|| format!("cannot remove {}", pdf.display()))?;
+            }
+        } else if all_files(&self.json).iter().any(|path| !signed::is_absent_or_empty(path)) {
             self.keep_earlier_files()?;
         }
-        signed::write(&signed::key_path_for(&self.json), key.pem().as_bytes())?;
-        for (path, bytes) in files {
-            signed::write(path, bytes)?;
+        let pem = key.pem();
+        let key_file = (signed::key_path_for(&self.json), pem.as_bytes());
+        for path in all_files(&self.json) {
+            if let Some((_, bytes)) = files.iter().chain([&key_file]).find(|(name, _)| *name == path) {
+                signed::write(&path, bytes)?;
+            }
         }
         Ok(())
     }
@@ -107,10 +114,9 @@ impl Destination {
         is_report.then_some(EarlierReport { bytes, heading, key })
     }
 
-    /// Renames the files that have the destination's names. The JSON file goes first, so that no script takes the
-    /// earlier report for the new one.
+    /// Renames the files that have the destination's names.
     fn keep_earlier_files(&self) -> anyhow::Result<()> {
-        for (from, to) in all_files(&self.json).iter().zip(all_files(&self.free_earlier_name()?)) {
+        for (from, to) in all_files(&self.json).iter().zip(all_files(&self.free_earlier_name()?)).rev() {
             if !signed::is_absent_or_empty(from) {
                 fs::rename(from, &to).with_context(|| format!("cannot keep {} as {}", from.display(), to.display()))?;
             }
@@ -142,11 +148,12 @@ impl ReportReceiver for Destination {
     }
 }
 
-/// The files of the report at `json`, and its public key. The JSON file is the first.
-fn all_files(json: &Path) -> Vec<PathBuf> {
-    let mut paths = Vec::from(ReportFiles::beside(json.to_owned()).all());
-    paths.push(signed::key_path_for(json));
-    paths
+/// The files of the report at `json`, and its public key. They are written in this order, and taken away in the
+/// reverse, so that what a kill leaves is still known as a report of ours.
+fn all_files(json: &Path) -> [PathBuf; 6] {
+    let [json, json_signature, html, pdf, pdf_signature] = ReportFiles::beside(json.to_owned()).all();
+    let key = signed::key_path_for(&json);
+    [json, json_signature, key, html, pdf_signature, pdf]
 }
 
 /// Whether the file at `path` is one of the `files` of an earlier report, which was signed with `key`.
@@ -165,7 +172,7 @@ fn is_file_of_report(path: &Path, files: &ReportFiles, key: PublicKey) -> bool {
 }
 
 /// Reads the file at `path`, unless it is a link, a device or a folder.
-pub(crate) fn read_regular_file(path: &Path) -> Option<Vec<u8>> {
+pub fn read_regular_file(path: &Path) -> Option<Vec<u8>> {
     let is_regular = fs::symlink_metadata(path).is_ok_and(|found| found.is_file());
     if is_regular { signed::read(path).ok() } else { None }
 }

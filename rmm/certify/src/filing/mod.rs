@@ -3,6 +3,7 @@
 mod destination;
 mod numbered;
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -14,7 +15,8 @@ use serde::Serialize;
 
 use crate::signed;
 use crate::verify::VERIFICATIONS;
-pub(crate) use destination::{Destination, read_regular_file};
+pub(crate) use destination::Destination;
+pub use destination::read_regular_file;
 pub(crate) use numbered::file_numbered;
 
 /// A record that has been signed and stored.
@@ -55,6 +57,43 @@ impl Filing {
         destination.write(&record).with_context(|| describe_lost_copy(&record))?;
         Ok(Filed { path: destination.json.clone(), record })
     }
+}
+
+/// Whether the user means a folder by `path`: it is one, or it ends in a slash.
+pub fn names_a_folder(path: &Path) -> bool {
+    path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/")
+}
+
+/// The JSON file that the user means by `path`: that file, or `NAME.json` in that folder, which is made if need be.
+pub fn report_path(path: &Path, name: &str) -> anyhow::Result<PathBuf> {
+    if !names_a_folder(path) {
+        return Ok(path.to_owned());
+    }
+    rmm_media::make_folder(path).with_context(|| format!("cannot make {}", path.display()))?;
+    Ok(path.join(format!("{name}.json")))
+}
+
+/// Whether `path` may be a record's JSON file. A user may give that any name but a certificate's.
+pub fn is_record_name(path: &Path) -> bool {
+    match path.extension().and_then(|it| it.to_str()) {
+        Some("json") => true,
+        Some("pdf" | "html" | "pem") => false,
+        _ => ReportFiles::signature_of(path).exists(),
+    }
+}
+
+/// Calls `visit` with the path and the bytes of each file in `folder` that may be a record.
+pub fn visit_records(folder: &Path, mut visit: impl FnMut(&Path, &[u8])) -> anyhow::Result<()> {
+    let context = || format!("cannot read {}", folder.display());
+    for entry in fs::read_dir(folder).with_context(context)? {
+        let path = entry.with_context(context)?.path();
+        if is_record_name(&path)
+            && let Some(file) = read_regular_file(&path)
+        {
+            visit(&path, &file);
+        }
+    }
+    Ok(())
 }
 
 /// Opens the station in `folder`, or else the user's default station.

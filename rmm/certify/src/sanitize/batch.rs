@@ -66,7 +66,11 @@ impl<'a> Batch<'a> {
         for subject in subjects {
             let mut copies = None;
             if let Some(path) = &options.report {
-                let json = if options.has_several_media() { report_path(path, &subject, &tasks) } else { path.clone() };
+                let json = if options.has_several_media() {
+                    report_path(path, &subject, &tasks)
+                } else {
+                    filing::report_path(path, &subject.name)?
+                };
                 copies = Some(Arc::new(subject.check_destination(&json, progress)?));
             }
             tasks.push(MediumTask::new(tasks.len(), subject, copies, make_device)?);

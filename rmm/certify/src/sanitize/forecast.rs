@@ -7,6 +7,7 @@ use rmm_media::{AlignedBuffer, Description, Drive, Storage, chunks};
 use serde::Serialize;
 
 use super::{Options, Subject};
+use crate::filing::names_a_folder;
 
 /// How long the medium is read to measure its speed.
 const MEASURING_TIME: Duration = Duration::from_secs(1);
@@ -32,6 +33,7 @@ pub fn forecast<'a>(
 ) -> anyhow::Result<Vec<Forecast<'a>>> {
     if let [subject] = subjects
         && let Some(json) = &options.report
+        && !names_a_folder(json)
     {
         subject.check_destination(json, progress)?;
     }

@@ -1,14 +1,13 @@
 //! Finds each medium's latest report in a folder of reports.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use rmm_sanitize::{FullReport, MediumIdentity};
 
 use super::report::{is_in_card_reader, is_later};
-use crate::filing::read_regular_file;
+use crate::filing::visit_records;
 
 /// The reports that match one medium.
 #[derive(Default)]
@@ -20,20 +19,14 @@ struct Matches {
 /// Returns the path of the latest report of each of `media` in `folder`, or why it has none.
 pub(super) fn find_latest(folder: &Path, media: &[&MediumIdentity]) -> anyhow::Result<Vec<anyhow::Result<PathBuf>>> {
     let mut all_matches: Vec<Matches> = media.iter().map(|_| Matches::default()).collect();
-    let context = || format!("cannot read {}", folder.display());
-    for entry in fs::read_dir(folder).with_context(context)? {
-        let path = entry.with_context(context)?.path();
-        if path.extension().is_none_or(|it| it != "json") {
-            continue;
-        }
-        let Some(file) = read_regular_file(&path) else { continue };
-        let Ok((full, _)) = FullReport::from_signed(&file) else { continue };
+    visit_records(folder, |path, file| {
+        let Ok((full, _)) = FullReport::from_signed(file) else { return };
         for (medium, matches) in media.iter().zip(&mut all_matches) {
             if full.medium().is_same(medium) {
-                matches.add(&path, &full);
+                matches.add(path, &full);
             }
         }
-    }
+    })?;
     Ok(media.iter().zip(all_matches).map(|(medium, matches)| matches.choose(medium, folder)).collect())
 }
 

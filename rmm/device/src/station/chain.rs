@@ -7,13 +7,15 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use jiff::Timestamp;
 use rmm_media::{inherit_owner, make_inherited_folder, replace_file};
 use rmm_sanitize::pages::Pages;
-use rmm_sanitize::{ChainLink, Custody, file_digest};
-use serde::{Deserialize, Serialize};
+use rmm_sanitize::{Custody, file_digest};
+use serde::Serialize;
 
+use super::head::Head;
 use super::{SignedRecord, Station};
-use crate::state::{FORMAT, read_json};
+use crate::state::read_json;
 use crate::{ReportFiles, StateError};
 
 const RECORDS: &str = "records";
@@ -26,17 +28,6 @@ pub enum ReportStage {
     /// It stands in for the run's next report, in case a power cut prevents that one. It is not in the chain.
     Provisional,
     Final,
-}
-
-/// The chain's latest record.
-#[derive(Default, Deserialize, Serialize)]
-struct Head {
-    format: u32,
-    number: u64,
-    sha256: Option<String>,
-    /// The folder outside the station that the record was put into.
-    filed_in: Option<String>,
-    filed_since: u64,
 }
 
 impl Station {
@@ -54,12 +45,15 @@ impl Station {
         if stage == ReportStage::Provisional {
             let mut report = self.sign(document, Some(pages), Custody { provisional: true, ..Custody::default() })?;
             if self.can_keep_records() {
-                self.make_records_folder()?;
+                let _lock = self.lock_records()?;
                 keep(&mut report, provisional_path)?;
+                let mut head = self.read_head()?;
+                head.note_opening(run_id, self.name_of_outside_folder(filed_in));
+                self.write_head(&head)?;
             }
             return Ok(report);
         }
-        let report = self.append(document, Some(pages), filed_in)?;
+        let report = self.append(document, Some((run_id, pages)), filed_in)?;
         if report.kept_at.is_some() {
             remove_report(provisional_path)?;
         }
@@ -72,35 +66,43 @@ impl Station {
         self.append(document, None, filed_in)
     }
 
+    /// Adds a record to the chain. A report has a `run`: its ID, and its certificate.
     fn append(
         &self,
         document: &impl Serialize,
-        pages: Option<Pages>,
+        run: Option<(&str, Pages)>,
         filed_in: Option<&Path>,
     ) -> Result<SignedRecord, StateError> {
+        let (run_id, pages) = run.unzip();
         if !self.can_keep_records() {
             tracing::warn!("{} cannot be written, so this record is in no chain", self.folder.display());
             return self.sign(document, pages, Custody::default());
         }
-        // Runs on several media, and several commands, end at the same time.
-        let records = self.make_records_folder()?;
-        let lock = File::open(&records).map_err(error_at(&records))?;
-        lock.lock().map_err(error_at(&records))?;
-
-        let head = self.read_head()?;
-        let number = head.number.saturating_add(1);
-        let filed_in = filed_in.and_then(|it| it.canonicalize().ok()).map(|it| it.to_string_lossy().into_owned());
-        let filed_since = if filed_in.is_some() && filed_in == head.filed_in { head.filed_since } else { number };
-        let link = ChainLink { number, previous: head.sha256, filed_since };
+        let _lock = self.lock_records()?;
+        let mut head = self.read_head()?;
+        let link = head.next_link(run_id, self.name_of_outside_folder(filed_in));
+        let path = self.record_path(link.number);
         let mut record = self.sign(document, pages, Custody { chain: Some(link), ..Custody::default() })?;
-        keep(&mut record, self.record_path(number))?;
-
-        let sha256 = Some(file_digest(record.json.as_bytes()));
-        let head = Head { format: FORMAT, number, sha256, filed_in, filed_since };
-        let path = self.folder.join(HEAD_FILE);
-        let text = serde_json::to_string_pretty(&head).map_err(|cause| error_at(&path)(cause.into()))? + "\n";
-        write_file(&path, text.as_bytes())?;
+        keep(&mut record, path)?;
+        head.advance(file_digest(record.json.as_bytes()));
+        self.write_head(&head)?;
         Ok(record)
+    }
+
+    /// A name for `folder` that a new folder at the same path does not have. `None` for a folder of the station's own.
+    fn name_of_outside_folder(&self, folder: Option<&Path>) -> Option<String> {
+        let folder = folder?.canonicalize().ok()?;
+        if self.folder.canonicalize().is_ok_and(|station| folder.starts_with(station)) {
+            return None;
+        }
+        let born = fs::metadata(&folder).and_then(|it| it.created()).ok().and_then(|it| Timestamp::try_from(it).ok());
+        Some(born.map_or_else(|| folder.display().to_string(), |born| format!("{}, made {born}", folder.display())))
+    }
+
+    fn write_head(&self, head: &Head) -> Result<(), StateError> {
+        let path = self.folder.join(HEAD_FILE);
+        let text = serde_json::to_string_pretty(head).map_err(|cause| error_at(&path)(cause.into()))? + "\n";
+        write_file(&path, text.as_bytes())
     }
 
     /// Reads `chain.json`, and follows any records that were written after it.
@@ -109,7 +111,7 @@ impl Station {
         while let Some(number) = head.number.checked_add(1) {
             let path = self.record_path(number);
             match fs::read(&path) {
-                Ok(file) => head = Head { number, sha256: Some(file_digest(&file)), ..Head::default() },
+                Ok(file) => head.advance(file_digest(&file)),
                 Err(error) if error.kind() == io::ErrorKind::NotFound => break,
                 Err(error) => return Err(error_at(&path)(error)),
             }
@@ -131,10 +133,16 @@ impl Station {
         rmm_os::file::check_writable(&self.folder).is_ok()
     }
 
-    fn make_records_folder(&self) -> Result<PathBuf, StateError> {
+    /// Locks the chain until the result is dropped. Runs on several media, and several commands, end at the same time.
+    fn lock_records(&self) -> Result<File, StateError> {
         let records = self.folder.join(RECORDS);
-        make_inherited_folder(&records).map_err(error_at(&records))?;
-        Ok(records)
+        let lock = || {
+            make_inherited_folder(&records)?;
+            let folder = File::open(&records)?;
+            folder.lock()?;
+            Ok(folder)
+        };
+        lock().map_err(error_at(&records))
     }
 
     fn record_path(&self, number: u64) -> PathBuf {

@@ -1,6 +1,7 @@
 //! A station: a signing key, and the chain of all the records that it has signed.
 
 mod chain;
+mod head;
 mod signed_record;
 
 use std::fs::File;

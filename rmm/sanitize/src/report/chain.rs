@@ -26,8 +26,13 @@ pub struct ChainLink {
     pub number: u64,
     /// The SHA-256 digest of the JSON file of the record before, or `None` for the first.
     pub previous: Option<String>,
-    /// All records from this number up to this one were put into the same folder.
+    /// The number at which the records of this one's folder begin. Records that were put into no folder count for the
+    /// next folder.
     pub filed_since: u64,
+    /// The IDs of the other runs that have begun since the record before, for this folder or for none. So a run that
+    /// was killed is in the chain too.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub opened: Vec<String>,
 }
 
 /// The SHA-256 digests of a report's certificates.
