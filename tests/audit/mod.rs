@@ -88,7 +88,8 @@ fn a_medium_stands_by_its_latest_run_and_by_a_second_persons_check_of_that() {
     sanitize(&scratch, "c", "TAG-c", &["--faults", "faults.toml"]).fails(1, "FAIL");
     assert_eq!(standings(&scratch), json!(["unverified", "verification-failed", "failed"]));
 
-    // Neither a sample nor a clean copy makes up for the failure. The sample passes, as one that misses the place would.
+    // Neither a sample nor a clean copy makes up for the failure. The sample passes, as one that misses the place
+    // would.
     scratch.patch("b", 0, &scratch.read("a"));
     scratch.rmm(["verify", "b", "--station", "station", "--report", "week", "--sample", "1"]).ok();
     scratch.write("copy", scratch.read("a"));

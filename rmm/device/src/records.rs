@@ -194,8 +194,8 @@ impl StateFolder {
         ReportFiles::beside(self.path().join(relative_report_paths(run, verdict).json))
     }
 
-    /// Signs and saves a report. The signing station keeps every report. In `reports/`, a run keeps its latest report of
-    /// each verdict, but its "incomplete" report is deleted once it has another.
+    /// Signs and saves a report. The signing station keeps every report. In `reports/`, a run keeps its latest report
+    /// of each verdict, but its "incomplete" report is deleted once it has another.
     pub(crate) fn save_report(
         &self,
         full: &FullReport,

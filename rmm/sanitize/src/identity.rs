@@ -40,7 +40,8 @@ impl MediumIdentity {
     }
 
     /// Whether the medium has a name that no other has: a drive's own serial number, or an image's birth time.
-    /// A reader gives its serial number to every card, an image gives its birth time to each slice, and inodes are reused.
+    /// A reader gives its serial number to every card, an image gives its birth time to each slice, and inodes are
+    /// reused.
     #[doc(hidden)]
     pub fn has_own_name(&self) -> bool {
         let description = &self.description;

@@ -133,8 +133,8 @@ impl RunState {
         self.head = digest_of_start(raw);
     }
 
-    /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if it is that medium, but
-    /// cannot be read.
+    /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if it is that medium,
+    /// but cannot be read.
     ///
     /// It is that medium only on positive evidence: its own name, the run's label, or the run's address stamps. A
     /// uniform fill is none, since a new card has one too.
@@ -163,8 +163,8 @@ impl RunState {
         if is_untouched { Some(true) } else { self.record.has_left_traces_on(raw) }
     }
 
-    /// Whether the run may have gone on to another medium, which nothing tells from the one that it began on. Such a run
-    /// must not go on, since its report would name the wrong medium.
+    /// Whether the run may have gone on to another medium, which nothing tells from the one that it began on. Such a
+    /// run must not go on, since its report would name the wrong medium.
     #[doc(hidden)]
     pub fn is_on_unknown_medium(&self) -> bool {
         self.may_be_swapped && !self.medium().has_own_name()

@@ -13,8 +13,8 @@ use super::Options;
 use super::batch::MediumTask;
 use crate::verify::changed_acceptances;
 
-/// The report of the latest run on the medium of `task`, if that run has done all that `options` ask for, under the same
-/// `asset_tag` and `station`.
+/// The report of the latest run on the medium of `task`, if that run has done all that `options` ask for, under the
+/// same `asset_tag` and `station`.
 pub(super) fn find(
     task: &MediumTask,
     options: &Options,

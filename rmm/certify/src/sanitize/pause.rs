@@ -6,8 +6,8 @@ use super::Subject;
 use super::batch::{MakeDevice, MediumTask};
 use crate::power_cycle::{self, AskForCycle, Departing, Returned};
 
-/// Closes the media of the `paused` tasks, and has the user cycle their power. Returns each task's index, with a new task
-/// for the medium or the reason why there is none.
+/// Closes the media of the `paused` tasks, and has the user cycle their power. Returns each task's index, with a new
+/// task for the medium or the reason why there is none.
 pub(super) fn cycle_power(
     paused: Vec<MediumTask>,
     make_device: MakeDevice<'_>,

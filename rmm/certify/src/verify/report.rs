@@ -39,8 +39,8 @@ pub struct CheckedReport {
     pub(super) full: FullReport,
 }
 
-/// Checks the report `file`, which was read from `path`, and adds its problems to `concerns`. Returns `None` if the file is not a validly signed
-/// report.
+/// Checks the report `file`, which was read from `path`, and adds its problems to `concerns`. Returns `None` if the
+/// file is not a validly signed report.
 pub(super) fn check(
     path: &Path,
     file: &[u8],

@@ -96,8 +96,8 @@ impl Engine<'_> {
         if self.run_state.annex.kept_old_data.len() > count_before { self.save() } else { Ok(()) }
     }
 
-    /// Whether `block`, which has just shown old data, does so again with no write in between. One wrong read may be the
-    /// cable's fault.
+    /// Whether `block`, which has just shown old data, does so again with no write in between. One wrong read may be
+    /// the cable's fault.
     fn shows_old_data_again(&mut self, block: BlockId) -> Result<bool, Halt> {
         if self.run_state.annex.kept_old_data.contains(&block) {
             return Ok(true);

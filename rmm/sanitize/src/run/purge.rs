@@ -87,8 +87,8 @@ impl Engine<'_> {
             && markers.iter().all(is_refused)
     }
 
-    /// Writes the markers, and returns the places of those that were read back. The address test's data are not enough, since an
-    /// earlier try may have erased them already.
+    /// Writes the markers, and returns the places of those that were read back. The address test's data are not enough,
+    /// since an earlier try may have erased them already.
     fn plant_markers(&mut self, markers: AddressPattern) -> Result<Vec<Range<u64>>, Halt> {
         let size = self.link.raw.size();
         let content = Content::Addresses(markers);
