@@ -1,5 +1,10 @@
 //! What earlier releases stored. Never change a fixture: add a folder for each new format version.
 
+use std::fs;
+use std::time::UNIX_EPOCH;
+
+use serde_json::json;
+
 use crate::support::*;
 
 #[test]
@@ -45,5 +50,33 @@ fn format_2_opens_whole() {
         server.telnet().expect(&[(".MEDIA P", "PHYSICAL 4096 16 4096 512 0"), (".BBREAD 03", "E 01")]);
         assert_eq!(server.file("flight"), "0123456789".repeat(2000).as_bytes());
         assert_eq!(server.telnet().job(".BIT"), "S 01 00 00");
+    }
+}
+
+/// Each release was killed in the second write of its first run.
+#[test]
+fn a_killed_run_of_each_format_goes_on_and_is_verified() {
+    for fixture in ["format-1-killed", "format-2-killed"] {
+        let scratch = Scratch::new();
+        scratch.run("cp", ["-r", &in_repository(&format!("tests/fixtures/{fixture}/.")), "."]).ok();
+        // The run knows its image by the birth time, which no copy keeps.
+        let born = fs::metadata(scratch.path("v.img")).unwrap().created().unwrap().duration_since(UNIX_EPOCH).unwrap();
+        let mut state = scratch.json("v.img.state/sanitize.json");
+        state["record"]["run"]["medium"]["file_id"] =
+            json!(format!("born {}.{:09}", born.as_secs(), born.subsec_nanos()));
+        scratch.write("v.img.state/sanitize.json", state.to_string());
+
+        let key = "v.img.state/public-key.json";
+        let audit = ["audit", "v.img.state", "--public-key", key];
+        scratch.rmm(audit).fails(1, "UNFINISHED");
+
+        scratch.rmm(["sanitize", "v.img", "--yes", "--config", "rmm.toml", "--report", "r.json"]).ok();
+        let report = scratch.json("r.json");
+        assert_eq!(report["run"], 1, "{fixture}");
+        assert_eq!(report["restarts"], 0, "{fixture}");
+        assert_eq!(report["interruptions"][0]["step"], "second-write", "{fixture}");
+
+        scratch.rmm(["verify", "v.img", "--report", "r.json", "--public-key", key]).ok();
+        scratch.rmm(audit).ok();
     }
 }
