@@ -162,6 +162,8 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
                 scratch.rmm(["verify", "v.img", "--state", &format!("{folder}/{edge}"), "--report", &report]).ok();
             }
         }
+        // Only so many state folders fit on the disk.
+        fs::remove_dir_all(scratch.path(&format!("disk/{edge}"))).unwrap();
     }
 }
 
