@@ -44,6 +44,7 @@ BUNDLED = {
     "libusb1-sys": ("libusb, which is under LGPL-2.1-or-later", "libusb/COPYING"),
     "signal-hook": ("C code of its own", "LICENSE-MIT"),
     "tun-tap": ("C code of its own", "LICENSE-MIT"),
+    "walkdir": ("a benchmark of its own in C, which is not built", "LICENSE-MIT"),
 }
 
 # Where toolchains keep the standard library's notices, below their sysroot: rustup's, Arch's and Fedora's, Debian's.
