@@ -1,6 +1,6 @@
 //! The place that the user names for the copy of a run's report.
 //!
-//! The latest report has the name that the user gave. An earlier report under that name is first copied to
+//! The latest report has the name that the user gave. An earlier report under that name is first renamed to
 //! `NAME.earlier-N`, so that no report is ever lost.
 
 use std::fs::{self, File};
