@@ -19,8 +19,8 @@ from pathlib import Path
 from harness import MIB, RMM, machine, run, serving, timed
 
 COUNT_CHANNELS = Path(__file__).resolve().parent.parent / "tests/tools/count_channels.py"
-# Of each hundredth of a second: the data type, the count of channels, and the bytes in each one's packet.
-MIX = [(0x19, 16, 256), (0x09, 4, 2048), (0x40, 2, 16384)]
+# Of each hundredth of a second: the kind of input, its data type and the count of its channels.
+MIX = [("1553IN", 0x19, 16), ("PCMIN", 0x09, 4), ("VIDIN", 0x40, 2)]
 Work = Callable[[], object]
 Command = Callable[["Program"], object]
 # The time of each round, by the name of what was timed.
@@ -37,11 +37,30 @@ def header(channel: int, kind: int, sequence: int, counter: int, length: int) ->
     return head + struct.pack("<H", sum(struct.unpack("<11H", head)) & 0xFFFF)
 
 
+def data_packet_body(kind: int) -> bytes:
+    """Ten bus messages, sixteen PCM frames or 87 transport packets. Their stamps are those of a flight's start."""
+    if kind == 0x19:
+        messages = (struct.pack("<Q3H", 1000 * n, 0, 0, 12) + os.urandom(12) for n in range(10))
+        return with_checksum(struct.pack("<I", 10) + b"".join(messages))
+    if kind == 0x09:
+        frames = (struct.pack("<QH", 6000 * n, 0xF000) + os.urandom(118) for n in range(16))
+        return with_checksum(struct.pack("<I", 0x7F080000) + b"".join(frames))
+    return with_checksum(bytes(4) + os.urandom(87 * 188))
+
+
+def setup_body() -> bytes:
+    inputs = ["TIMEIN", *(name for name, _, count in MIX for _ in range(count))]
+    text = "G\\106:17;G\\OD:01-02-2013;"
+    text += "".join(f"R-1\\TK1-{n}:{n};R-1\\CHE-{n}:T;R-1\\CDT-{n}:{name};" for n, name in enumerate(inputs, 1))
+    return with_checksum(b"\x07\0\0\0" + text.encode() + bytes(-len(text) % 4))
+
+
 def record(path: Path, size: int) -> int:
     """Writes a sound recording of about `size` bytes, and gives the count of its packets."""
-    kinds = [(kind, length) for kind, count, length in MIX for _ in range(count)]
-    channels = [(kind, with_checksum(bytes(4) + os.urandom(length - 4))) for kind, length in kinds]
-    setup, tick, packets = with_checksum(b"\x07\0\0\0G\\106:17;G\\OD:01-02-2013;;;;"), 0, 1
+    channels = [(kind, data_packet_body(kind)) for _, kind, count in MIX for _ in range(count)]
+    setup = setup_body()
+    tick = 0
+    packets = 1
     with path.open("wb", buffering=MIB) as out:
         out.write(header(0, 0x01, 0, 1, len(setup)) + setup)
         while out.tell() < size:
@@ -87,7 +106,7 @@ class Program:
 
     def count_packets(self, expected: int, *words: str | Path) -> None:
         result = json.loads(self.run(*words, "--json"))
-        if result.get("recordings", [result])[0]["packets"] != expected:
+        if result.get("recordings", [result])[0]["packets"] != expected or result.get("warnings"):
             raise RuntimeError(f"{self.path} {words} has not found the recording whole")
 
 
@@ -134,7 +153,7 @@ class Bench:
         self.image_size = f"{options.mib + 3}MiB"
         run(RMM, "image", "create", self.image, "--size", self.image_size, self.recording)
 
-    def measure(self, commands: dict[str, Command], peers: dict[str, Work], prepare: Work) -> Seconds:
+    def measure(self, commands: dict[str, Command], peers: dict[str, Work], prepare: Work, mib: int = 64) -> Seconds:
         """Times each command with both programs, in turn with the peers. Adds the rows for the release and memory."""
         today = Program(RMM)
         release = Program(self.released)
@@ -146,7 +165,7 @@ class Bench:
         for name in commands:
             self.compare(Group.RELEASE, seconds, name, f"the release's {name}", 0.9)
         memory = f"peak memory of {', '.join(commands)}: {today.peak:.1f} MiB, and the release's {release.peak:.1f}"
-        self.rows.append(Row(Group.PEERS, f"{memory} (goal: under 64)", today.peak < 64))
+        self.rows.append(Row(Group.PEERS, f"{memory} (goal: under {mib})", today.peak < mib))
         empty(self.out, self.out_elsewhere)
         return seconds
 
@@ -171,12 +190,18 @@ class Bench:
     def copy_with_dd(self, folder: Path) -> None:
         run("dd", f"if={self.image}", "bs=1M", "status=none", f"of={folder}/copy", "conv=fsync")
 
+    def inspect(self) -> None:
+        commands: dict[str, Command] = {
+            "inspect": lambda rmm: rmm.count_packets(self.packets, "inspect", self.image, "1")
+        }
+        seconds = self.measure(commands, {"a reading dd": self.read_with_dd}, self.from_cold_cache, 32)
+        self.compare(Group.PEERS, seconds, "inspect", "a reading dd", 0.9)
+
     def read(self) -> None:
         def recover(destination: str | Path) -> Command:
             return lambda rmm: rmm.count_packets(self.packets, "image", "recover", self.image, destination)
 
         commands: dict[str, Command] = {
-            "inspect": lambda rmm: rmm.count_packets(self.packets, "inspect", self.image, "1"),
             "recover --dry-run": recover("--dry-run"),
             "recover to another medium": recover(self.out_elsewhere),
             "recover to the same disk": recover(self.out),
@@ -189,7 +214,6 @@ class Bench:
         seconds = self.measure(commands, peers, self.from_cold_cache)
         rate = self.image.stat().st_size / MIB / statistics.median(seconds["a reading dd"])
         self.rows.append(Row(Group.PEERS, f"dd reads {rate:.0f} MiB/s from a cold cache", True))
-        self.compare(Group.PEERS, seconds, "inspect", "a reading dd", 0.8)
         self.compare(Group.PEERS, seconds, "recover --dry-run", "a reading dd", 0.8)
         for place in ("another medium", "the same disk"):
             self.compare(Group.PEERS, seconds, f"recover to {place}", f"dd to {place}")
@@ -199,7 +223,7 @@ class Bench:
         def keeping(packets: int, choice: str) -> Command:
             return lambda rmm: rmm.count_packets(packets, "cut", self.image, self.out / "part", "--name", "1", choice)
 
-        channels = sum(count for _, count, _ in MIX)
+        channels = sum(count for _, _, count in MIX)
         # There is a setup record, and a time packet for each hundred of a channel.
         ticks = (self.packets - 1) * 100 // (100 * channels + 1)
         commands = {
@@ -257,7 +281,14 @@ class Bench:
             self.compare(Group.PEERS, seconds, name, "curl and a sync", 1 / 1.15)
 
 
-PARTS = {"read": Bench.read, "cut": Bench.cut, "copy": Bench.copy, "parse": Bench.parse, "download": Bench.download}
+PARTS = {
+    "inspect": Bench.inspect,
+    "read": Bench.read,
+    "cut": Bench.cut,
+    "copy": Bench.copy,
+    "parse": Bench.parse,
+    "download": Bench.download,
+}
 
 
 def report(rows: list[Row]) -> int:

@@ -2,6 +2,7 @@
 
 mod streams;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
@@ -142,7 +143,7 @@ fn volumes_of_other_writers_give_the_expected_files_and_verdicts() {
         scratch.rmm(["image", "check", "v.img", "--repair"]).ok();
         scratch.write("added", "x");
         scratch.rmm(["image", "add", "v.img", "added"]).ok();
-        scratch.rmm(["image", "check", "v.img"]).ok();
+        scratch.rmm(["image", "check", "v.img", "--strict"]).ok();
         assert_eq!(
             scratch.extracted("v.img"),
             expected.into_iter().chain(sums(&[scratch.path("added")])).collect(),
@@ -252,6 +253,23 @@ fn recordings_are_counted_by_channel_as_pychapter10_does() {
             .map(|it| ["id", "packets", "bytes"].map(|key| it[key].clone()).to_vec());
         let theirs = scratch.run("python3", [&in_repository("tests/tools/count_channels.py"), path]).ok().json();
         assert_eq!(Value::from_iter(ours), theirs, "{path}");
+    }
+}
+
+#[test]
+#[ignore = "needs RMM_RECORDINGS and pychapter10"]
+fn pychapter10_confirms_each_warning_on_real_recordings() {
+    let scratch = Scratch::new();
+    for path in recordings() {
+        let path = path.to_str().unwrap();
+        let mut ours = BTreeMap::<_, u64>::new();
+        for it in scratch.rmm(["inspect", path, "--json"]).json()["warnings"].as_array().unwrap() {
+            let key = (it["kind"].as_str().unwrap().to_owned(), it["channel"].as_u64());
+            *ours.entry(key).or_default() += it["count"].as_u64().unwrap();
+        }
+        let theirs = scratch.run("python3", [&in_repository("tests/tools/confirm_warnings.py"), path]).ok().json();
+        let theirs: Vec<(String, Option<u64>, u64)> = serde_json::from_value(theirs).unwrap();
+        assert_eq!(ours, theirs.into_iter().map(|(kind, channel, count)| ((kind, channel), count)).collect(), "{path}");
     }
 }
 

@@ -34,6 +34,7 @@ fn check(scratch: &Scratch, source: &Path, made: &[OutputFile]) -> Vec<Value> {
     let tool = in_repository("tests/tools/read_recording.py");
     let original = std::fs::read(source).unwrap();
     let old_faults = scratch.faults_in(&original);
+    let old_warnings = scratch.warnings_in(&original);
     let had_index = types(&original).contains(&3);
     let read = scratch.run("python3", [&tool].into_iter().chain(made.iter().map(|it| &it.name))).ok().json();
     for (OutputFile { name, data }, read) in made.iter().zip(read.as_array().unwrap()) {
@@ -41,6 +42,10 @@ fn check(scratch: &Scratch, source: &Path, made: &[OutputFile]) -> Vec<Value> {
         let shown = format!("{name} of {source:?}");
         let faults = scratch.faults_in(&file);
         assert!(faults.iter().all(|it| old_faults.contains(it) && it != "cut-end"), "{shown}: {faults:?}");
+        // A part of a flight may lack a channel, and a loop has a pause between its passes.
+        let is_allowed = |kind: &String| kind == "absent-channel" || (kind != "index" && old_warnings.contains(kind));
+        let warnings = scratch.warnings_in(&file);
+        assert!(data.is_empty() || warnings.iter().all(is_allowed), "{shown}: {warnings:?}");
         assert_eq!(read["bytes"], file.len(), "{shown}");
         let row = |it: &Vec<u8>| {
             let body = &it[24..][..u32::from_le_bytes(it[8..12].try_into().unwrap()) as usize];
@@ -136,7 +141,9 @@ fn real_recordings_that_are_joined_marked_passed_on_and_replayed_from_within_are
         upstream.expect(&[(".RECORD joined", "")]);
         downstream.expect(&[(".RECORD relayed", "")]);
         send_packets(&first, &packets[join..mark]);
-        upstream.expect(&[(".EVENT mark", "")]);
+        let setup = String::from_utf8_lossy(&packets[0]);
+        let event = setup.split_once("\\EV\\ID-1:").and_then(|(_, rest)| rest.split(';').next());
+        upstream.expect(&[(&format!(".EVENT {}", event.unwrap_or("mark")), "")]);
         send_packets(&first, &packets[mark..]);
         wait_until("they are passed on", || downstream.count("PACKETS") == packets.len() as u64);
         upstream.expect(&[(".STOP", ""), (".STATUS", "S 01 00 00")]);
@@ -159,7 +166,8 @@ fn real_recordings_that_are_joined_marked_passed_on_and_replayed_from_within_are
         downstream.expect(&[(".STOP", "")]);
         let all = [made(&first, "joined", join), made(&second, "relayed", join), made(&second, "replayed", from)];
         let read = check(&scratch, &path, &all);
-        assert!(read[0]["packets"].as_array().unwrap().iter().any(|it| it["type"] == 2 && it["stamps"] == json!([0])));
+        let has_event = |it: &Value| it["type"] == 2 && it["stamps"] == json!([0]);
+        assert_eq!(read[0]["packets"].as_array().unwrap().iter().any(has_event), event.is_some());
     }
 }
 

@@ -48,6 +48,26 @@ fn what_is_played_is_captured_byte_for_byte_in_every_format() {
 }
 
 #[test]
+fn a_capture_whose_first_two_datagrams_are_swapped_is_whole() {
+    for comment_len in [1, 4000] {
+        let setup = setup_packet(&format!("G\\COM:{};", "x".repeat(comment_len)));
+        let scratch = Scratch::with_recording(&[vec![setup], small_flight(2)[1..].to_vec()].concat());
+        for format in ["1", "2", "3"] {
+            let [pcap, copy] = ["pcap", "ch10"].map(|ending| format!("{format}.{ending}"));
+            scratch.rmm(["play", "a.ch10", &pcap, "--format", format]).ok();
+            let mut file = scratch.read(&pcap);
+            let frame_len = |at: usize| 16 + u32::from_le_bytes(file[at + 8..][..4].try_into().unwrap()) as usize;
+            let first_len = frame_len(24);
+            let end = 24 + first_len + frame_len(24 + first_len);
+            file[24..end].rotate_left(first_len);
+            scratch.write(&pcap, file);
+            scratch.rmm(["capture", &pcap, &copy]).ok();
+            assert!(scratch.read(&copy) == scratch.read("a.ch10"), "format {format}, {comment_len}");
+        }
+    }
+}
+
+#[test]
 fn a_capture_that_is_joined_late_and_interrupted_is_a_sound_file_and_a_loss_is_an_error() {
     let packets = timed_flight(1, 2);
     let scratch = Scratch::with_recording(&packets);

@@ -117,10 +117,66 @@ fn an_event_is_in_the_table_and_in_the_recording() {
     );
 
     let file = server.file("a");
-    assert_eq!(types(&file), [1, 0x11, 2, 0, 0x21, 0x21, 0x21, 2, 0, 0x21, 0x21, 3, 3]);
+    assert_eq!(types(&file), [1, 0x11, 0, 0x21, 0x21, 0x21, 0, 0x21, 0x21, 3, 3]);
     let written = whole_packets(&file);
-    // One entry; then event 0 for the second time, during a recording.
-    assert_eq!([&written[7][24..28], &written[7][36..40]], [[1, 0, 0, 0], [0, 0x10, 0, 0x10]]);
-    assert!(written[8][28..].starts_with(b"EVENT gear down") && !holds(&file, b"Before"));
+    assert!(written[6][28..].starts_with(b"EVENT gear down") && !holds(&file, b"Before"));
     assert_eq!(scratch.faults_in(&file), [""; 0]);
+}
+
+/// The packets of a generated flight of five seconds, whose setup record has `more` statements.
+fn generated(scratch: &Scratch, more: &str) -> Vec<Vec<u8>> {
+    let tracks = r"R-1\TK1-1:1;R-1\CDT-1:TIMEIN;R-1\TK1-2:2;R-1\CDT-2:UARTIN;R-1\TK1-3:3;R-1\CDT-3:429IN;";
+    scratch.write("setup.tmats", format!("{tracks}{more}"));
+    scratch.rmm(["generate", "sent.ch10", "--force", "--tmats", "setup.tmats", "--duration", "5s"]).ok();
+    whole_packets(&scratch.read("sent.ch10"))
+}
+
+#[test]
+fn only_an_event_that_the_setup_record_defines_gets_an_event_packet_and_then_an_index() {
+    for (more, events) in [("", 0), (r"R-1\EV\N:2;R-1\EV\ID-2:Mark;", 2), (r"R-1\EV\E:F;R-1\EV\ID-2:Mark;", 0)] {
+        let (scratch, server, mut telnet) = recorder("");
+        let packets = generated(&scratch, more);
+        telnet.expect(&[(".RECORD a", "")]);
+        send_packets(&server, &packets[..50]);
+        telnet.expect(&[(".EVENT Mark", ""), (".EVENT other", ""), (".EVENT Mark", "")]);
+        send_packets(&server, &packets[50..]);
+        telnet.expect(&[(".STOP", "")]);
+        let file = server.file("a");
+        let entries: Vec<_> =
+            whole_packets(&file).iter().filter(|it| it[15] == 2).map(|it| it[36..40].to_vec()).collect();
+        // Event 1 for the first and the second time, during a recording.
+        assert_eq!(entries, [[1, 0, 0, 0x10], [1, 0x10, 0, 0x10]][..events]);
+        assert!(holds(&file, b"EVENT other") && holds(&file, b"EVENT Mark"));
+        assert_eq!((scratch.faults_in(&file), scratch.warnings_in(&file)), (vec![], vec![]), "{more}");
+    }
+}
+
+#[test]
+fn any_part_of_a_sound_stream_is_a_sound_recording() {
+    let (scratch, server, _telnet) = recorder("");
+    let packets = generated(&scratch, r"R-1\IDX\E:T;");
+    for (name, part) in [("whole", 0..packets.len()), ("start", 0..90), ("middle", 31..100), ("end", 62..packets.len())]
+    {
+        send_packets(&server, &packets[..part.start]);
+        let file = record(&server, name, &packets[part.clone()]);
+        // A file that is byte for byte what was sent gets no index of ours.
+        let expected = if name == "start" { vec!["index"] } else { vec![] };
+        assert_eq!(scratch.warnings_in(&file), expected, "{name}");
+        assert!(scratch.faults_in(&file).is_empty() && (part.start > 0 || file == packets[part].concat()), "{name}");
+    }
+}
+
+#[test]
+fn the_setup_record_may_be_overtaken() {
+    let (scratch, server, mut telnet) = recorder("");
+    let packets = generated(&scratch, "");
+    let mut datagrams = format_1(&packets[..20], 0);
+    datagrams.swap(0, 1);
+    telnet.expect(&[(".RECORD a", "")]);
+    let socket = udp();
+    for datagram in datagrams {
+        socket.send_to(&datagram, server.at("stream")).unwrap();
+    }
+    telnet.expect(&[(".STOP", "")]);
+    assert!(server.file("a") == packets[..20].concat());
 }

@@ -208,9 +208,18 @@ impl Scratch {
 
     /// The kinds of the faults that `rmm inspect` finds in these bytes.
     pub fn faults_in(&self, file: &[u8]) -> Vec<String> {
+        self.kinds_in(file, "faults")
+    }
+
+    /// Likewise the kinds of the warnings.
+    pub fn warnings_in(&self, file: &[u8]) -> Vec<String> {
+        self.kinds_in(file, "warnings")
+    }
+
+    fn kinds_in(&self, file: &[u8], list: &str) -> Vec<String> {
         self.write("inspected.ch10", file);
         let found = self.rmm(["inspect", "inspected.ch10", "--json"]).json();
-        found["faults"].as_array().unwrap().iter().map(|fault| fault["kind"].as_str().unwrap().into()).collect()
+        found[list].as_array().unwrap().iter().map(|finding| finding["kind"].as_str().unwrap().into()).collect()
     }
 }
 

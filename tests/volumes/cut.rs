@@ -123,7 +123,7 @@ fn a_slip_makes_no_file_and_replaces_none() {
         [(packets[1..].concat(), "a sound setup record"), (flight(2, 1, 8).concat(), "no packet of it gives a time")]
     {
         scratch.write("a.ch10", file);
-        cut(&scratch, "").fails(1, error);
+        cut(&scratch, "--to +1").fails(1, error);
     }
 }
 
@@ -140,4 +140,96 @@ fn damage_counts_only_near_the_range_and_a_cut_end_is_a_warning() {
         &format!("428 damaged bytes of a.ch10 are left out, the first at byte {}", packets[..5].concat().len()),
     );
     assert_eq!(scratch.faults_in(&scratch.read("b.ch10")), ["sequence-gap"]);
+}
+
+#[test]
+fn the_channels_that_lose_damaged_packets_are_called_filtered() {
+    let filtered = |options: &str, spoil: fn(&mut [Vec<u8>])| {
+        let mut packets = small_flight(9);
+        spoil(&mut packets);
+        let scratch = Scratch::with_recording(&packets);
+        cut(&scratch, options);
+        assert_eq!(scratch.names("."), ["a.ch10", "b.ch10"]);
+        let found = scratch.rmm(["inspect", "b.ch10", "--json"]).json();
+        assert!(found["warnings"].as_array().unwrap().iter().all(|it| it["kind"] != "index"));
+        (found["filtered_channels"].clone(), scratch.rmm(["inspect", "b.ch10", "--tmats"]).ok().stdout)
+    };
+    let (channels, text) = filtered("--to +3", |packets| packets[5][100] ^= 1);
+    assert_eq!(channels, json!([3]));
+    assert_has(&text, "R-1\\CHE-2:T;\r\nR-1\\COM:original recording change-filtered channel-3;");
+    assert_eq!(filtered("--from +1", |packets| packets[5][100] ^= 1).0, json!([]));
+    assert_eq!(filtered("--without 3", |packets| packets[5][100] ^= 1).0, json!([]));
+    assert_eq!(filtered("--to +3", |packets| packets[6].fill(7)).0, json!([2]));
+    assert_eq!(filtered("--from +1", |packets| packets[6].fill(7)).0, json!([]));
+}
+
+#[test]
+fn a_setup_record_with_a_wrong_checksum_and_a_file_without_time_are_taken_with_a_warning() {
+    let mut packets = small_flight(2);
+    *packets[0].last_mut().unwrap() ^= 1;
+    let scratch = Scratch::with_recording(&packets);
+    assert_has(&cut(&scratch, "--without 3").ok().stderr, "warning: the setup record of a.ch10 has a wrong checksum");
+    assert_eq!(scratch.faults_in(&scratch.read("b.ch10")), [""; 0]);
+    packets[0][40] = 1;
+    scratch.write("a.ch10", packets.concat());
+    cut(&scratch, "--without 3").fails(1, "a sound setup record");
+
+    scratch.write("a.ch10", small_flight(2).into_iter().filter(|it| it[15] != 0x11).collect::<Vec<_>>().concat());
+    assert_has(&cut(&scratch, "--channels 2").ok().stderr, "warning: no packet of a.ch10 gives a time");
+    assert!(whole_packets(&scratch.read("b.ch10")).iter().map(|it| it[2]).eq([&[0][..], &[2; 10]].concat()));
+}
+
+#[test]
+fn a_date_is_of_the_recordings_year_or_near_its_start() {
+    let dated = |setup: &str| [vec![setup_packet(setup)], small_flight(4)[1..].to_vec()].concat();
+    for (setup, options, kept) in [
+        (r"R-1\RI4:04-10-2013;", "--from 2013-04-10T10:00:02", Ok("100-10:00:02.000 to 100-10:00:03.900")),
+        (r"R-1\RI4:04-10-2013;", "--from 2013-01-01T00:00 --to 2013-12-31T00:00", Ok("100-10:00:00.000 to")),
+        (r"R-1\RI4:04-10-2013;", "--from 2013-12-01T00:00", Err("no data in that range")),
+        (
+            r"R-1\RI4:04-10-2013;",
+            "--from 2014-04-10T10:00:02",
+            Err("it begins on 2013-04-10 (day 100), and 2014-04-10 is"),
+        ),
+        (r"R-1\RI4:04-10-2013;", "--from 2012-04-10T10:00:02", Err("is far from that")),
+        (r"R-1\RI4:04-10-2013;", "--to 2031-04-10T10:00:02", Err("is far from that")),
+        (r"G\106:17;", "--from 2011-04-10T10:00:02", Ok("100-10:00:02.000 to")),
+        (r"G\106:17;", "--from 2011-01-01T00:00", Err("day 100 of a year that it does not state")),
+    ] {
+        let scratch = Scratch::with_recording(&dated(setup));
+        match kept {
+            Ok(times) => assert_has(&cut(&scratch, options).ok().stdout, times),
+            Err(error) => {
+                cut(&scratch, options).fails(1, error);
+                scratch.rmm(["play", "a.ch10", "a.pcap"].into_iter().chain(options.split(' '))).fails(1, error);
+            }
+        }
+    }
+}
+
+#[test]
+fn any_cut_of_a_sound_flight_is_sound() {
+    let scratch = Scratch::new();
+    scratch.rmm(["generate", "a.ch10", "--duration", "8s"]).ok();
+    for options in ["", "--from +0.95", "--from +3 --to +3.5", "--to +5.01 --without 2,9", "--from +2.5 --channels 7"] {
+        cut(&scratch, options).ok();
+        scratch.rmm(["inspect", "b.ch10", "--strict"]).ok();
+    }
+}
+
+#[test]
+fn a_cut_from_before_the_clock_has_locked_keeps_its_time_packets_in_order() {
+    let mut packets = small_flight(5);
+    for (second, packet) in packets.iter_mut().filter(|it| it[15] == 0x11).enumerate() {
+        let longs = if second < 3 { [0x20, 9, 0] } else { [0x21, 1_684_054_800 + second as u32, 0] };
+        *packet =
+            summed_packet(1, 0x12, second as u8, 1000 * second as u64, longs.map(u32::to_le_bytes).as_flattened());
+    }
+    let scratch = Scratch::with_recording(&packets);
+    for options in ["--without 3", "--from 09:00:01.5"] {
+        cut(&scratch, options).ok();
+        assert_eq!(scratch.faults_in(&scratch.read("b.ch10")), [""; 0], "{options}");
+    }
+    scratch.rmm(["image", "create", "v.img", "a.ch10"]).ok();
+    assert_has(&scratch.rmm(["image", "list", "v.img"]).ok().stdout, "2023-05-14 09:00:00  09:00:04");
 }

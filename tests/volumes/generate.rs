@@ -14,7 +14,8 @@ const SMALL_SETUP: &str = "R-1\\IDX\\E:T;\nR-1\\TK1-1:1;\nR-1\\CDT-1:TIMEIN;\nR-
 /// channel.
 pub fn generate_and_decode(scratch: &Scratch, arguments: &[&str]) -> Value {
     scratch.rmm([&["generate", "flight.ch10", "--force", "--seed", "7", "--start", START], arguments].concat()).ok();
-    scratch.rmm(["inspect", "flight.ch10"]).ok();
+    // A setup record may enable channels that get no packets, and `generate` says so.
+    scratch.rmm(["inspect", "flight.ch10", "--strict", "--waive", "absent-channel"]).ok();
     scratch.run("python3", [&in_repository("tests/tools/check_generated.py"), "flight.ch10", "7", START]).ok().json()
 }
 

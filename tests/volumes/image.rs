@@ -123,6 +123,50 @@ fn transfer_and_directory_files() {
 }
 
 #[test]
+fn a_strict_check_judges_each_field() {
+    let scratch = Scratch::with_volume();
+    for name in ["c", "d", "e"] {
+        scratch.write(name, name);
+    }
+    scratch.rmm(["image", "add", "v.img", "c", "d", "e"]).ok();
+    scratch.rmm(["image", "remove", "v.img", "c"]).ok();
+    for export in [&["x.tf10"][..], &["tape.tf10", "--tape"], &["x.df10"]] {
+        scratch.rmm([&["image", "export", "v.img"], export].concat()).ok();
+        scratch.rmm(["image", "check", export[0], "--strict"]).ok();
+        scratch.patch(export[0], if export.len() == 2 { 32_768 + 8 } else { 8 }, &[0x42]);
+        scratch.rmm(["image", "check", export[0], "--strict"]).fails(1, "the revision is 0x42");
+    }
+    let image = scratch.read("v.img");
+    let second = u64::from_be_bytes(image[560..568].try_into().unwrap()) * 512;
+    let cases: [(u64, &[u8], Option<&str>); 14] = [
+        (512 + 8, &[0x01], None),
+        (576 + 80, b"--122004235960--", None),
+        (576 + 2 * 112 + 80, b"deleted!", None),
+        (512 + 8, &[0x42], Some("block 1: the revision is 0x42")),
+        (512 + 12, &[0xFF; 4], Some("it gives no block size")),
+        (512 + 16, b"a/b", Some("prohibited character /")),
+        (512 + 47, b"x", Some("the volume's name is not followed by 0x00")),
+        (second + 9, &[0], Some("the Shutdown flag is 0x00")),
+        (second + 511, &[0], Some("after its last entry")),
+        (576 + 55, b"x", Some("file \"a\": its name is not followed")),
+        (576 + 80, b"99999999", Some("its create date \"99999999\" is no DDMMYYYY (table 10-7)")),
+        (576 + 104, b"2400", Some("its close time")),
+        (576 + 96, &[7], Some("its time type 0x07 is reserved")),
+        (576 + 100, &[0], Some("its reserved bytes")),
+    ];
+    for (offset, bytes, fault) in cases {
+        scratch.write("v.img", &image);
+        scratch.patch("v.img", offset, bytes);
+        scratch.rmm(["image", "check", "v.img"]).ok();
+        let strict = scratch.rmm(["image", "check", "v.img", "--strict"]);
+        match fault {
+            Some(fault) => assert_has(&strict.fails(1, fault).stdout, "1 fault."),
+            None => _ = strict.ok(),
+        }
+    }
+}
+
+#[test]
 fn hostile_names_stay_in_the_target_folder() {
     let scratch = Scratch::with_volume();
     scratch.patch("v.img", 512 + 16, b"../..\0");

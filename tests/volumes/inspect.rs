@@ -36,7 +36,7 @@ fn a_sound_recording_shows_its_setup_channels_and_times() {
         assert_eq!(scratch.rmm(["inspect", "v.img", name, "--json"]).ok().json(), found);
     }
     scratch.rmm(["image", "list", "f.ch10"]).fails(1, "begins like a recording, which `rmm inspect` reads");
-    scratch.rmm(["inspect", "v.img"]).fails(1, "name one of its files");
+    scratch.rmm(["inspect", "v.img", "--tmats"]).fails(1, "name one file");
     scratch.rmm(["inspect", "v.img", "2"]).fails(1, "has no file \"2\"");
 }
 
@@ -142,4 +142,126 @@ fn a_guessed_year_is_shown_as_one_and_a_flag_settles_it() {
     }
     assert_eq!(scratch.rmm(["inspect", "f.ch10", "--json", "--year", "2016"]).json()["start"], "2016-04-09T00:00:00");
     scratch.rmm(["inspect", "f.ch10", "--year", "16"]).fails(2, "four digits");
+}
+
+/// A folder with `sound.ch10`, `doubtful.ch10`, whose channel 3 ends early, and `damaged.ch10`.
+fn three_flights() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.write(
+        "setup",
+        r"R-1\TK1-1:1;R-1\CDT-1:TIMEIN;R-1\TK1-2:2;R-1\CDT-2:429IN;R-1\TK1-3:3;R-1\CDT-3:UARTIN;R-1\DSI-3:GPS;",
+    );
+    let generate =
+        |name, more: &[&str]| scratch.rmm([&["generate", name, "--tmats=setup", "--duration=10s"], more].concat()).ok();
+    generate("sound.ch10", &[]);
+    generate("doubtful.ch10", &["--defect", "dropout,at=6s,for=4s,channel=3"]);
+    generate("damaged.ch10", &["--defect", "bad-checksums,at=2s,for=100ms,channel=3"]);
+    scratch
+}
+
+#[test]
+fn a_warning_has_its_times_and_its_clause_and_fails_only_a_strict_run() {
+    let scratch = three_flights();
+    let sound = scratch.rmm(["inspect", "sound.ch10", "--strict"]).ok().stdout;
+    assert!(sound.starts_with("Sound: no fault and no warning.\n") && sound.ends_with("\n0 warnings, 0 faults.\n"));
+    let text = scratch.rmm(["inspect", "doubtful.ch10"]).ok().stdout;
+    assert!(text.starts_with("Doubtful: 1 warning (dropout).\n") && text.ends_with("\n1 warning, 0 faults.\n"));
+    assert_has(&text, "warning from 09:30:05.90 to 09:30:10.00, channel 3 (GPS): it has no packet in the last 4.1 s;");
+    let found = scratch.rmm(["inspect", "doubtful.ch10", "--strict", "--json"]).fails(1, "doubtful").json();
+    let warning = &found["warnings"][0];
+    assert_eq!(
+        json!([found["ok"], warning["kind"], warning["channel"], warning["clause"], warning["start"], warning["end"]]),
+        json!([false, "dropout", 3, "10.6.1.b", "2024-05-14T09:30:05.9", "2024-05-14T09:30:10"])
+    );
+    let fault = "channel 3: the data checksum is wrong (at 09:30:02.00, GPS) [data-checksum, 10.6.1.4 of 2009]";
+    scratch.rmm(["inspect", "damaged.ch10"]).fails(1, fault);
+}
+
+#[test]
+fn a_waiver_sets_its_findings_apart_in_each_form_of_the_report() {
+    let scratch = three_flights();
+    let strict = |file, waiver| scratch.rmm(["inspect", file, "--strict", "--junit", "r.xml", "--waive", waiver]);
+    for waiver in ["dropout:2", "overflow"] {
+        strict("doubtful.ch10", waiver).fails(1, "1 warning");
+        assert_eq!(Junit::read(&scratch, "r.xml").with("failure"), ["dropout"]);
+    }
+    let text = strict("doubtful.ch10", "dropout:2-3=the <GPS> was off").ok().stdout;
+    assert!(text.starts_with("Sound: no fault and no warning, apart from what is waived.\n"));
+    assert_has(&text, "waived from 09:30:05.90");
+    let junit = Junit::read(&scratch, "r.xml");
+    assert!(junit.0["dropout"].starts_with("skipped: waived: the <GPS> was off; system-out: waived from"));
+    assert!(junit.0["index"].starts_with("skipped: the recording has nothing") && junit.0["time-rate"] == "pass");
+    strict("damaged.ch10", "data-checksum").ok();
+    for (waiver, error) in
+        [("drop", "no kind of fault or warning"), ("dropout:x", "channel numbers"), ("dropout=", "reason")]
+    {
+        strict("sound.ch10", waiver).fails(2, error);
+    }
+    strict("missing.ch10", "dropout").fails(1, "cannot read missing.ch10");
+    assert!(!scratch.path("r.xml").exists(), "an earlier run's report is gone");
+    scratch.rmm(["inspect", "sound.ch10", "--junit", "damaged.ch10"]).fails(1, "something other than text");
+}
+
+/// Each file's name and verdict, then the verdict of the whole and the count of its own faults.
+fn verdicts(scratch: &Scratch, words: &[&str]) -> String {
+    let ran = scratch.rmm([&["inspect", "--json"], words].concat());
+    let found = ran.json();
+    assert_eq!(ran.code, Some((found["ok"] == false).into()));
+    let line = |it: &Value| format!("{} {}, ", it["name"].as_str().unwrap(), it["verdict"].as_str().unwrap());
+    let files: String = found["files"].as_array().unwrap().iter().map(line).collect();
+    format!("{files}{} {}", found["verdict"].as_str().unwrap(), found["faults"].as_array().unwrap().len())
+}
+
+#[test]
+fn several_files_and_folders_get_a_line_each_and_one_verdict() {
+    let scratch = three_flights();
+    let text = scratch.rmm(["inspect", "sound.ch10", "doubtful.ch10"]).ok().stdout;
+    assert!(
+        text.starts_with("Doubtful: 2 recordings (1 doubtful, 1 sound).\n") && text.ends_with("1 warning, 0 faults.\n")
+    );
+    scratch.rmm(["inspect", "sound.ch10", "doubtful.ch10", "--strict"]).fails(1, "doubtful  1 warning (dropout)");
+    assert_eq!(verdicts(&scratch, &["sound.ch10", "gone"]), "sound.ch10 sound, gone damaged, damaged 0");
+
+    std::fs::create_dir_all(scratch.path("out/day")).unwrap();
+    scratch.write("out/SHA256SUMS", "sums\n");
+    scratch.rmm(["inspect", "out", "--junit", "r.xml"]).fails(1, "out has no recording");
+    assert_has(&String::from_utf8(scratch.read("r.xml")).unwrap(), "failures=\"1\"");
+    scratch.write("out/day/1", scratch.read("sound.ch10"));
+    scratch.write("out/photo.jpg", [0xFF, 0xD8, 0]);
+    assert_has(
+        &scratch.rmm(["inspect", "out"]).ok().stdout,
+        "Not taken for recordings: 2 files (out/SHA256SUMS, out/photo.jpg)",
+    );
+    // A recording whose start is lost is not passed over.
+    for (name, bytes) in [("out/2", &[0; 512][..]), ("out/2", &[]), ("out/2.ch10", b"text")] {
+        scratch.write(name, bytes);
+        assert_eq!(verdicts(&scratch, &["out"]), format!("{name} damaged, out/day/1 sound, damaged 0"));
+        std::fs::remove_file(scratch.path(name)).unwrap();
+    }
+}
+
+#[test]
+fn a_whole_volume_or_module_is_judged_with_its_directory() {
+    let scratch = three_flights();
+    scratch.rmm(["image", "create", "empty.img", "--size", "4MiB"]).ok();
+    scratch.rmm(["inspect", "empty.img"]).fails(1, "empty.img has no recording");
+    scratch.write("recorder_configuration_file_SAVE_1", setup_packet("G\\106:17;"));
+    scratch.rmm(["image", "create", "v.img", "sound.ch10", "doubtful.ch10", "recorder_configuration_file_SAVE_1"]).ok();
+    assert_eq!(verdicts(&scratch, &["v.img"]), "v.img: sound.ch10 sound, v.img: doubtful.ch10 doubtful, doubtful 0");
+    assert_eq!(
+        verdicts(&scratch, &["v.img", "1", "./damaged.ch10"]),
+        "v.img: sound.ch10 sound, ./damaged.ch10 damaged, damaged 0"
+    );
+    scratch.rmm(["inspect", "v.img", "damaged.ch10"]).fails(1, "v.img has no file \"damaged.ch10\"");
+    scratch.rmm(["inspect", "v.img", "1", "9"]).fails(1, "v.img has no file \"9\"");
+
+    let server = Server::start(&scratch, &[]);
+    assert_has(
+        &scratch.rmm(["inspect", &server.iscsi_url(0), "--strict"]).ok().stdout,
+        "Sound: 3 recordings (3 sound).",
+    );
+
+    let (pulled, [_, last]) = Scratch::with_pulled_cartridge();
+    let found = pulled.rmm(["inspect", "v.img", "--json"]).fails(1, "not properly dismounted").json();
+    assert!(found["files"][1]["bytes"].as_u64() >= Some(last.len() as u64), "the flight is read past its entry");
 }

@@ -159,7 +159,7 @@ impl Composer {
     }
 
     fn set_attributes(&mut self, attributes: Attributes) {
-        if attributes.has_index {
+        if attributes.needs_index() {
             self.splicer.want_index();
         }
         self.attributes = attributes;
@@ -185,22 +185,27 @@ impl Composer {
         }
     }
 
-    /// Writes an event packet (10.6.7.3). That has no room for the text, so a user-defined packet with the text
-    /// follows. An event that the setup record does not name gets the first unused event number.
+    /// Writes a user-defined packet with the event's text. If the setup record defines an event of that name, an event
+    /// packet comes before it, and the file gets an index. No other event may have such a packet (10.6.7.3).
     pub fn mark(&mut self, event: Event, out: &mut Vec<u8>) {
         if let Some(pending_start) = &mut self.pending_start {
             return pending_start.events.push(event);
         }
-        let names = &self.attributes.events;
-        let number = names.iter().position(|it| *it == event.text).unwrap_or(names.len()).min(MAX_EVENT_KINDS - 1);
-        let count = self.event_counts[number];
         let counter = event.counter.unwrap_or(self.latest_counter);
-        self.event_counts[number] = count.wrapping_add(1);
-        let entry = DURING_RECORDING | u32::from(count) << 12 | number as u32;
         let stamp = |data_type| Stamp { channel: 0, data_type, sequence: 0, counter };
-        let body = [&1u32.to_le_bytes()[..], &counter.to_le_bytes(), &entry.to_le_bytes()].concat();
         let mut packets = Vec::new();
-        stamp(DataType::EVENTS).emit_packet(&body, &mut packets);
+        // A command's text has single spaces, and a name may have more.
+        let is_named = |name: &String| !name.is_empty() && name.split_whitespace().eq(event.text.split_whitespace());
+        if self.attributes.has_events != Some(false)
+            && let Some(number) = self.attributes.events.iter().position(is_named)
+        {
+            let count = self.event_counts[number];
+            self.event_counts[number] = count.wrapping_add(1);
+            let entry = DURING_RECORDING | u32::from(count) << 12 | number as u32;
+            let body = [&1u32.to_le_bytes()[..], &counter.to_le_bytes(), &entry.to_le_bytes()].concat();
+            stamp(DataType::EVENTS).emit_packet(&body, &mut packets);
+            self.splicer.want_index();
+        }
         stamp(DataType::USER_DEFINED).emit_packet(format!("\0\0\0\0EVENT {}", event.text).as_bytes(), &mut packets);
         self.splicer.insert(&packets, out);
     }

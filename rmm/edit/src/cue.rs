@@ -52,11 +52,14 @@ impl Cue {
         let mut search_len = LINEAR_SCAN_LEN / 4;
         let mut start = offset;
         let mut time = Vec::new();
+        let stop_at_clock = |_, packet: Packet<'_>| stop_if_some(Clock::starting_with(packet));
+        let clock = scan_packets(file, size, 0..offset.min(LINEAR_SCAN_LEN), stop_at_clock)?;
+        let is_of_clock = |packet: Packet<'_>| clock.is_none_or(|clock| clock.channel == packet.header.stamp.channel);
         while time.is_empty() && start > 0 && search_len <= MAX_TIME_SEARCH {
             let from = offset.saturating_sub(search_len);
             let mut last = None;
             scan_packets::<()>(file, size, from..start, |at, packet| {
-                if packet.time().is_some() {
+                if packet.time().is_some() && is_of_clock(packet) {
                     last = Some((at, packet.bytes().to_vec()));
                 }
                 ControlFlow::Continue(())
@@ -64,8 +67,10 @@ impl Cue {
             (start, time) = last.unwrap_or((from, Vec::new()));
             search_len *= 4;
         }
-        let stop_if_wanted = |at, packet: Packet<'_>| stop_if(at >= offset, (at, packet.header.stamp.data_type));
-        let Some((offset, data_type)) = scan_packets(file, size, start..size, stop_if_wanted)? else { return Ok(None) };
+        let stop_if_wanted = |at, packet: Packet<'_>| {
+            stop_if(at >= offset, (at, packet.header.stamp.data_type.is_time() && is_of_clock(packet)))
+        };
+        let Some((offset, is_time)) = scan_packets(file, size, start..size, stop_if_wanted)? else { return Ok(None) };
         let mut setup = SetupRecord::default();
         let mut ends_setup = |packet: Packet<'_>| setup.take(packet) || !packet.is_setup();
         let end_of_setup = scan_packets(file, size, 0..size, |at, packet| stop_if(ends_setup(packet), at))?;
@@ -75,7 +80,7 @@ impl Cue {
         if setup.too_large().is_some() {
             return Err(io::Error::other(Refusal::LargeSetup));
         }
-        if data_type.is_time() {
+        if is_time {
             time.clear();
         }
         Ok(Some(Self { offset, setup, time }))

@@ -7,6 +7,7 @@ use memchr::memmem::Finder;
 use rmm_packet::{Channels, Clock, DataType, Draft, Header, Moment, Packet, SYNC, Stamp, is_fill};
 
 use crate::annotation::annotated;
+use crate::filtered::FilteredChannels;
 use crate::{MAX_SETUP, SetupRecord, Splicer};
 
 /// The time margin for packets that are out of order, which 10.6.1.g allows by up to a second.
@@ -72,7 +73,10 @@ pub struct Excerpt {
     /// The times that are kept, in ticks after the first time packet.
     range: std::ops::Range<i64>,
     now: DateTime,
-    clock: Clock,
+    /// `None` if the source has no valid time, so that only channels are selected.
+    clock: Option<Clock>,
+    /// Whether the source has come to its first valid time.
+    has_valid_time: bool,
     /// The time of the last packet that is not computer-generated.
     time: i64,
     /// The latest time of any time packet.
@@ -91,6 +95,9 @@ pub struct Excerpt {
     has_written: bool,
     has_data: bool,
     known_channels: BTreeSet<u16>,
+    filtered: FilteredChannels,
+    /// The channels that the setup record is to call filtered.
+    marked_as_filtered: BTreeSet<u16>,
     summary: Summary,
 }
 
@@ -103,24 +110,42 @@ impl Excerpt {
         now: DateTime,
     ) -> Result<Self, Refusal> {
         match &mut selection.channels {
-            Channels::Only(kept) => kept.extend([0, clock.channel]),
-            Channels::AllBut(removed) if removed.contains(&0) => return Err(Refusal::ChannelZero),
-            Channels::AllBut(removed) if removed.contains(&clock.channel) => {
+            Channels::Only(kept) => _ = kept.insert(clock.channel),
+            Channels::AllBut(removed) if removed.contains(&clock.channel) && !removed.contains(&0) => {
                 return Err(Refusal::TimeChannel(clock.channel));
             }
             Channels::AllBut(_) => {}
         }
         let from = selection.from.map_or(i64::MIN, |moment| moment.since(&clock.first));
         let to = selection.to.map_or(i64::MAX, |moment| moment.since(&clock.first));
+        let whole = Self::of_channels(selection, splicer, now)?;
         let range = from..to;
         if range.is_empty() {
             return Err(Refusal::Backward);
         }
         Ok(Self {
-            selection,
             range,
+            clock: Some(clock),
+            pending_time: Some(first_time.bytes().to_vec()),
+            first_time_stamp: Some(first_time.header.stamp),
+            ..whole
+        })
+    }
+
+    /// Starts an excerpt of a source that has no valid time. The times of `selection` are ignored.
+    #[doc(hidden)]
+    pub fn of_channels(mut selection: Selection, splicer: Splicer, now: DateTime) -> Result<Self, Refusal> {
+        match &mut selection.channels {
+            Channels::Only(kept) => _ = kept.insert(0),
+            Channels::AllBut(removed) if removed.contains(&0) => return Err(Refusal::ChannelZero),
+            Channels::AllBut(_) => {}
+        }
+        Ok(Self {
+            selection,
+            range: i64::MIN..i64::MAX,
             now,
-            clock,
+            clock: None,
+            has_valid_time: false,
             time: 0,
             latest_time: 0,
             time_packets_past: 0,
@@ -128,13 +153,51 @@ impl Excerpt {
             splicer,
             setup: SetupRecord::default(),
             is_setup_pending: false,
-            pending_time: Some(first_time.bytes().to_vec()),
-            first_time_stamp: Some(first_time.header.stamp),
+            pending_time: None,
+            first_time_stamp: None,
             has_written: false,
             has_data: false,
             known_channels: BTreeSet::new(),
+            filtered: FilteredChannels::default(),
+            marked_as_filtered: BTreeSet::new(),
             summary: Summary::default(),
         })
+    }
+
+    fn time_of(&self, stamp: &Stamp) -> i64 {
+        self.clock.map_or(0, |clock| clock.time_of(stamp))
+    }
+
+    /// Whether a packet with this `stamp` is in the range, and on a channel that is kept.
+    fn is_selected(&self, stamp: &Stamp) -> bool {
+        self.selection.channels.has(stamp.channel) && self.range.contains(&self.time_of(stamp))
+    }
+
+    /// Notes that the source's next packet is left out because of what it holds.
+    #[doc(hidden)]
+    pub fn leave_out(&mut self, stamp: &Stamp) {
+        if self.is_selected(stamp) {
+            self.filtered.add(stamp.channel);
+        }
+    }
+
+    /// Notes that the source's next bytes are no packets.
+    #[doc(hidden)]
+    pub fn skip_damage(&mut self) {
+        self.filtered.note_damage();
+    }
+
+    /// The kept channels that have so far lost packets of the range, although the source had them.
+    #[doc(hidden)]
+    pub fn filtered(&self) -> &BTreeSet<u16> {
+        self.filtered.channels()
+    }
+
+    /// Has the setup record call these `channels` filtered (10.11.2.1.d). That record is written first, so only an
+    /// earlier excerpt of the same source can tell which they are.
+    #[doc(hidden)]
+    pub fn mark_as_filtered(&mut self, channels: BTreeSet<u16>) {
+        self.marked_as_filtered = channels;
     }
 
     /// The time reached in the source, in ticks after its first time packet.
@@ -158,8 +221,7 @@ impl Excerpt {
     pub fn carries_removed(&self, packet: Packet<'_>) -> bool {
         let stamp = packet.header.stamp;
         let channels = &self.selection.channels;
-        let is_kept =
-            channels.has(stamp.channel) && !packet.is_setup() && self.range.contains(&self.clock.time_of(&stamp));
+        let is_kept = self.is_selected(&stamp) && !packet.is_setup();
         let is_removed = |it: Header| {
             !channels.has(it.stamp.channel) && it.stamp.ticks_since(stamp.counter).abs() < MAX_NESTED_TIME_DIFFERENCE
         };
@@ -186,28 +248,41 @@ impl Excerpt {
         if self.setup.packets().is_empty() {
             return Err(Refusal::NoSetup);
         }
-        let sets_clock = self.clock.update(packet);
-        let time = self.clock.time_of(&stamp);
+        let sets_clock = self.clock.as_mut().is_some_and(|clock| clock.update(packet));
+        let time = self.time_of(&stamp);
         if !stamp.data_type.is_computer_generated() {
             self.time = time;
+            if self.selection.channels.has(stamp.channel) {
+                self.filtered.add_packet(&stamp, time, &self.range);
+            }
         }
+        // Until the clock has locked, its own packets lead the data. A valid one from later would be out of order.
+        self.has_valid_time |= sets_clock;
+        let is_before_lock = !self.has_valid_time
+            && !self.has_written
+            && stamp.data_type.is_time()
+            && self.clock.is_some_and(|clock| clock.channel == stamp.channel);
+        if is_before_lock {
+            self.first_time_stamp = None;
+        }
+        let may_lead = sets_clock || is_before_lock;
         if sets_clock {
             self.latest_time = self.latest_time.max(time);
             self.time_packets_past = if time >= self.range.end { self.time_packets_past.saturating_add(1) } else { 0 };
         }
         let is_written = self.first_time_stamp.take_if(|early| *early == stamp).is_some() && self.has_written;
         if is_written || !self.is_wanted(packet) || !self.range.contains(&time) {
-            if sets_clock && !is_written && time < self.range.end {
+            if may_lead && !is_written && time < self.range.end {
                 self.pending_time = Some(packet.bytes().to_vec());
             }
             self.splicer.skip(stamp);
             return Ok(());
         }
-        if sets_clock {
+        if may_lead {
             self.pending_time = None;
         }
         self.write_pending(out);
-        self.has_data |= !stamp.data_type.is_computer_generated() && !stamp.data_type.is_time();
+        self.has_data |= stamp.data_type.is_data();
         self.summary.kept.insert(stamp.channel);
         self.summary.times =
             Some(self.summary.times.map_or([time; 2], |[first, last]| [first.min(time), last.max(time)]));
@@ -238,16 +313,16 @@ impl Excerpt {
     fn write_pending(&mut self, out: &mut Vec<u8>) {
         if std::mem::take(&mut self.is_setup_pending) {
             let attributes = self.setup.attributes();
-            if attributes.has_index {
+            if attributes.needs_index() {
                 self.splicer.want_index();
             }
             self.known_channels.extend(attributes.enabled.keys());
             self.summary.kept.insert(0);
-            let text = annotated(&self.setup.text(), &self.selection.channels, self.now);
+            let text = annotated(&self.setup.text(), &self.selection.channels, &self.marked_as_filtered, self.now);
             self.splicer.insert(&self.setup.with_text(&text), out);
         }
         if let Some(time) = self.pending_time.take().as_deref().and_then(Packet::first) {
-            self.summary.kept.insert(self.clock.channel);
+            self.summary.kept.insert(time.header.stamp.channel);
             without_stale_filler(time, |time| self.splicer.insert(time.bytes(), out));
         }
         self.has_written = true;
@@ -260,12 +335,16 @@ impl Excerpt {
             return Err(Refusal::NoSuchChannel(*unknown));
         }
         // A typing error such as 1:00 for 13:00 would otherwise keep everything.
-        let is_next_day = matches!(self.selection.to, Some(Moment::At(None, time)) if time < self.clock.first.time);
+        let is_next_day = match (self.selection.to, self.clock) {
+            (Some(Moment::At(None, time)), Some(clock)) => time < clock.first.time,
+            _ => false,
+        };
         if is_next_day && self.range.end.saturating_sub(self.latest_time) > Moment::LEEWAY {
             return Err(Refusal::WhichDay);
         }
         // An excerpt with only time packets is valid if the user selected no other channel.
-        let is_only_time = matches!(&self.selection.channels, Channels::Only(kept) if kept.len() <= 2);
+        let is_only_time =
+            self.clock.is_some() && matches!(&self.selection.channels, Channels::Only(kept) if kept.len() <= 2);
         if !(self.has_data || (self.has_written && is_only_time)) {
             return Err(Refusal::Nothing);
         }

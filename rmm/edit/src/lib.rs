@@ -9,6 +9,7 @@ mod compat;
 mod composer;
 mod cue;
 mod excerpt;
+mod filtered;
 mod index;
 mod pieces;
 mod preamble;

@@ -3,15 +3,12 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use memchr::memmem;
 use rmm_packet::{Attributes, Packet, setup, tmats};
 
 /// The most bytes of a setup record that are kept.
 pub const MAX_SETUP: usize = 16 << 20;
 /// The most text in a generated setup packet, chosen so that the packet fits any stream.
 const MAX_TEXT_PER_PACKET: u32 = 8 << 20;
-/// The code of the edition attribute, which a record has once, near its start.
-const EDITION_CODE: &[u8] = b"G\\106:";
 
 /// Collects the latest setup record in a sequence of packets. Clones share the packet bytes.
 #[derive(Clone, Default)]
@@ -36,15 +33,11 @@ impl SetupRecord {
         Ok(Self { size: packets.len() as u64, packets: Arc::new(packets), ..Self::default() })
     }
 
-    /// Whether `packet` is a further part of this record. Two records may follow each other at once, and then only
-    /// their text tells them apart.
+    /// Whether `packet` is a further part of this record.
     pub fn is_continued_by(&self, packet: Packet<'_>) -> bool {
-        let text = text_of(packet);
-        let starts_new_record = || {
-            let has_declaration = tmats::is_xml(text) && memmem::find(&text[..text.len().min(64)], b"<?xml").is_some();
-            has_declaration || (self.has_edition && memmem::find(text, EDITION_CODE).is_some())
-        };
-        packet.is_setup() && self.next_sequence == Some(packet.header.stamp.sequence) && !starts_new_record()
+        packet.is_setup()
+            && self.next_sequence == Some(packet.header.stamp.sequence)
+            && !tmats::begins_another_record(text_of(packet), self.has_edition)
     }
 
     /// Processes a packet of any type. Returns true if it is not a setup packet and has ended an open record.
@@ -56,7 +49,7 @@ impl SetupRecord {
             *self = Self::default();
         }
         self.size += packet.bytes().len() as u64;
-        self.has_edition |= memmem::find(text_of(packet), EDITION_CODE).is_some();
+        self.has_edition |= tmats::has_edition(text_of(packet));
         self.next_sequence = Some(packet.header.stamp.sequence.wrapping_add(1));
         match self.too_large() {
             None => Arc::make_mut(&mut self.packets).extend_from_slice(packet.bytes()),

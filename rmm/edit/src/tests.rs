@@ -134,10 +134,10 @@ fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
         }
     }
     composer.finish(&mut file);
-    assert_eq!(outline(&file), "1 0.0, 11 1.0, 2 0.1, 0 0.2, 2 0.3, 0 0.4, 4 0.5, 3 0.6, 3 0.7");
+    assert_eq!(outline(&file), "1 0.0, 11 1.0, 2 0.1, 0 0.2, 0 0.3, 4 0.4, 3 0.5, 3 0.6");
     let bodies: Vec<_> = Packet::all(&file).map(|it| it.body()).collect();
     assert_eq!(bodies[2], [1, 0, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0x10]);
-    assert_eq!((bodies[4][12], bodies[5], composer.left_out), (2, &b"\0\0\0\0EVENT other"[..], 36 + 32));
+    assert_eq!((bodies[4], composer.left_out), (&b"\0\0\0\0EVENT other"[..], 36 + 32));
     assert_eq!(index_entries(&file), time_and_event_offsets(&file));
 }
 

@@ -3,20 +3,23 @@
 //!
 //! All three only read, in one pass, and in memory that does not grow with the medium.
 
-mod activity;
 mod compat;
 mod history;
 mod inspection;
 mod overrun;
 mod reading;
 mod recording;
+mod setup_text;
 mod sorter;
 
 pub use compat::*;
-pub use inspection::{Channel, Fault, FaultKind, Inspection, TypeCount, inspect, write_setup};
+pub use inspection::{Channel, Fault, FaultKind, Inspection, TypeCount, inspect};
+#[doc(hidden)]
+pub use inspection::{Check, Waived, Waiver, Warning, WarningKind, inspect_waiving};
 pub use overrun::{Depth, SearchArea, Stray, look_past};
 pub use reading::Reading;
 pub use recording::{Certainty, Kind, Note, NoteKind, Recording};
+pub use setup_text::write_setup;
 pub use sorter::{Output, recover};
 
 /// A second, in ticks of the counter.

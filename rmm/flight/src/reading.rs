@@ -30,6 +30,10 @@ impl<'a> Reading<'a> {
         Self { storage, salvager, ahead: None, progress, unreadable: Vec::new(), unreadable_bytes: 0 }
     }
 
+    pub(crate) fn medium(&self) -> &'a dyn Storage {
+        self.storage
+    }
+
     /// Turns on read-ahead in a second thread. That thread may outlast the walk by a few reads.
     pub fn ahead(self) -> Self {
         Self { ahead: Some(ReadAhead::default()), ..self }

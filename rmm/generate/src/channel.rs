@@ -8,7 +8,7 @@ use crate::content::arinc429::Arinc429;
 use crate::content::messages::{BUS_OVERHEAD, ID_WORD_OVERHEAD, Messages, UART_HAS_STAMPS};
 use crate::content::pcm::Mode;
 use crate::content::video::Video;
-use crate::content::{Content, time, types};
+use crate::content::{Content, time};
 use crate::measure::Measured;
 use crate::pcm_format::{self, MAX_BIT_RATE};
 use crate::rate::Rate;
@@ -40,23 +40,23 @@ impl Channel<'_> {
             DataType::TIME | DataType::NETWORK_TIME => {
                 return Ok(time::stream(self.id, self.data_type, self.time_format_and_source()));
             }
-            types::PCM => self.pcm(&mut warn)?,
-            types::ANALOG => self.analog(&mut warn)?,
-            types::VIDEO | types::VIDEO_MPEG_2 | types::VIDEO_H_264 => self.video(&mut warn)?,
-            types::UART => self.uart()?,
-            types::DISCRETE => self.discretes()?,
-            types::ARINC_429 => {
+            DataType::PCM => self.pcm(&mut warn)?,
+            DataType::ANALOG => self.analog(&mut warn)?,
+            DataType::VIDEO | DataType::VIDEO_MPEG_2 | DataType::VIDEO_H_264 => self.video(&mut warn)?,
+            DataType::UART => self.uart()?,
+            DataType::DISCRETE => self.discretes()?,
+            DataType::ARINC_429 => {
                 let buses: Vec<_> = self.subchannels("ASN", 0xFF)?.into_iter().map(|bus| bus as u8).collect();
                 let default_rate = 200 * buses.len() as u64;
                 self.at_measured_rate(Content::Arinc429(Arinc429 { buses }), default_rate)
             }
             DataType::MIL_STD_1553 => self.messages(Messages::bus(self.payload_len(BUS_OVERHEAD, 64) / 2), 500),
-            types::ETHERNET => self.messages(Messages::ethernet(self.payload_len(ID_WORD_OVERHEAD, 1024)), 100),
-            types::MESSAGE => {
+            DataType::ETHERNET => self.messages(Messages::ethernet(self.payload_len(ID_WORD_OVERHEAD, 1024)), 100),
+            DataType::MESSAGE => {
                 let subchannels = self.subchannels("MSCN", 0x3FFF)?;
                 self.messages(Messages::generic(self.payload_len(ID_WORD_OVERHEAD, 64), &subchannels), 100)
             }
-            types::IEEE_1394 => (Content::Messages(Messages::placeholder(self.data_type, 0)), Rate::new(1, 1)),
+            DataType::IEEE_1394 => (Content::Messages(Messages::placeholder(self.data_type, 0)), Rate::new(1, 1)),
             _ => self.messages(Messages::placeholder(self.data_type, self.payload_len(0, 256)), 10),
         };
         let stream = Stream::new(self.id, self.data_type, content, rate);
@@ -200,7 +200,7 @@ impl Channel<'_> {
             (Some(described), Some(measured)) if described.abs_diff(measured) > described / 4 => measured,
             (described, measured) => described.or(measured).unwrap_or(DEFAULT_VIDEO_BIT_RATE),
         };
-        if self.data_type == types::VIDEO_H_264 {
+        if self.data_type == DataType::VIDEO_H_264 {
             warn("no H.264 is generated, so its transport stream has only null packets");
         } else if self.track.text("VXF").is_some_and(|format| format != "0" && format != "2ON2") {
             warn("no H.264 is generated, so its pictures are MPEG-2");

@@ -7,7 +7,7 @@ use rmm_flight::Reading;
 use rmm_packet::{Checksum, DataType, Found, Item, Stamp, TICKS_PER_SECOND, Walk, message_offsets};
 
 use crate::Error;
-use crate::content::{WORD_LEN, arinc429, types};
+use crate::content::{WORD_LEN, arinc429};
 
 /// The most channels in a flight. Each read goes through all of them.
 pub(crate) const MAX_CHANNELS: usize = 4096;
@@ -72,7 +72,7 @@ impl Measured {
     fn add(&mut self, found: &Found<'_>, body: &[u8]) {
         let stamp = found.header.stamp;
         // The frames of PCM and images are found only by a search, and the setup record describes them anyway.
-        let is_searched = [types::PCM, types::IMAGE].contains(&self.data_type);
+        let is_searched = [DataType::PCM, DataType::IMAGE].contains(&self.data_type);
         let offsets = if is_searched { Vec::new() } else { message_offsets(self.data_type, body).unwrap_or_default() };
         let field = |at: usize| body.get(at..).and_then(<[u8]>::first_chunk).map(|&it| u64::from_le_bytes(it));
         if self.packets == 0
@@ -96,12 +96,12 @@ impl Measured {
         let in_id_word = |at: usize| Some(u16::from_le_bytes(*body.get(at + 2..)?.first_chunk()?) & 0x3FFF);
         match self.data_type {
             _ if self.subchannels.len() >= MAX_SUBCHANNELS => {}
-            types::ARINC_429 => {
+            DataType::ARINC_429 => {
                 let words = body[WORD_LEN..].as_chunks::<{ arinc429::ITEM_LEN }>().0;
                 self.subchannels.extend(words.iter().map(|word| u16::from(word[3])));
             }
-            types::UART if offsets.is_empty() => self.subchannels.extend(in_id_word(WORD_LEN)),
-            types::UART | types::MESSAGE => {
+            DataType::UART if offsets.is_empty() => self.subchannels.extend(in_id_word(WORD_LEN)),
+            DataType::UART | DataType::MESSAGE => {
                 self.subchannels.extend(offsets.iter().filter_map(|at| in_id_word(at + 8)).take(MAX_SUBCHANNELS));
             }
             _ => {}

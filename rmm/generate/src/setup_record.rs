@@ -4,30 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use rmm_packet::tmats::statements;
-use rmm_packet::{DataType, parse_bool};
+use rmm_packet::{DataType, InputType, parse_bool};
 
 use crate::Error;
-
-/// Each name of `R\CDT`, the attribute that gives the format, and the data types of its formats, the usual one first.
-/// The last three rows are of later editions.
-const INPUT_TYPES: [(&str, &str, &[u8]); 16] = [
-    ("PCMIN", "PDTF", &[0x09]),
-    ("TIMEIN", "TTF", &[0x11, 0x12]),
-    ("1553IN", "BTF", &[0x19, 0x1A]),
-    ("ANAIN", "ATF", &[0x21]),
-    ("DISIN", "DTF", &[0x29]),
-    ("MSGIN", "MTF", &[0x30]),
-    ("429IN", "ABTF", &[0x38]),
-    ("VIDIN", "VTF", &[0x40, 0x41, 0x42]),
-    ("IMGIN", "ITF", &[0x48, 0x49]),
-    ("UARTIN", "UTF", &[0x50]),
-    ("1394IN", "IETF", &[0x58, 0x59]),
-    ("PARIN", "PLTF", &[0x60]),
-    ("ETHIN", "ENTF", &[0x68, 0x69]),
-    ("TSPIIN", "TDTF", &[0x70, 0x71, 0x72]),
-    ("CANIN", "CBTF", &[0x78]),
-    ("FBCHIN", "FCTF", &[0x79]),
-];
 
 /// The values of a setup record by their whole codes in upper case, such as `R-1\TK1-3`. Empty values are left out.
 #[derive(Default)]
@@ -44,8 +23,8 @@ pub(crate) struct SetupRecord {
 impl SetupRecord {
     pub fn parse(text: &[u8]) -> Self {
         let mut record = Self::default();
-        for statement in statements(&join_wrapped_lines(text)) {
-            let value = String::from_utf8_lossy(statement.value).trim().to_owned();
+        for statement in statements(text) {
+            let value = statement.text();
             if value.is_empty() {
                 continue;
             }
@@ -56,9 +35,7 @@ impl SetupRecord {
             } else if statement.is("M\\ID") {
                 record.multiplex_groups.entry(value.to_uppercase()).or_insert(statement.number);
             }
-            let index = statement.index.map(|index| format!("-{index}")).unwrap_or_default();
-            let code = format!("{}-{}\\{}{index}", statement.group, statement.number, statement.name);
-            record.values.entry(code.to_ascii_uppercase()).or_insert(value);
+            record.values.entry(statement.code()).or_insert(value);
         }
         record.tracks.sort_unstable();
         record.tracks.dedup();
@@ -76,19 +53,6 @@ impl SetupRecord {
     pub fn track(&self, recorder: u16, index: u32) -> Track<'_> {
         Track { group: self.group('R', recorder), recorder, index }
     }
-}
-
-/// Joins each line that has no colon to the line before. Only a semicolon ends a statement, so a value may be wrapped.
-fn join_wrapped_lines(text: &[u8]) -> Vec<u8> {
-    let mut joined = Vec::with_capacity(text.len());
-    for line in text.split(|byte| b"\r\n".contains(byte)) {
-        let first_statement = line.split(|&byte| byte == b';').next().unwrap_or_default();
-        if first_statement.contains(&b':') {
-            joined.push(b'\n');
-        }
-        joined.extend(line);
-    }
-    joined
 }
 
 /// The attributes whose codes begin alike, such as those of `P-2`.
@@ -163,9 +127,8 @@ impl<'a> Track<'a> {
     }
 
     pub fn data_type(&self) -> Option<DataType> {
-        let name = self.type_name()?;
-        let (_, attribute, codes) = INPUT_TYPES.iter().find(|known| known.0.eq_ignore_ascii_case(name))?;
-        let format = self.text(attribute).and_then(|format| format.parse().ok());
+        let InputType { format_attribute, data_types: codes, .. } = InputType::named(self.type_name()?)?;
+        let format = self.text(format_attribute).and_then(|format| format.parse().ok());
         Some(DataType(*codes.iter().find(|&code| Some(code % 8) == format).unwrap_or(&codes[0])))
     }
 

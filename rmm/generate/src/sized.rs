@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use jiff::civil::DateTime;
-use rmm_packet::TICKS_PER_SECOND;
+use rmm_packet::{DataType, TICKS_PER_SECOND};
 
 use crate::content::messages::Messages;
-use crate::content::{Content, time, types};
+use crate::content::{Content, time};
 use crate::defect::Damage;
 use crate::layout::{Layout, setup_packet};
 use crate::rate::Rate;
@@ -30,7 +30,7 @@ impl Flight {
         let time = time::internal_clock(1);
         let messages = |channel, length: u64, count| {
             let content = Content::Messages(Messages::generic(length as usize, &[0]));
-            Stream::new(channel, types::MESSAGE, content, Rate::new(count, seconds))
+            Stream::new(channel, DataType::MESSAGE, content, Rate::new(count, seconds))
         };
         let overhead = messages(2, MIN_MESSAGE_LEN, 1).packet_len() - MIN_MESSAGE_LEN;
         let room = bytes - setup.len() as u64 - (seconds + 1) * time.packet_len();

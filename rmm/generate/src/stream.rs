@@ -49,7 +49,7 @@ impl Stream {
 
     /// Whether the stream carries an input's data, rather than time or the recorder's own packets.
     pub fn is_data(&self) -> bool {
-        !self.data_type.is_time() && !self.data_type.is_computer_generated()
+        self.data_type.is_data()
     }
 
     pub fn packet_len(&self) -> u64 {

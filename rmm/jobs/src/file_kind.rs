@@ -16,6 +16,17 @@ pub fn is_recording(path: &Path) -> bool {
     first_bytes(path).is_some_and(|header: [u8; rmm_packet::HEADER_LEN]| rmm_packet::Header::parse(&header).is_ok())
 }
 
+/// Whether a file in a folder is to be taken for a recording. One whose start is damaged is known only by its name: it
+/// has a recording's ending, or it has none and is no text.
+pub fn may_be_recording(path: &Path) -> bool {
+    if !path.is_file() || path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".")) {
+        return false;
+    }
+    let has_ending = path.extension().is_some_and(|ending| !ending.as_encoded_bytes().iter().all(u8::is_ascii_digit));
+    let is_text = || path.metadata().is_ok_and(|it| it.len() > 0) && crate::text_file::refuse_binary(path).is_ok();
+    has_extension(path, ["ch10", "c10", "ch11", "c11"]) || is_recording(path) || (!has_ending && !is_text())
+}
+
 /// Whether the file starts as a transfer file does, whatever its name.
 pub fn starts_with_directory(path: &Path) -> bool {
     (first_bytes(path) == Some(*b"FORTYtwo") && !is_directory_file(path)) || is_tape_file(path)

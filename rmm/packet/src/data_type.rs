@@ -45,6 +45,32 @@ impl DataType {
     }
 }
 
+#[doc(hidden)]
+impl DataType {
+    pub const PCM: Self = Self(0x09);
+    pub const WEAPONS_BUS: Self = Self(0x1A);
+    pub const ANALOG: Self = Self(0x21);
+    pub const DISCRETE: Self = Self(0x29);
+    pub const MESSAGE: Self = Self(0x30);
+    pub const ARINC_429: Self = Self(0x38);
+    pub const VIDEO: Self = Self(0x40);
+    pub const VIDEO_MPEG_2: Self = Self(0x41);
+    pub const VIDEO_H_264: Self = Self(0x42);
+    pub const IMAGE: Self = Self(0x48);
+    pub const STILL_IMAGE: Self = Self(0x49);
+    pub const UART: Self = Self(0x50);
+    pub const IEEE_1394: Self = Self(0x58);
+    pub const IEEE_1394_PHYSICAL: Self = Self(0x59);
+    pub const PARALLEL: Self = Self(0x60);
+    pub const ETHERNET: Self = Self(0x68);
+    pub const ARINC_664: Self = Self(0x69);
+
+    /// Whether the type carries an input's data, and neither time nor the recorder's own packets.
+    pub fn is_data(self) -> bool {
+        !self.is_time() && !self.is_computer_generated()
+    }
+}
+
 impl fmt::Display for DataType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.0, FAMILIES.get(usize::from(self.0 / 8))) {

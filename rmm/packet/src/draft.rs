@@ -6,8 +6,6 @@ use crate::checksum::{RunningChecksum, secondary_sums};
 use crate::stamps::{self, StampFormat};
 use crate::{COUNTER_MASK, HEADER_LEN, Header, Packet, Stamp, time};
 
-const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
-
 /// An editable copy of a packet. Unedited fields keep their bytes, and a wrong data checksum stays wrong by the same
 /// amount.
 pub struct Draft<'a> {
@@ -89,7 +87,7 @@ impl<'a> Draft<'a> {
             absolute_format.shift(summed, counter_offset, time_offset);
             *sum = secondary_sums(summed)[index].to_le_bytes();
         }
-        let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { StampFormat::Counter } else { absolute_format };
+        let format = StampFormat::of_messages(flags);
         if format.applicable_offset(counter_offset, time_offset) == 0 {
             return true;
         }

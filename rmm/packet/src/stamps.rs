@@ -1,18 +1,18 @@
 //! Intra-packet time stamps (10.6.1.3.b): their formats, and where each data type has them.
 
+use crate::body::{BodyFormat, WORD_LEN};
 use crate::{COUNTER_MASK, DataType, TICKS_PER_SECOND};
 
 const SECOND: i64 = TICKS_PER_SECOND as i64;
-/// The offset of a body's first item, which follows the channel-specific word.
-const FIRST_ITEM: usize = 4;
+const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
 /// The length of the shortest item: a stamp and one word.
 const MIN_ITEM: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum StampFormat {
+pub enum StampFormat {
     Counter,
-    /// Two zero bytes, the high and the low word of a count of 10 ms, and microseconds. Our copy of the standard
-    /// lacks the figure, so this order is our reading.
+    /// Four words: a reserved one, microseconds, and the low and the high word of a count of 10 ms. This is figure 11-4
+    /// of Chapter 11, as TelemetryWorks' irig106-time reads it.
     Chapter4,
     Ieee1588,
     /// The extended relative time counter of later editions, in nanoseconds.
@@ -30,6 +30,18 @@ impl StampFormat {
         }
     }
 
+    /// The format of the intra-packet stamps in a packet with these `flags`.
+    pub fn of_messages(flags: u8) -> Self {
+        if flags & FLAG_ABSOLUTE_STAMPS == 0 { Self::Counter } else { Self::of(flags) }
+    }
+
+    /// The ticks from the stamp that `first` begins with to the one that `second` begins with.
+    pub fn ticks_between(self, first: &[u8], second: &[u8]) -> Option<i64> {
+        let ticks = self.ticks(second)?.wrapping_sub(self.ticks(first)?);
+        // The counter has 48 bits, and wraps.
+        Some(if self == Self::Counter { ticks << 16 >> 16 } else { ticks })
+    }
+
     /// Selects the offset that applies to this format: `time_offset` for absolute times, else `counter_offset`.
     pub fn applicable_offset(self, counter_offset: i64, time_offset: i64) -> i64 {
         if matches!(self, Self::Chapter4 | Self::Ieee1588) { time_offset } else { counter_offset }
@@ -40,7 +52,7 @@ impl StampFormat {
         let field = |shift: u32, bits: u32| (raw >> shift & ((1 << bits) - 1)).cast_signed();
         Some(match self {
             Self::Counter => raw.cast_signed(),
-            Self::Chapter4 => (field(16, 16) << 16 | field(32, 16)) * (SECOND / 100) + field(48, 16) * 10,
+            Self::Chapter4 => field(32, 32) * (SECOND / 100) + field(16, 16) * 10,
             Self::Ieee1588 => field(32, 32) * SECOND + field(0, 32) / 100,
             Self::ExtendedCounter => (raw / 100).cast_signed(),
         })
@@ -61,7 +73,7 @@ impl StampFormat {
             Self::Counter => raw & !COUNTER_MASK | new.cast_unsigned() & COUNTER_MASK,
             Self::Chapter4 => {
                 let (count, rest) = parts(SECOND / 100);
-                raw & 0xFFFF | count & 0xFFFF_0000 | (count & 0xFFFF) << 32 | (rest / 10) << 48
+                raw & 0xFFFF | (rest / 10) << 16 | count << 32
             }
             Self::Ieee1588 => {
                 let (seconds, ticks) = parts(SECOND);
@@ -83,69 +95,52 @@ pub fn message_offsets(data_type: DataType, body: &[u8]) -> Option<Vec<usize>> {
 pub(crate) fn offsets(data_type: DataType, body: &[u8], format: StampFormat) -> Option<Vec<usize>> {
     let channel_specific_word = u32::from_le_bytes(*body.first_chunk()?);
     let bit = |bit: u32| channel_specific_word >> bit & 1 == 1;
-    let fixed_length = |step: usize| {
-        let fits = (body.len() - FIRST_ITEM).is_multiple_of(step);
-        if fits { Some((FIRST_ITEM..body.len()).step_by(step).collect()) } else { None }
+    let body_format = match data_type {
+        DataType::USER_DEFINED | DataType::SETUP_RECORD | DataType::STREAMING_CONFIGURATION => return Some(Vec::new()),
+        DataType::TIME | DataType::NETWORK_TIME | DataType::ANALOG | DataType::PARALLEL => return Some(Vec::new()),
+        DataType::PCM if !bit(30) => return Some(Vec::new()),
+        DataType::VIDEO if !bit(30) => return Some(Vec::new()),
+        DataType::VIDEO_MPEG_2 | DataType::VIDEO_H_264 if !bit(19) => return Some(Vec::new()),
+        DataType::IMAGE if !bit(27) => return Some(Vec::new()),
+        DataType::PCM | DataType::IMAGE if body.len() < WORD_LEN + MIN_ITEM => return Some(Vec::new()),
+        DataType::PCM | DataType::IMAGE => BodyFormat::stamped_every(frame_length(body, format)?),
+        // The packs of a program stream have no fixed length, but this is the usual one.
+        DataType::VIDEO_MPEG_2 | DataType::VIDEO_H_264 if bit(12) => BodyFormat::stamped_every(8 + 2048),
+        _ => BodyFormat::of(data_type, body)?,
     };
-    match data_type.0 {
-        // User-defined, setup, streaming configuration, time, analog, ARINC 429 and parallel data have none.
-        0x00 | 0x01 | 0x04 | 0x11 | 0x12 | 0x21 | 0x38 | 0x60 => Some(Vec::new()),
-        // PCM, video and images may have none.
-        0x09 | 0x40 if !bit(30) => Some(Vec::new()),
-        0x41 | 0x42 if !bit(19) => Some(Vec::new()),
-        0x48 if !bit(27) => Some(Vec::new()),
-        // Events with a data header, which real recorders do not always flag; those without; and discretes.
-        0x02 if body.len() - FIRST_ITEM == 20 * (channel_specific_word & 0xFFF) as usize => fixed_length(20),
-        0x02 | 0x29 => fixed_length(12),
-        // Video in packets of a program stream, or of a transport stream.
-        0x41 | 0x42 if bit(12) => fixed_length(8 + 2048),
-        0x40..=0x42 => fixed_length(8 + 188),
-        0x09 | 0x48 => evenly_spaced(body, format),
-        // MIL-STD-1553.
-        0x19 => length_prefixed(body, 14, 12, 0xFFFF),
-        // UART without stamps, with them, and messages.
-        0x50 if !bit(31) => Some(Vec::new()),
-        0x50 | 0x30 => length_prefixed(body, 12, 8, 0xFFFF),
-        // Ethernet frames, and ARINC 664.
-        0x68 => length_prefixed(body, 12, 8, 0x3FFF),
-        0x69 => length_prefixed(body, 28, 10, 0xFFFF),
-        _ => None,
-    }
-}
-
-/// Finds the offsets of variable-length items. Each has a header of `header` bytes, in which the word at `length_at`
-/// counts the bytes that follow.
-fn length_prefixed(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Vec<usize>> {
     let mut offsets = Vec::new();
-    let mut at = FIRST_ITEM;
-    while at < body.len() {
-        let length = u16::from_le_bytes(*body.get(at + length_at..)?.first_chunk()?) & mask;
-        offsets.push(at);
-        at += header + usize::from(length).next_multiple_of(2);
+    if body_format.has_stamps {
+        body_format.each_message(body, |at, _| offsets.push(at))?;
     }
-    (at <= body.len() + 1).then_some(offsets)
+    Some(offsets)
 }
 
-/// Finds the offsets of fixed-length items. Only the setup record gives the length, so this picks the shortest length
-/// for which the stamps increase and stay within the longest time that a packet may span.
-fn evenly_spaced(body: &[u8], format: StampFormat) -> Option<Vec<usize>> {
-    let length = body.len() - FIRST_ITEM;
-    let Some(first) = body.get(FIRST_ITEM..).and_then(|rest| format.ticks(rest)) else { return Some(Vec::new()) };
-    let offsets = |count: usize| (FIRST_ITEM..body.len()).step_by(length / count);
-    let fits = |&count: &usize| {
-        let mut last = 0;
-        for at in offsets(count).skip(1) {
-            let Some(ticks) = format.ticks(&body[at..]) else { return false };
-            let since_first = ticks.wrapping_sub(first);
-            if since_first <= last || since_first > 2 * SECOND {
-                return false;
-            }
-            last = since_first;
+/// Finds the length of the frames in a `body` of PCM or image segments, each with its stamp. Only the setup record
+/// gives the length, so this picks the shortest that [fits](has_frames_of).
+pub fn frame_length(body: &[u8], format: StampFormat) -> Option<usize> {
+    let total = body.len().checked_sub(WORD_LEN)?;
+    let divisors = || (1..=total.isqrt()).filter(move |&divisor| total.is_multiple_of(divisor));
+    let mut lengths = divisors().chain(divisors().rev().map(|divisor| total / divisor));
+    lengths.find(|&length| has_frames_of(length, body, format))
+}
+
+/// Whether `body` divides into frames of `length` bytes whose stamps increase, and stay within the longest time that a
+/// packet may span.
+pub fn has_frames_of(length: usize, body: &[u8], format: StampFormat) -> bool {
+    let frames = body.get(WORD_LEN..).unwrap_or_default();
+    if length < MIN_ITEM || !frames.len().is_multiple_of(length) {
+        return false;
+    }
+    let mut last = 0;
+    for frame in frames.chunks(length).skip(1) {
+        let Some((first, ticks)) = format.ticks(frames).zip(format.ticks(frame)) else { return false };
+        let since_first = ticks.wrapping_sub(first);
+        if since_first <= last || since_first > 2 * SECOND {
+            return false;
         }
-        true
-    };
-    let count = (1..=length / MIN_ITEM).rev().filter(|count| length.is_multiple_of(*count)).find(fits)?;
-    Some(offsets(count).collect())
+        last = since_first;
+    }
+    true
 }
 
 #[cfg(test)]
@@ -169,8 +164,11 @@ mod tests {
 
     #[test]
     fn chapter_4_time_carries_into_its_high_word() {
-        let mut stamp = [0, 0, 1, 0, 0xFF, 0xFF, 0x0F, 0x27];
+        // 9,999 microseconds after a count of 0x1FFFF.
+        let mut stamp = [0, 0, 0x0F, 0x27, 0xFF, 0xFF, 1, 0];
         StampFormat::Chapter4.shift(&mut stamp, 0, 30);
         assert_eq!(stamp, [0, 0, 2, 0, 0, 0, 2, 0]);
+        StampFormat::Chapter4.shift(&mut stamp, 0, SECOND);
+        assert_eq!(stamp, [0, 0, 2, 0, 100, 0, 2, 0]);
     }
 }

@@ -87,10 +87,13 @@ impl Survey {
             }
             survey.add_item(item);
             if survey.timeline.first_time().is_some() {
-                let rest = walk.position()..size;
-                survey.add_tail(walk.source, rest)?;
                 break;
             }
+        }
+        // If the clock has not locked yet, the tail may have a valid time, from which the start is counted back.
+        if survey.timeline.first_time().is_some() || survey.timeline.awaits_valid_time() {
+            let rest = walk.position()..size;
+            survey.add_tail(walk.source, rest)?;
         }
         Ok(survey)
     }
@@ -116,7 +119,7 @@ impl Survey {
                 self.add_item(item);
             }
             file = walk.source;
-            if packets > 1 || start == rest.start {
+            if (packets > 1 && !self.timeline.awaits_valid_time()) || start == rest.start {
                 break;
             }
         }

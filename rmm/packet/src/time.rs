@@ -15,6 +15,37 @@ const FORMAT_NONE: u16 = 0xF0;
 const NTP_EPOCH: i64 = 2_208_988_800;
 pub(crate) const TICKS_PER_DAY: i64 = 86_400 * TICKS_PER_SECOND as i64;
 const FORMAT_REAL_TIME_CLOCK: u16 = 0x30;
+/// The bits of the channel-specific word that give Format 1's source, or say whether Format 2's time is valid.
+const SOURCE_OR_STATUS: u8 = 0x0F;
+
+/// Where a time packet says that its time comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeSource {
+    /// A clock in the recorder or the module. A recorder also says this when it has lost its external source.
+    Internal,
+    External,
+    /// Format 1 with the source "None".
+    Absent,
+    /// Format 2 with a time that it marks as not valid, such as a clock's before it has locked.
+    NotValid,
+}
+
+impl TimeSource {
+    /// Reads the source in the `body` of a time packet. Returns `None` if the packet has no time at all.
+    pub fn of(data_type: DataType, body: &[u8]) -> Option<Self> {
+        let code = body.first()? & SOURCE_OR_STATUS;
+        if data_type == DataType::NETWORK_TIME {
+            TimePacket::parse_network_digits(body)?;
+            return Some(if code == 0 { Self::NotValid } else { Self::External });
+        }
+        TimePacket::parse(body)?;
+        Some(match code {
+            1 => Self::External,
+            0xF => Self::Absent,
+            _ => Self::Internal,
+        })
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Date {
@@ -43,8 +74,13 @@ impl TimePacket {
         }
     }
 
-    /// Parses a `body` of Format 2. PTP's time stays on its own scale, which is TAI if the network has a source of TAI.
+    /// Parses a `body` of Format 2, unless it marks its time as not valid (11.2.3.3).
     fn parse_network(body: &[u8]) -> Option<Self> {
+        if body.first()? & SOURCE_OR_STATUS == 0 { None } else { Self::parse_network_digits(body) }
+    }
+
+    /// Parses the time in a `body` of Format 2. PTP's stays on its own scale, which is TAI if the network has that.
+    fn parse_network_digits(body: &[u8]) -> Option<Self> {
         let long_word = |n: usize| body.as_chunks().0.get(n).copied().map(u32::from_le_bytes).map(i64::from);
         let seconds = long_word(1).filter(|&seconds| seconds != 0)?;
         let fraction = long_word(2)?;
@@ -221,6 +257,7 @@ mod tests {
         assert_eq!(time([0x21, 1_622_548_800, 250_000_000]).unwrap(), "2021-06-01T12:00:00.25");
         assert_eq!(time([0x01, 1, 0]).unwrap(), "2036-02-07T06:28:17");
         assert_eq!(time([0x01, 0, 0]), None);
+        assert_eq!(time([0x20, 1_622_548_800, 0]), None, "it is marked as not valid");
         assert_eq!(time([0x11, 1, 1_000_000_000]), None);
     }
 

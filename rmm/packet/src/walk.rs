@@ -63,6 +63,14 @@ impl Found<'_> {
         self.offset + u64::from(self.header.packet_length)
     }
 
+    /// The bytes from the channel-specific word up to the filler, as far as [`Self::bytes`] has them.
+    #[doc(hidden)]
+    #[inline]
+    pub fn body(&self) -> &[u8] {
+        let rest = self.bytes.get(self.header.body_offset() as usize..).unwrap_or_default();
+        &rest[..rest.len().min(self.header.data_length as usize)]
+    }
+
     pub fn time(&self) -> Option<TimePacket> {
         let is_time = self.header.stamp.data_type.is_time() && self.checksum != Checksum::Wrong;
         if is_time { TimePacket::of(&self.header, self.bytes) } else { None }

@@ -49,6 +49,19 @@ mod tests {
     }
 
     #[test]
+    fn frames_may_keep_their_check_sequence() {
+        let mut writer = Writer::new(Vec::new()).unwrap();
+        let address = "127.0.0.1:4".parse().unwrap();
+        writer.write(Datagram { time: Duration::ZERO, from: address, to: address, payload: b"data" }).unwrap();
+        let mut file = [writer.into_inner(), vec![0xDE, 0xAD, 0xBE, 0xEF]].concat();
+        // The high byte of the link field, and the frame's two lengths.
+        file[23] = 0x24;
+        file[32] += 4;
+        file[36] += 4;
+        assert_eq!(payloads(&file), (vec![b"data".to_vec()], Flaws::default()));
+    }
+
+    #[test]
     fn fragments_are_joined_in_any_order() {
         let header = [0xD4, 0xC3, 0xB2, 0xA1, 2, 0, 4, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0, 101, 0, 0, 0];
         let frame = |flags: [u8; 2], data: [u8; 8]| {

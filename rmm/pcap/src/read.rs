@@ -64,10 +64,12 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         let mut reader = PcapReader::new(file).map_err(io_error)?;
         let header = reader.header();
         let nanoseconds_per_unit = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
+        // The field's high bits may say that frames keep their check sequence, which lies past their IP packets.
+        let link = DataLink::from(u32::from(header.datalink) & 0xFFFF);
         while let Some(frame) = reader.next_raw_packet().transpose().map_err(io_error)? {
             let time = Duration::from_secs(frame.ts_sec.into())
                 + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds_per_unit);
-            if self.read_frame(header.datalink, time, &frame.data, frame.orig_len)?.is_break() {
+            if self.read_frame(link, time, &frame.data, frame.orig_len)?.is_break() {
                 break;
             }
         }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use rmm_device::recorder::{ByteCounts, Reception};
 use rmm_device::{Epoch, Media};
 use rmm_journal::{Journal, Part, Rule};
@@ -145,6 +145,12 @@ impl Intake {
         result
     }
 
+    /// Locks the state, once it has every packet that has come, even from a source that has only just begun.
+    fn up_to_date_state(&self) -> MutexGuard<'_, IntakeState> {
+        self.with_inflow(None, |inflow, on_packet| inflow.begin_streams(on_packet));
+        self.state.lock()
+    }
+
     fn is_backed_up(&self) -> bool {
         let queues = &self.state.lock().queues;
         queues.queued().max(queues.live_bytes()) > 8 * WRITE_BATCH_LEN
@@ -152,7 +158,7 @@ impl Intake {
 
     /// Starts queueing packets for a file. Returns the stream's context and the loss totals at this point.
     pub fn open_queue(&self) -> (StreamContext, Loss) {
-        let mut state = self.state.lock();
+        let mut state = self.up_to_date_state();
         state.inflow.forget();
         state.recording_started = Instant::now();
         state.queues.monitor.clear_warnings(Instant::now());
@@ -303,12 +309,12 @@ impl Recorder {
 
     /// The counts of received datagrams and packets. Never waits.
     pub fn reception(&self) -> Reception {
-        let state = self.intake.state.lock();
+        let state = self.intake.up_to_date_state();
         Reception { counts: state.inflow.counts, overrun: state.queues.overrun }
     }
 
     pub(crate) fn byte_counts(&self) -> ByteCounts {
-        let state = self.intake.state.lock();
+        let state = self.intake.up_to_date_state();
         let mut counts = ByteCounts::default();
         let balance = state.inflow.balance();
         let PacketBytes { idle, recorded, left_out, unwritten, unsent } = state.queues.packet_bytes;

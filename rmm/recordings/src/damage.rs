@@ -36,6 +36,8 @@ pub(crate) struct Damage {
     gap: Option<Gap>,
     /// The number of valid packets left out because they contain a removed channel's packet.
     packets_with_removed_data: u64,
+    /// Whether a setup record was kept although its checksum is wrong.
+    pub has_doubtful_setup: bool,
 }
 
 impl Damage {
@@ -69,6 +71,11 @@ impl Damage {
     /// Adds the damage to `diagnostics`. `is_end_relevant` says whether the damage that is still pending is included.
     pub fn report(mut self, path: &Path, is_end_relevant: bool, removes_channels: bool, diagnostics: &mut Diagnostics) {
         let path_text = path.display();
+        if self.has_doubtful_setup {
+            diagnostics.warnings.push(format!(
+                "the setup record of {path_text} has a wrong checksum; its text is taken as it is, and gets a new one"
+            ));
+        }
         if let Some(gap) = self.gap.take_if(|gap| gap.is_cut_packet)
             && is_end_relevant
         {

@@ -1,6 +1,6 @@
 //! Reads a stream's datagrams from a capture file, and reassembles their packets.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::fs::File;
 use std::io::Read;
 use std::ops::ControlFlow;
@@ -16,6 +16,8 @@ use crate::diagnostics::Diagnostics;
 
 /// The most that one jump in a capture's time advances the clock. No timeout is longer.
 const MAX_CLOCK_STEP: Duration = Duration::from_secs(3600);
+/// How many datagrams are kept while it is not known which port has the stream.
+const MAX_EARLY_DATAGRAMS: usize = 256;
 
 /// Whether `path` is a pcap or pcapng file, by its first bytes.
 pub fn is_capture(path: &Path) -> bool {
@@ -31,7 +33,7 @@ fn first_header_offset(payload: &[u8]) -> Option<usize> {
 }
 
 /// Calls `on_datagram` for each datagram sent to `port`. Without a `port`, it uses the first port that receives a
-/// Chapter 10 packet, starting at that datagram.
+/// Chapter 10 packet. The datagrams just before that one count too, since they may have overtaken it.
 pub(crate) fn read_capture(
     path: &Path,
     port: Option<u16>,
@@ -43,6 +45,7 @@ pub(crate) fn read_capture(
     let path_text = path.display();
     let file = File::open(path).with_context(|| format!("cannot read {path_text}"))?;
     ensure!(is_capture(path), "{path_text} is no pcap or pcapng file");
+    let mut early = VecDeque::new();
     let filter_by_port = |datagram: Datagram<'_>| {
         let to = datagram.to.port();
         let is_new_port = port.is_none() && chosen_port != Some(to) && !other_ports.contains(&to);
@@ -53,8 +56,19 @@ pub(crate) fn read_capture(
                 other_ports.insert(to);
             }
         }
+        if chosen_port.is_none() {
+            if early.len() == MAX_EARLY_DATAGRAMS {
+                early.pop_front();
+            }
+            early.push_back((Datagram { payload: &[], ..datagram }, datagram.payload.to_vec()));
+        }
         if chosen_port != Some(to) {
             return ControlFlow::Continue(());
+        }
+        for (header, payload) in early.drain(..) {
+            if header.from == datagram.from && header.to == datagram.to {
+                on_datagram(Datagram { payload: &payload, ..header })?;
+            }
         }
         count += 1;
         on_datagram(datagram)

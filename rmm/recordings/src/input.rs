@@ -1,22 +1,26 @@
 //! Reads all or a selection of the packets of a recording or a captured stream.
 
-use std::io;
 use std::ops::{ControlFlow, Range};
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use rmm_edit::{Excerpt, Piece, Selection, Splicer, Trust, each_piece};
 use rmm_jobs::{Progress, Silent};
 use rmm_media::Storage;
-use rmm_packet::{Attributes, Cause, Channels, Checksum, Clock, Packet, Timeline, YearHint, setup};
+use rmm_packet::{
+    Attributes, Cause, Channels, Checksum, Clock, Date, Moment, Packet, Timeline, YearHint, YearSource, setup, ticks_in,
+};
 
 use crate::damage::Damage;
 use crate::datagrams::{Reassembler, read_capture};
 use crate::diagnostics::Diagnostics;
+
+/// A date that is within a week of a recording's start may be in it.
+const NEAR_TICKS: i64 = 7 * 86_400 * Clock::SECOND;
 
 /// Whether to go on reading, or the error that ends it.
 type Flow = anyhow::Result<ControlFlow<()>>;
@@ -40,12 +44,39 @@ pub(crate) struct InputStart {
     pub clock: Clock,
     /// The time of the first time packet, with the best available year.
     pub time: DateTime,
+    /// Whether that year is stated by the packets or as the recording's date, and not inferred.
+    is_year_certain: bool,
     pub setup: Attributes,
+}
+
+impl InputStart {
+    /// Turns a moment with a date into a time after the first time packet, which may itself have no year. A date in
+    /// another year is refused unless it is near, since it is most likely a typing error or meant for another flight.
+    fn resolve(&self, moment: Moment) -> anyhow::Result<Moment> {
+        let Moment::At(Some(Date::Calendar(date)), time) = moment else { return Ok(moment) };
+        if !self.is_year_certain && moment.since(&self.clock.first).abs() <= NEAR_TICKS {
+            return Ok(moment);
+        }
+        let ticks = ticks_in(date.to_datetime(time).duration_since(self.time));
+        let year_note = if self.is_year_certain { "" } else { " of a year that it does not state" };
+        let day = self.time.strftime(if self.is_year_certain { "%F (day %j)" } else { "day %j" });
+        ensure!(
+            date.year() == self.time.year() || ticks.abs() <= NEAR_TICKS,
+            "it begins on {day}{year_note}, and {date} is far from that"
+        );
+        Ok(Moment::After(ticks))
+    }
 }
 
 /// The present time in UTC.
 pub(crate) fn now() -> DateTime {
     Offset::UTC.to_datetime(Timestamp::now())
+}
+
+/// Whether `packet` is a setup packet whose text has no control characters, apart from line ends and padding.
+fn is_plain_setup(packet: Packet<'_>) -> bool {
+    let is_text = |&byte: &u8| byte == 0 || byte.is_ascii_whitespace() || !byte.is_ascii_control();
+    packet.is_setup() && setup::text_in(&packet.header, packet.bytes(), 0).iter().all(is_text)
 }
 
 /// Converts `flow` to a `ControlFlow` that breaks on a request to stop or on an error.
@@ -143,10 +174,13 @@ impl<'a> Input<'a> {
             start = Clock::starting_with(packet).map(|clock| (packet.bytes().to_vec(), clock));
             Ok(if start.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
-        let span = timeline.span(YearHint { given: None, not_after: self.not_after.date() });
-        Ok(start.map(|(time_packet, clock)| {
-            let time = span.map_or(clock.first.in_some_year(), |it| it.start);
-            InputStart { time_packet, clock, time, setup: setup.unwrap_or_default() }
+        let dated = timeline.first_date(YearHint { given: None, not_after: self.not_after.date() });
+        Ok(start.map(|(time_packet, clock)| InputStart {
+            time_packet,
+            clock,
+            time: dated.map_or(clock.first.in_some_year(), |(time, _)| time),
+            is_year_certain: matches!(dated, Some((_, YearSource::TimePackets | YearSource::RecordingDate))),
+            setup: setup.unwrap_or_default(),
         }))
     }
 
@@ -157,10 +191,17 @@ impl<'a> Input<'a> {
         start: Option<&InputStart>,
         splicer: Splicer,
     ) -> anyhow::Result<Excerpt> {
-        let first = start.and_then(|it| Some((Packet::first(&it.time_packet)?, it.clock)));
-        let first =
-            first.ok_or(io::Error::other("no packet of it gives a time")).with_context(|| self.refusal_context())?;
-        Excerpt::new(selection.clone(), first, splicer, now()).with_context(|| self.refusal_context())
+        let excerpt = || {
+            let Some(start) = start else {
+                ensure!(selection.from.is_none() && selection.to.is_none(), "no packet of it gives a time");
+                return Ok(Excerpt::of_channels(selection.clone(), splicer, now())?);
+            };
+            let time_packet = Packet::first(&start.time_packet).context("its first time packet is damaged")?;
+            let from = selection.from.map(|moment| start.resolve(moment)).transpose()?;
+            let to = selection.to.map(|moment| start.resolve(moment)).transpose()?;
+            Ok(Excerpt::new(Selection { from, to, ..selection.clone() }, (time_packet, start.clock), splicer, now())?)
+        };
+        excerpt().with_context(|| self.refusal_context())
     }
 
     /// The error context for a selection that cannot be extracted.
@@ -184,20 +225,29 @@ impl<'a> Input<'a> {
                 Piece::Packet(packet, trust) => (packet, trust),
                 Piece::Gap(length, cause) => {
                     damage.add_gap(offset, length, cause == Cause::Cut);
+                    if let Some(excerpt) = &mut excerpt {
+                        excerpt.skip_damage();
+                    }
                     return Ok(ControlFlow::Continue(()));
                 }
             };
             damage.end_gap();
             let Some(excerpt) = &mut excerpt else { return on_packets(packet.bytes(), false) };
-            // A damaged packet may have another channel's bytes in it.
-            let is_damaged = trust == Trust::WrongChecksum || (trust == Trust::Unproven && removes_channels);
+            // A damaged packet may have another channel's bytes in it, which a setup record of plain text has not.
+            let is_text_with_wrong_checksum = trust == Trust::WrongChecksum && is_plain_setup(packet);
+            damage.has_doubtful_setup |= is_text_with_wrong_checksum;
+            let is_damaged = (trust == Trust::WrongChecksum && !is_text_with_wrong_checksum)
+                || (trust == Trust::Unproven && removes_channels);
             if is_damaged && excerpt.channels().has(packet.header.stamp.channel) {
                 damage.add_packet(offset, packet.bytes().len() as u64);
                 if packet.is_setup() {
                     damage.resolve_pending(true);
+                } else {
+                    excerpt.leave_out(&packet.header.stamp);
                 }
             } else if excerpt.carries_removed(packet) {
                 damage.add_packet_with_removed_data();
+                excerpt.leave_out(&packet.header.stamp);
             } else {
                 let before = excerpt.time();
                 out.clear();

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod audit;
+mod inspect;
 mod qualify;
 mod recordings;
 mod review;
@@ -17,11 +18,12 @@ use rmm_sanitize::Particulars;
 use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
 pub use audit::Audit;
+pub use inspect::Inspect;
 pub use qualify::Qualify;
 pub use recordings::{Capture, Cut, Generate, Play, RecordingPart};
 pub use review::Review;
 pub use sealed::{SanitizeModule, VerifyModule};
-pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Inspect, Recover};
+pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Recover};
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
 #[derive(Parser)]
@@ -73,7 +75,7 @@ pub enum Command {
         #[command(subcommand)]
         command: ImageCommand,
     },
-    /// Show what a recording holds; exit 1 if it has a fault
+    /// Say whether recordings are whole, and what they hold; exit 1 if one has a fault
     Inspect(Inspect),
     /// Make a modified recording of some times and channels; exit 1 if that part is damaged
     Cut(Cut),

@@ -43,7 +43,7 @@ pub struct RecordingPart {
 }
 
 #[derive(Clone)]
-struct ChannelIds(BTreeSet<u16>);
+pub(super) struct ChannelIds(pub BTreeSet<u16>);
 
 impl RecordingPart {
     pub fn selection(&self) -> Selection {
@@ -160,7 +160,7 @@ pub struct Capture {
     pub json: bool,
 }
 
-fn parse_channel_ids(text: &str) -> Result<ChannelIds, &'static str> {
+pub(super) fn parse_channel_ids(text: &str) -> Result<ChannelIds, &'static str> {
     const EXPECTED: &str = "expected channel numbers from 0 to 65535, such as 2,5-7";
     let mut ids = BTreeSet::new();
     for item in text.split([',', ' ']).filter(|item| !item.is_empty()) {

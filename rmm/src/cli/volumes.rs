@@ -76,6 +76,9 @@ pub enum ImageCommand {
         /// Mend the directory first
         #[arg(long)]
         repair: bool,
+        /// Also judge each field of the directory by tables 10-6 and 10-7
+        #[arg(long)]
+        strict: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -117,25 +120,6 @@ pub struct Recover {
     /// Only list what is found
     #[arg(long)]
     pub dry_run: bool,
-    #[command(flatten)]
-    pub year: GivenYear,
-    /// Print JSON
-    #[arg(long)]
-    pub json: bool,
-}
-
-#[derive(Args)]
-pub struct Inspect {
-    /// A recording, or else an image, a block device, a transfer file or iscsi://HOST
-    pub file: PathBuf,
-    /// The file on that volume, by its name or its number
-    pub name: Option<String>,
-    /// The state folder with the medium's bad-block table [default: IMAGE.state]
-    #[arg(long, value_name = "DIR")]
-    pub state: Option<PathBuf>,
-    /// Print only the text of the setup record
-    #[arg(long, conflicts_with = "json")]
-    pub tmats: bool,
     #[command(flatten)]
     pub year: GivenYear,
     /// Print JSON

@@ -22,7 +22,7 @@ pub fn run(command: ImageCommand, state: Option<&Path>) -> anyhow::Result<Verdic
         ImageCommand::Remove { image, names } => change::remove(target(image), names),
         ImageCommand::Rename { image, name, new_name } => change::rename(target(image), name, new_name),
         ImageCommand::List { image, json } => report::list(target(image), *json),
-        ImageCommand::Check { image, repair, json } => report::check(target(image), *repair, *json),
+        ImageCommand::Check { image, repair, strict, json } => report::check(target(image), *repair, *strict, *json),
         ImageCommand::Extract { image, folder, taking: selection } => copy::extract(target(image), folder, selection),
         ImageCommand::Export { image, file, tape } => copy::export(target(image), file, *tape),
         ImageCommand::Recover(arguments) => recover::run(target(&arguments.media), arguments),

@@ -104,8 +104,8 @@ fn print_table(listing: &Listing<'_>) -> io::Result<()> {
     out.flush()
 }
 
-pub fn check(target: Target<'_>, repair: bool, json: bool) -> anyhow::Result<Verdict> {
-    let checked = image::check(target, repair, &Terminal::new())?;
+pub fn check(target: Target<'_>, repair: bool, strict: bool, json: bool) -> anyhow::Result<Verdict> {
+    let checked = image::check(target, repair, strict, &Terminal::new())?;
     if json {
         output::print_json(&checked)?;
     } else {

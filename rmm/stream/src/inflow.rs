@@ -92,6 +92,12 @@ impl Inflow {
         self.with_sink(on_packet, |receiver, sink| receiver.give_up(moment, sink));
     }
 
+    /// Passes on the first datagrams of new sources, which otherwise wait a little in case they have overtaken others.
+    #[doc(hidden)]
+    pub fn begin_streams(&mut self, on_packet: PacketHandler<'_>) {
+        self.with_sink(on_packet, |receiver, sink| receiver.begin_streams(sink));
+    }
+
     /// Clears the history that detects repeated datagrams. See [`Receiver::forget`].
     pub fn forget(&mut self) {
         self.receiver.forget();

@@ -21,6 +21,12 @@ struct WaitingPiece {
     arrived: Instant,
 }
 
+impl WaitingPiece {
+    fn as_piece(&self) -> Piece<'_> {
+        Piece { header: self.header, bytes: &self.bytes }
+    }
+}
+
 /// A range of positions that was counted as lost. `from` is the first missing position, and `to` is where the stream
 /// resumed.
 struct Gap {
@@ -97,10 +103,12 @@ impl Reorderer {
         let is_before = |other: Position| {
             distance(position, other, mask).is_some_and(|it| position != other && it.0 <= MAX_WAITING as u32)
         };
-        if self.last_passed.is_none()
-            && (piece.begins_within_a_packet() || !self.waiting.iter().all(|it| is_before(it.header.position)))
-        {
-            // The start of this piece's packet may still arrive, out of order.
+        let is_surely_first = position == (Position { sequence: 0, offset: 0 })
+            && !piece.begins_within_a_packet()
+            && self.waiting.iter().all(|it| is_before(it.header.position));
+        if self.last_passed.is_none() && !is_surely_first {
+            // Earlier pieces may still arrive, out of order, and the first of all has the setup record.
+            sink.counts.late += u64::from(self.waiting.iter().any(|it| is_before(it.header.position)));
             self.waiting.push(WaitingPiece { header, bytes: bytes.to_vec(), arrived: now });
             self.pass_on_waiting(self.waiting.len() > MAX_WAITING, sink);
         } else if position == expected || self.last_passed.is_some_and(|last| last.position == position) {
@@ -181,6 +189,13 @@ impl Reorderer {
             }
             let piece = self.waiting.remove(at);
             self.pass_on(piece.header, &piece.bytes, sink);
+        }
+    }
+
+    /// Starts the stream now, if its first pieces wait only in case there are earlier ones.
+    pub fn begin(&mut self, sink: &mut Sink<'_>) {
+        if self.last_passed.is_none() && self.waiting.iter().any(|piece| !piece.as_piece().begins_within_a_packet()) {
+            self.pass_on_waiting(true, sink);
         }
     }
 

@@ -97,6 +97,13 @@ impl Receiver {
         }
     }
 
+    pub(crate) fn begin_streams(&mut self, sink: &mut Sink<'_>) {
+        for source in &mut self.sources {
+            source.reorderer.begin(sink);
+            source.held_bytes = source.reorderer.held();
+        }
+    }
+
     /// Clears the history of datagrams, so that earlier ones do not count as repeats if they come again.
     pub fn forget(&mut self) {
         for source in &mut self.sources {

@@ -97,8 +97,25 @@ fn a_number_used_again_for_other_bytes_is_no_repeat() {
     let sent = packets(&[8, 8, 8, 8]);
     let datagrams =
         [7, 7, 8, 0].into_iter().zip(&sent).flat_map(|(n, it)| pack(Format::One, n, std::slice::from_ref(it)));
-    let (received, counts) = receive(&datagrams.collect::<Vec<_>>());
+    let datagrams: Vec<_> = datagrams.collect();
+    let (received, counts) = receive_from(datagrams.iter().zip([0, 0, 0, 100]).map(|(datagram, at)| (datagram, 1, at)));
     assert_eq!((received, counts.repeated, counts.lost), (sent, 0, 0));
+}
+
+#[test]
+fn the_first_datagram_may_be_overtaken() {
+    for lengths in [[1300; 5], [4000, 1300, 1300, 1300, 1300]] {
+        let sent = packets(&lengths);
+        for (format, first, place) in
+            FORMATS.into_iter().flat_map(|it| [(it, 0, 1), (it, 0, 3), (it, 500, 1), (it, 500, 2)])
+        {
+            let mut datagrams = pack(format, first, &sent);
+            datagrams[..=place].rotate_left(1);
+            let (received, counts) = receive(&datagrams);
+            assert!(received == sent, "{format:?} from {first}, with the first datagram in place {place}");
+            assert_eq!((counts.lost, counts.late), (0, 1));
+        }
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ pub(crate) const MAGIC: &[u8; 8] = b"FORTYtwo";
 pub(crate) const HEADER_LEN: usize = 64;
 pub(crate) const ENTRY_LEN: usize = 112;
 pub(crate) const NAME_LEN: usize = 56;
+pub(crate) const REVISION_OFFSET: usize = 8;
 pub(crate) const SHUTDOWN_OFFSET: usize = 9;
 pub(crate) const FIRST_BLOCK: Lba = Lba(1);
 /// The value of the block size field in editions that reserve the field.
@@ -86,7 +87,7 @@ impl Header {
         };
         let mut bytes = [0; HEADER_LEN];
         bytes[..8].copy_from_slice(MAGIC);
-        bytes[8] = revision;
+        bytes[REVISION_OFFSET] = revision;
         bytes[SHUTDOWN_OFFSET] = if self.clean { 0xFF } else { 0x00 };
         edition.write_number(self.entries.into(), &mut bytes[10..12]);
         edition.write_number(block_size.into(), &mut bytes[12..16]);
@@ -118,6 +119,12 @@ pub(crate) struct Entry {
 
 impl Entry {
     pub fn parse(bytes: &[u8; ENTRY_LEN], edition: Edition) -> Self {
+        let times = Times {
+            date: array(bytes, 80),
+            created: array(bytes, 88),
+            time_type: bytes[96],
+            closed: array(bytes, 104),
+        };
         Self {
             name: array(bytes, 0),
             start: Lba(edition.read_number(&bytes[56..64])),
@@ -126,12 +133,7 @@ impl Entry {
                 u64::MAX => None,
                 size => Some(size),
             },
-            times: Times {
-                date: array(bytes, 80),
-                created: array(bytes, 88),
-                time_type: bytes[96],
-                closed: array(bytes, 104),
-            },
+            times: if edition == Edition::First { Times::of_first_edition(times) } else { times },
         }
     }
 
@@ -141,15 +143,16 @@ impl Entry {
 
     pub fn emit(&self, edition: Edition) -> [u8; ENTRY_LEN] {
         let reserved = if edition == Edition::First { 0x00 } else { 0xFF };
+        let times = if edition == Edition::First { self.times.in_first_edition() } else { self.times };
         let mut bytes = [reserved; ENTRY_LEN];
         bytes[..NAME_LEN].copy_from_slice(&self.name);
         edition.write_number(self.start.0, &mut bytes[56..64]);
         edition.write_number(self.blocks, &mut bytes[64..72]);
         edition.write_number(self.size.unwrap_or(u64::MAX), &mut bytes[72..80]);
-        bytes[80..88].copy_from_slice(&self.times.date);
-        bytes[88..96].copy_from_slice(&self.times.created);
-        bytes[96] = self.times.time_type;
-        bytes[104..].copy_from_slice(&self.times.closed);
+        bytes[80..88].copy_from_slice(&times.date);
+        bytes[88..96].copy_from_slice(&times.created);
+        bytes[96] = times.time_type;
+        bytes[104..].copy_from_slice(&times.closed);
         bytes
     }
 

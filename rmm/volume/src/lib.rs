@@ -12,6 +12,7 @@ mod download;
 mod edit;
 mod error;
 mod fault;
+mod fields;
 mod layout;
 mod name;
 mod open_file;

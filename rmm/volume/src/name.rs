@@ -31,7 +31,7 @@ fn is_allowed(byte: u8) -> bool {
     (0x20..=0x7E).contains(&byte) && !PROHIBITED.contains(&byte)
 }
 
-fn check(name: &[u8], limit: usize) -> Result<(), NameError> {
+pub(crate) fn check(name: &[u8], limit: usize) -> Result<(), NameError> {
     match (name, name.iter().find(|&&byte| !is_allowed(byte))) {
         ([], _) => Err(NameError::Empty),
         (_, Some(0x80..)) => Err(NameError::NotAscii),

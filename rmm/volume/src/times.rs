@@ -5,6 +5,8 @@ use jiff::ToSpan;
 use jiff::civil::{Date, DateTime, Time};
 
 const UNKNOWN: [u8; 8] = [b'-'; 8];
+/// What the first edition has in a date or a time that is not available (its table 10-3).
+const FIRST_EDITION_UNKNOWN: [u8; 8] = [b'0'; 8];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -44,6 +46,21 @@ impl Times {
             Some((created, closed)) => Self::new(TimeType::TimePacket, created, closed),
             None => Self::new(TimeType::System, modified, modified.time()),
         }
+    }
+
+    /// Converts times as the first edition stores them, where midnight exactly means "not available".
+    pub(crate) fn of_first_edition(stored: Self) -> Self {
+        stored.replacing(FIRST_EDITION_UNKNOWN, UNKNOWN)
+    }
+
+    /// The times as the first edition stores them.
+    pub(crate) fn in_first_edition(self) -> Self {
+        self.replacing(UNKNOWN, FIRST_EDITION_UNKNOWN)
+    }
+
+    fn replacing(self, old: [u8; 8], new: [u8; 8]) -> Self {
+        let replaced = |field| if field == old { new } else { field };
+        Self { date: replaced(self.date), created: replaced(self.created), closed: replaced(self.closed), ..self }
     }
 
     /// The entry's time type, or `None` for a reserved code.
@@ -96,5 +113,11 @@ mod tests {
     fn the_fill_of_either_edition_is_no_time() {
         assert_eq!(times(b"--------", b"--------", b"--------").created(), None);
         assert_eq!(times(b"00000000", b"        ", b"        ").created(), None);
+        let unclosed = times(b"02092000", b"21302731", b"00000000");
+        assert_eq!(unclosed.closed(), Some(datetime(2000, 9, 3, 0, 0, 0, 0)));
+        let in_first = Times::of_first_edition(unclosed);
+        assert_eq!((in_first.created(), in_first.closed()), (unclosed.created(), None));
+        assert_eq!(in_first.in_first_edition(), unclosed);
+        assert_eq!(Times::of_first_edition(times(b"02092000", b"00000000", b"00000000")).created(), None);
     }
 }

@@ -10,6 +10,7 @@ use std::io::{self, Write};
 
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
+use crate::fields::{self, StoredBlock};
 use crate::layout::{ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC, entries_per_block, file_blocks};
 use crate::{Catalog, Edition, Fault, MAX_ENTRIES};
 
@@ -40,6 +41,25 @@ fn header_at(storage: &dyn Storage, offset: u64) -> io::Result<Option<[u8; HEADE
 
 /// Reads the directory of a transfer file in either form. Returns `None` if `storage` has no directory.
 pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
+    read_noting_headers(storage, |_, _| {})
+}
+
+/// Lists the fields of a transfer file's directory that break tables 10-6 and 10-7.
+#[doc(hidden)]
+pub fn field_faults(storage: &dyn Storage) -> io::Result<Vec<String>> {
+    let mut blocks = Vec::new();
+    let mut edition = Edition::Current;
+    read_noting_headers(storage, |offset, its_edition| {
+        edition = its_edition;
+        if blocks.len() < MAX_ENTRIES {
+            blocks.push(StoredBlock { label: format!("the directory at byte {offset}"), offset, length: None });
+        }
+    })?;
+    fields::field_faults(storage, edition, &blocks)
+}
+
+/// Like [`read`], and calls `on_header` with the offset of each header.
+fn read_noting_headers(storage: &dyn Storage, mut on_header: impl FnMut(u64, Edition)) -> io::Result<Option<Catalog>> {
     let base = if header_at(storage, 0)?.is_some() { 0 } else { TAPE_BLOCK };
     let Some(first) = header_at(storage, base)? else { return Ok(None) };
     let edition = Edition::of(&first);
@@ -51,6 +71,7 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
     // On a tape the first block links back to block 1.
     let has_block_links = base > 0 || (header.reverse == FIRST_BLOCK && block_size.bytes() == TAPE_BLOCK);
     let fault = loop {
+        on_header(from.0, edition);
         let start = from.0 + HEADER_LEN as u64;
         let room = ((storage.size() - start) / ENTRY_LEN as u64).min(header.entries.into()) as usize;
         if entries.len() + room > MAX_ENTRIES {

@@ -7,6 +7,7 @@ use rmm_flight::Depth;
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
 use crate::chain::{Chain, header_of, read_sector};
+use crate::fields::{StoredBlock, field_faults};
 use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::space::FreeSpace;
 use crate::unlisted::{Scope, UnlistedSearch};
@@ -126,6 +127,28 @@ impl Volume {
     pub fn depends_on(&self, bytes: &Range<u64>) -> bool {
         let size = self.catalog.block_size;
         any_in_range(&self.blocks_read, &(size.block_at(bytes.start).0..size.blocks_for(bytes.end)))
+    }
+
+    /// Lists the fields of the directory on `storage` that break tables 10-6 and 10-7.
+    #[doc(hidden)]
+    pub fn field_faults(&self, storage: &dyn Storage) -> io::Result<Vec<String>> {
+        self.field_faults_at(storage, |_, block| self.catalog.block_size.offset(block))
+    }
+
+    /// Like [`Self::field_faults`], for a volume that was read from a directory `file`.
+    #[doc(hidden)]
+    pub fn field_faults_in_directory_file(&self, file: &dyn Storage) -> io::Result<Vec<String>> {
+        self.field_faults_at(file, |index, _| index as u64 * self.catalog.block_size.bytes())
+    }
+
+    /// `offset` gives the place of each directory block from its index in the chain and its address.
+    fn field_faults_at(&self, storage: &dyn Storage, offset: impl Fn(usize, Lba) -> u64) -> io::Result<Vec<String>> {
+        let stored = |(index, &block): (usize, &Lba)| StoredBlock {
+            label: format!("directory block {block}"),
+            offset: offset(index, block),
+            length: Some(self.catalog.block_size.bytes()),
+        };
+        field_faults(storage, self.edition, &self.chain.iter().enumerate().map(stored).collect::<Vec<_>>())
     }
 
     /// Writes the recording directory file of 10.11.6: the blocks as they are, in link order.

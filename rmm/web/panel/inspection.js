@@ -16,6 +16,8 @@ import { byId, bytes, make, show, table } from "./dom.js";
  * @property {{id: number, type_name: string, name: string | null, packets: number, bytes: number, activity: number[]}[]} channels
  * @property {{offset: number, channel: number | null, text: string}[]} faults
  * @property {number} faults_not_listed
+ * @property {{channel: number | null, text: string, start: string | null, end: string | null, count: number}[]} warnings
+ * @property {number} warnings_not_listed
  */
 
 const [MAX_CHANNELS, MAX_FAULTS] = [256, 100];
@@ -41,6 +43,8 @@ function describe({ packets, start, end, year_from, setup, slot_seconds, channel
   const seconds = (slot_seconds * (channels[0]?.activity.length ?? 0)).toFixed(1);
   const rows = channels.slice(0, MAX_CHANNELS).map((it) => [String(it.id), it.name ?? "", it.type_name, String(it.packets), bytes(it.bytes), strip(it.activity)]);
   const faultRows = faults.slice(0, MAX_FAULTS).map((it) => [String(it.offset), it.text, String(it.channel ?? "")]);
+  const clock = (/** @type {string | null} */ text) => text?.slice(11, 22) ?? "";
+  const warningRows = file.warnings.slice(0, MAX_FAULTS).map((it) => [clock(it.start), clock(it.end), it.text, String(it.channel ?? ""), String(it.count)]);
   const more = (/** @type {number} */ count) => (count > 0 ? make("p", { class: "quiet" }, `${count} more; rmm inspect lists them.`) : "");
   return [
     make("p", {}, `${packets} packets, ${bytes(file.bytes)}, ${span}${file.original === false ? ". A modified recording." : ""}`),
@@ -49,6 +53,8 @@ function describe({ packets, start, end, year_from, setup, slot_seconds, channel
     more(channels.length - MAX_CHANNELS),
     table(["Byte", "Fault", "Channel"], faultRows, "There is no fault."),
     more(faults.length + faults_not_listed - MAX_FAULTS),
+    table(["From", "To", "Warning", "Channel", "Times"], warningRows, "There is no warning."),
+    more(file.warnings.length + file.warnings_not_listed - MAX_FAULTS),
   ];
 }
 

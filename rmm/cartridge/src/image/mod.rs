@@ -4,7 +4,9 @@ mod change;
 mod check;
 mod copy;
 mod create;
+mod inspect;
 mod reader;
+mod recordings;
 mod repair;
 
 use std::fmt;
@@ -21,7 +23,9 @@ pub use change::{add, remove, rename};
 pub use check::{CheckReport, check};
 pub use copy::{export, extract, recover};
 pub use create::{CreatedVolume, NewVolume, create};
+pub use inspect::{InspectedFile, InspectedFiles, Inspector};
 pub use reader::{Contents, DirectoryReader, StoredRecording, open_recording};
+pub use recordings::RecordingSource;
 
 /// A medium as the user names it.
 #[derive(Clone, Copy)]
@@ -31,18 +35,19 @@ pub struct Target<'a> {
     pub state: Option<&'a Path>,
 }
 
-impl Target<'_> {
+impl<'a> Target<'a> {
     fn open(self, access: Access) -> anyhow::Result<OpenedMedium> {
         OpenedMedium::open(self.path, access, self.state)
     }
 
+    /// The path as a module's address, if it is one.
+    fn address(self) -> Option<&'a str> {
+        self.path.to_str().filter(|name| (name.contains("://") || name.starts_with("sbp2:")) && !self.path.exists())
+    }
+
     /// Connects to a remote module's disk, if the path is a module's address.
     fn open_remote(self) -> anyhow::Result<Option<Arc<dyn Storage>>> {
-        let Some(name) = self.path.to_str() else { return Ok(None) };
-        let is_address = (name.contains("://") || name.starts_with("sbp2:")) && !self.path.exists();
-        if !is_address {
-            return Ok(None);
-        }
+        let Some(name) = self.address() else { return Ok(None) };
         let disk = rmm_ground::open_disk(&name.parse::<Address>().map_err(|cause| anyhow!("{cause}"))?)?;
         // Another maker's target may expose a medium with our bad-block map, without applying the map.
         let history = History::of(&*disk, &MediumIdentity::default(), None)?;

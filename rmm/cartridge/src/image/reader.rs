@@ -1,10 +1,10 @@
 //! Reads the directory of a volume, a transfer file or a directory file.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use jiff::ZonedDateTime;
 use jiff::civil::DateTime;
 use rmm_flight::Depth;
 use rmm_jobs::copy_out::Listing;
@@ -96,6 +96,15 @@ impl DirectoryReader {
         }
     }
 
+    /// Lists the fields of the directory that break tables 10-6 and 10-7.
+    pub(super) fn field_faults(&self) -> std::io::Result<Vec<String>> {
+        match &self.contents {
+            Contents::Volume(volume) => volume.field_faults(&*self.medium),
+            Contents::Directory(volume) => volume.field_faults_in_directory_file(&*self.medium),
+            Contents::Transfer(_) => transfer::field_faults(&*self.medium),
+        }
+    }
+
     /// Extends the catalog with recorded data that the directory does not cover, and returns its listing. This may take
     /// long.
     pub(super) fn list_in_full(&mut self) -> Listing {
@@ -139,22 +148,19 @@ pub fn open_recording(
             !is_volume,
             "{target} is a volume; name one of its files {name_hint}, as `rmm image list {target}` shows them"
         );
-        let metadata = std::fs::metadata(target.path).with_context(|| format!("cannot read {target}"))?;
-        ensure!(metadata.is_file(), "{target} is not a regular file; `rmm image recover` searches a disk");
-        let file = Medium::open(target.path, Access::Inspect)?;
-        return Ok(StoredRecording {
-            bytes: 0..file.size(),
-            medium: Arc::new(file),
-            latest: dating::modified(&metadata)?,
-        });
+        return open_file(target.path);
     };
     let mut reader = DirectoryReader::open_for_data(target)?;
     for (fault, _) in reader.list_in_full().faults {
         progress.warn(&fault);
     }
-    let catalog = reader.catalog();
-    let find_by_number = || catalog.files().get(name.parse::<usize>().ok()?.checked_sub(1)?);
-    let file = catalog.find(name).or_else(find_by_number).with_context(|| format!("{target} has no file {name:?}"))?;
-    let latest = file.times.created().unwrap_or_else(|| ZonedDateTime::now().datetime());
-    Ok(StoredRecording { medium: reader.medium.clone(), bytes: file.bytes.clone(), latest })
+    Ok(reader.recording(reader.file_named(target, name)?))
+}
+
+/// Opens a recording that is a file of its own.
+pub(super) fn open_file(path: &Path) -> anyhow::Result<StoredRecording> {
+    let metadata = std::fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(metadata.is_file(), "{} is not a regular file; `rmm image recover` searches a disk", path.display());
+    let file = Medium::open(path, Access::Inspect)?;
+    Ok(StoredRecording { bytes: 0..file.size(), medium: Arc::new(file), latest: dating::modified(&metadata)? })
 }

@@ -2,7 +2,7 @@
 
 use rmm_packet::{DataType, TICKS_PER_SECOND};
 
-use super::{BodyWriter, Items, types};
+use super::{BodyWriter, Items};
 use crate::stream::MAX_DATA_LEN;
 
 const STAMP_LEN: usize = 8;
@@ -109,24 +109,24 @@ impl Messages {
         let bare = |word, header, length| Self { has_stamps: false, ..uncounted(word, header, length) };
         match data_type {
             // A status word, the length, and six words of zeros (10.6.4.3).
-            types::WEAPONS_BUS => Self::new(0, vec![[&[0, 0, 24, 0][..], &[0; 24]].concat()], 0),
+            DataType::WEAPONS_BUS => Self::new(0, vec![[&[0, 0, 24, 0][..], &[0; 24]].concat()], 0),
             // Segments from the middle of an image (10.6.11).
-            types::IMAGE => {
+            DataType::IMAGE => {
                 let length = payload_len(STAMP_LEN, MAX_DATA_LEN);
                 uncounted(IMAGE_HAS_STAMPS | length as u32, Vec::new(), length)
             }
-            types::STILL_IMAGE => {
+            DataType::STILL_IMAGE => {
                 let length = payload_len(ID_WORD_OVERHEAD, MAX_DATA_LEN);
                 uncounted(IMAGE_HAS_STAMPS, (length as u32).to_le_bytes().to_vec(), length)
             }
             // A bus reset (10.6.13.1), which stands alone in its packet.
-            types::IEEE_1394 => bare(0, vec![0, 0, 0, 0x80], 0),
+            DataType::IEEE_1394 => bare(0, vec![0, 0, 0, 0x80], 0),
             // Transfers of at most 4140 bytes, whose ID word is that of a generic message (10.6.13.2).
-            types::IEEE_1394_PHYSICAL => Self::generic(payload_len(ID_WORD_OVERHEAD, 4140), &[0]),
+            DataType::IEEE_1394_PHYSICAL => Self::generic(payload_len(ID_WORD_OVERHEAD, 4140), &[0]),
             // Words of 8 bits (10.6.14.1).
-            types::PARALLEL => bare(8 << 24, Vec::new(), payload_len(0, MAX_DATA_LEN)),
+            DataType::PARALLEL => bare(8 << 24, Vec::new(), payload_len(0, MAX_DATA_LEN)),
             // We lack the edition that defines this type. Its layout is as pychapter10 reads it.
-            types::ARINC_664 => {
+            DataType::ARINC_664 => {
                 const HEADER_LEN: usize = STAMP_LEN + 20;
                 let length = payload_len(HEADER_LEN, 8192);
                 // Flags and errors, the length, virtual link 1 and a reserved word. Then the addresses and ports.

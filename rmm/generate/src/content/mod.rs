@@ -12,30 +12,6 @@ use crate::data::ChannelData;
 use crate::index::IndexPacket;
 use crate::rate::{ItemTimes, Rate};
 
-/// The data types of table 10-7 that only this crate names.
-pub(crate) mod types {
-    use rmm_packet::DataType;
-
-    pub const PCM: DataType = DataType(0x09);
-    pub const WEAPONS_BUS: DataType = DataType(0x1A);
-    pub const ANALOG: DataType = DataType(0x21);
-    pub const DISCRETE: DataType = DataType(0x29);
-    pub const MESSAGE: DataType = DataType(0x30);
-    pub const ARINC_429: DataType = DataType(0x38);
-    pub const VIDEO: DataType = DataType(0x40);
-    pub const VIDEO_MPEG_2: DataType = DataType(0x41);
-    pub const VIDEO_H_264: DataType = DataType(0x42);
-    pub const IMAGE: DataType = DataType(0x48);
-    pub const STILL_IMAGE: DataType = DataType(0x49);
-    pub const UART: DataType = DataType(0x50);
-    pub const IEEE_1394: DataType = DataType(0x58);
-    pub const IEEE_1394_PHYSICAL: DataType = DataType(0x59);
-    pub const PARALLEL: DataType = DataType(0x60);
-    pub const ETHERNET: DataType = DataType(0x68);
-    /// A type of later editions.
-    pub const ARINC_664: DataType = DataType(0x69);
-}
-
 /// The length of the channel-specific word that begins every body.
 pub(crate) const WORD_LEN: usize = 4;
 

@@ -6,7 +6,7 @@
 use rmm_packet::{DataType, TICKS_PER_SECOND};
 
 use super::bits::BitWriter;
-use super::{BodyWriter, Items, types};
+use super::{BodyWriter, Items};
 use crate::rate::Rate;
 
 pub(crate) const TRANSPORT_PACKET_LEN: usize = 188;
@@ -64,9 +64,9 @@ impl Video {
         let mut body = BodyWriter(body);
         let count = items.count as u32;
         let word = match self.data_type {
-            types::VIDEO => 0,
+            DataType::VIDEO => 0,
             // Main profile at main level.
-            types::VIDEO_MPEG_2 => 2 << 15 | count,
+            DataType::VIDEO_MPEG_2 => 2 << 15 | count,
             _ => count,
         };
         body.put(&word.to_le_bytes());
@@ -79,7 +79,7 @@ impl Video {
             items.data.at(times.take()).fill(&mut packet[4..]);
         }
         // Format 2 must hold H.264, so it gets no pictures.
-        if self.data_type == types::VIDEO_H_264 {
+        if self.data_type == DataType::VIDEO_H_264 {
             return;
         }
         let picture_ticks = TICKS_PER_SECOND / PICTURES_PER_SECOND;
