@@ -261,7 +261,17 @@ fn a_whole_volume_or_module_is_judged_with_its_directory() {
         "Sound: 3 recordings (3 sound).",
     );
 
+    // The first entry's size ends after a whole packet, half-way through the flight.
+    let half: usize = whole_packets(&scratch.read("sound.ch10"))[..100].iter().map(Vec::len).sum();
+    scratch.patch("v.img", 512 + 64 + 72, &(half as u64).to_be_bytes());
+    let text = scratch.rmm(["inspect", "v.img", "1", "--strict"]).fails(1, "2 warnings (entry)").stdout;
+    assert!(text.contains("longer than its packets do") && text.contains("its entry is too short"), "{text}");
+
     let (pulled, [_, last]) = Scratch::with_pulled_cartridge();
+    scratch.patch("v.img", 512 + 9, &[0]);
+    let one_file = ["inspect", "v.img", "2", "--waive=dropout"];
+    assert_has(&scratch.rmm(one_file).ok().stdout, "Its volume has faults");
+    scratch.rmm([&one_file[..], &["--strict"]].concat()).fails(1, "Doubtful");
     let found = pulled.rmm(["inspect", "v.img", "--json"]).fails(1, "not properly dismounted").json();
     assert!(found["files"][1]["bytes"].as_u64() >= Some(last.len() as u64), "the flight is read past its entry");
 }

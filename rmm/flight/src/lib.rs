@@ -15,7 +15,7 @@ mod sorter;
 pub use compat::*;
 pub use inspection::{Channel, Fault, FaultKind, Inspection, TypeCount, inspect};
 #[doc(hidden)]
-pub use inspection::{Check, Waived, Waiver, Warning, WarningKind, inspect_waiving};
+pub use inspection::{Check, Circumstances, EntryTimes, Waived, Waiver, Warning, WarningKind, inspect_in};
 pub use overrun::{Depth, SearchArea, Stray, look_past};
 pub use reading::Reading;
 pub use recording::{Certainty, Kind, Note, NoteKind, Recording};

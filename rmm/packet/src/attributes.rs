@@ -325,6 +325,10 @@ impl Attributes {
             }
         });
         self.add_track(track);
+        // A cut cannot disable a channel that has no element for it.
+        for channel in &self.removed {
+            self.enabled.entry(*channel).and_modify(|is_enabled| *is_enabled = false);
+        }
         if let Err(cause) = result {
             self.add_problem(format!("is not well-formed XML: {}", bounded(&cause)));
         }

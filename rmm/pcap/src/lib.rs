@@ -49,6 +49,19 @@ mod tests {
     }
 
     #[test]
+    fn a_damaged_length_is_not_taken_for_a_cut_end() {
+        let mut writer = Writer::new(Vec::new()).unwrap();
+        let address = "127.0.0.1:4".parse().unwrap();
+        for _ in 0..20 {
+            writer.write(Datagram { time: Duration::ZERO, from: address, to: address, payload: &[7; 1000] }).unwrap();
+        }
+        let mut file = writer.into_inner();
+        file[34] = 0x10;
+        let error = read(&file[..], |_| ControlFlow::Continue(())).unwrap_err();
+        assert!(error.to_string().contains("the frame at byte 24 has an impossible length"), "{error}");
+    }
+
+    #[test]
     fn frames_may_keep_their_check_sequence() {
         let mut writer = Writer::new(Vec::new()).unwrap();
         let address = "127.0.0.1:4".parse().unwrap();

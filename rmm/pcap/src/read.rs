@@ -18,6 +18,11 @@ const PCAPNG_MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
 /// An incomplete datagram is discarded once this many fragments have been read since its own last fragment.
 const MAX_FRAGMENT_AGE: u64 = 256;
 const MAX_INTERFACES: usize = 4096;
+/// The length of a pcap file's header, and of that of each frame.
+const FILE_HEADER_LEN: u64 = 24;
+const FRAME_HEADER_LEN: u64 = 16;
+/// Room for a jumbo frame with its headers. A file may end within a frame of this length, or of twice its longest.
+const JUMBO_FRAME_LEN: u64 = 10_000;
 
 /// The defects found in a file that was otherwise readable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,21 +46,39 @@ struct FrameReader<F> {
     fragments: IpDefragPool<u64>,
     fragments_seen: u64,
     flaws: Flaws,
+    /// Where the last whole frame ends in the file.
+    parsed_len: u64,
+    longest_frame: u64,
 }
 
 /// Calls `on_datagram` for each UDP datagram in `file`, until it returns `Break`.
 pub fn read(mut file: impl Read, on_datagram: impl FnMut(Datagram<'_>) -> ControlFlow<()>) -> io::Result<Flaws> {
     let mut magic = [0; 4];
-    let mut reader =
-        FrameReader { on_datagram, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() };
+    let mut reader = FrameReader {
+        on_datagram,
+        fragments: IpDefragPool::new(),
+        fragments_seen: 0,
+        flaws: Flaws::default(),
+        parsed_len: 0,
+        longest_frame: 0,
+    };
     file.read_exact(&mut magic)?;
-    let file = magic.as_slice().chain(file);
-    let result = if magic == PCAPNG_MAGIC { reader.read_pcapng(file) } else { reader.read_pcap(file) };
+    // The limit counts what is read.
+    let mut file = magic.as_slice().chain(file).take(u64::MAX);
+    let result = if magic == PCAPNG_MAGIC { reader.read_pcapng(&mut file) } else { reader.read_pcap(&mut file) };
     match result {
-        Ok(()) => Ok(reader.flaws),
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Flaws { is_cut: true, ..reader.flaws }),
-        Err(error) => Err(error),
+        Ok(()) => return Ok(reader.flaws),
+        Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
+        Err(_) => {}
     }
+    let unparsed = u64::MAX - file.limit() - reader.parsed_len;
+    if unparsed > JUMBO_FRAME_LEN.max(2 * reader.longest_frame) {
+        let at = reader.parsed_len;
+        return Err(io::Error::other(format!(
+            "the frame at byte {at} has an impossible length, so the rest is not read"
+        )));
+    }
+    Ok(Flaws { is_cut: true, ..reader.flaws })
 }
 
 impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
@@ -63,10 +86,12 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         let io_error = |error| if let PcapReadError::Io(error) = error { error } else { io::Error::other(error) };
         let mut reader = PcapReader::new(file).map_err(io_error)?;
         let header = reader.header();
+        self.parsed_len = FILE_HEADER_LEN;
         let nanoseconds_per_unit = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
         // The field's high bits may say that frames keep their check sequence, which lies past their IP packets.
         let link = DataLink::from(u32::from(header.datalink) & 0xFFFF);
         while let Some(frame) = reader.next_raw_packet().transpose().map_err(io_error)? {
+            self.parsed_len += FRAME_HEADER_LEN + frame.data.len() as u64;
             let time = Duration::from_secs(frame.ts_sec.into())
                 + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds_per_unit);
             if self.read_frame(link, time, &frame.data, frame.orig_len)?.is_break() {
@@ -80,7 +105,9 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         let io_error = |error| if let PcapNgReadError::Io(error) = error { error } else { io::Error::other(error) };
         let mut reader = PcapNgReader::new(file).map_err(io_error)?;
         let mut time = Duration::ZERO;
-        while let Some((block, state)) = reader.next_block().transpose().map_err(io_error)? {
+        loop {
+            self.parsed_len = reader.bytes_parsed();
+            let Some((block, state)) = reader.next_block().transpose().map_err(io_error)? else { break };
             let (interface, data, original_len) = match block {
                 _ if state.interfaces().len() > MAX_INTERFACES => {
                     return Err(io::Error::other("it has too many interfaces"));
@@ -110,6 +137,7 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
         frame: &[u8],
         original_len: u32,
     ) -> io::Result<ControlFlow<()>> {
+        self.longest_frame = self.longest_frame.max(frame.len() as u64);
         let parse_ip_after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
         let sliced = match link {
             DataLink::ETHERNET => SlicedPacket::from_ethernet(frame),

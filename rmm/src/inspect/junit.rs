@@ -28,9 +28,14 @@ pub fn suites(found: &InspectedFiles, waivers: &[Waiver]) -> Vec<TestSuite> {
         });
     }
     if !found.faults.is_empty() {
-        suites.push(failed_suite("volumes and folders", "10.5.2: Every recording can be found", &found.faults));
+        suites.push(container_suite(&found.faults));
     }
     suites
+}
+
+/// The suite for the `faults` of volumes and folders, of which there is at least one.
+pub fn container_suite(faults: &[String]) -> TestSuite {
+    failed_suite("volumes and folders", "10.5.2: Every recording can be found", faults)
 }
 
 pub fn suite(name: &str, inspection: &Inspection, waivers: &[Waiver]) -> TestSuite {

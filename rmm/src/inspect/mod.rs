@@ -37,6 +37,7 @@ fn inspector<'a>(arguments: &'a Inspect, terminal: &'a Terminal) -> Inspector<'a
 }
 
 fn inspect_one(arguments: &Inspect, target: Target<'_>, name: Option<&str>) -> anyhow::Result<Verdict> {
+    ensure!(!rmm_recordings::is_capture(target.path), "{target} is a pcap file; `rmm capture` makes a recording of it");
     let terminal = Terminal::new();
     let recording = open_recording(target, name, "after it", &terminal)?;
     if arguments.tmats {
@@ -48,9 +49,13 @@ fn inspect_one(arguments: &Inspect, target: Target<'_>, name: Option<&str>) -> a
     drop(terminal);
     if let Some(path) = &arguments.junit {
         let label = name.map_or_else(|| target.to_string(), |name| format!("{target}: {name}"));
-        junit::write(path, vec![junit::suite(&label, &inspection, &arguments.waive)])?;
+        let mut suites = vec![junit::suite(&label, &inspection, &arguments.waive)];
+        if recording.has_faulty_volume {
+            suites.push(junit::container_suite(&[format!("{target} has faults, which `rmm image check` lists")]));
+        }
+        junit::write(path, suites)?;
     }
-    one::report(&inspection, arguments)
+    one::report(&inspection, recording.has_faulty_volume, arguments)
 }
 
 fn inspect_several(arguments: &Inspect, sources: &[RecordingSource<'_>]) -> anyhow::Result<Verdict> {

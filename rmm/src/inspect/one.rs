@@ -4,8 +4,9 @@ use std::io;
 
 use bytesize::ByteSize;
 use jiff::civil::DateTime;
-use rmm_flight::{Check, Fault, Inspection, Waived, Warning};
+use rmm_flight::{Channel, Check, Fault, Inspection, Waived, Warning};
 use rmm_jobs::printable;
+use rmm_packet::DataType;
 use serde::Serialize;
 
 use super::conclusion::{Condition, findings_in_brief, totals};
@@ -21,13 +22,16 @@ struct Report<'a> {
     inspection: &'a Inspection,
 }
 
-pub fn report(inspection: &Inspection, arguments: &Inspect) -> anyhow::Result<Verdict> {
-    let condition = Condition::of(inspection);
+/// Prints the report. With `has_faulty_volume`, other software may not find the recording as we have read it.
+pub fn report(inspection: &Inspection, has_faulty_volume: bool, arguments: &Inspect) -> anyhow::Result<Verdict> {
+    let condition =
+        Condition::of(inspection).max(if has_faulty_volume { Condition::Doubtful } else { Condition::Sound });
+    let volume_note = if has_faulty_volume { " Its volume has faults, which `rmm image check` lists." } else { "" };
     let verdict = condition.verdict(arguments.strict);
     if arguments.json {
         output::print_json(&Report { ok: verdict == Verdict::Good, verdict: condition, inspection })?;
     } else {
-        output::print(format_args!("{}: {}.\n", condition.name(), findings_in_brief(inspection)))?;
+        output::print(format_args!("{}: {}.{volume_note}\n", condition.name(), findings_in_brief(inspection)))?;
         print_summary(inspection)?;
         print_channels(inspection)?;
         print_findings(inspection)?;
@@ -112,6 +116,11 @@ fn print_findings(inspection: &Inspection) -> io::Result<()> {
         if count > 0 {
             output::print(format_args!("Not listed: {} more.", counted(count as usize, noun)))?;
         }
+    }
+    let is_rare = |channel: &&Channel| !channel.regular && DataType(channel.data_type).is_data();
+    let rare: Vec<_> = inspection.channels.iter().filter(is_rare).map(|channel| channel.id.to_string()).collect();
+    if !rare.is_empty() {
+        output::print(format_args!("Too rare or too brief to be judged for dropouts: channel {}.", rare.join(", ")))?;
     }
     if inspection.packets_without_checksum > 0 {
         let packets = counted(inspection.packets_without_checksum as usize, "packet");

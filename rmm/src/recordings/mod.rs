@@ -19,7 +19,7 @@ fn open<'a>(path: &'a Path, part: &RecordingPart, port: Option<u16>) -> anyhow::
         return Ok(Input::capture(path, port));
     }
     let target = Target { path, state: part.state.as_deref() };
-    let StoredRecording { medium, bytes, latest } =
+    let StoredRecording { medium, bytes, latest, .. } =
         open_recording(target, part.name.as_deref(), "with --name", &Terminal::new())?;
     Ok(Input::recording(path, medium, bytes, latest))
 }

@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use anyhow::Context;
-use rmm_flight::{Inspection, Waiver, inspect_waiving};
+use rmm_flight::{Circumstances, Inspection, Waiver, inspect_in};
 use rmm_jobs::{Progress, printable};
 use rmm_packet::{DataType, YearHint};
-use rmm_volume::{ConfigurationFile, File};
+use rmm_volume::ConfigurationFile;
 
 use super::recordings::FolderContents;
 use super::{DirectoryReader, RecordingSource, StoredRecording, Target, reader};
@@ -54,11 +54,12 @@ impl InspectedFiles {
 impl Inspector<'_> {
     /// Inspects one `recording`. `name` is for the progress bar and for errors.
     pub fn inspect(&self, recording: &StoredRecording, name: &str) -> anyhow::Result<Inspection> {
-        let StoredRecording { medium, bytes, latest } = recording;
-        let hint = YearHint { given: self.year, not_after: latest.date() };
+        let StoredRecording { medium, bytes, latest, entry_times, .. } = recording;
+        let year = YearHint { given: self.year, not_after: latest.date() };
+        let circumstances = Circumstances { year, entry_times: *entry_times, waivers: self.waivers };
         let mut reading = rmm_jobs::reading(&**medium, bytes.clone(), self.progress);
         self.progress.working_on(&printable(name));
-        inspect_waiving(&mut reading, bytes.clone(), hint, self.waivers).with_context(|| format!("cannot read {name}"))
+        inspect_in(&mut reading, bytes.clone(), circumstances).with_context(|| format!("cannot read {name}"))
     }
 
     /// Inspects every recording of the `sources`. One that cannot be read does not stop the others.
@@ -102,17 +103,15 @@ impl Inspector<'_> {
         let mut reader = DirectoryReader::open_for_data(target)?;
         let listed = reader.catalog().files().to_vec();
         for (fault, _) in reader.list_in_full().faults {
-            if names.is_empty() {
-                found.add_fault(&format!("{target}: {fault}"));
-            } else {
-                self.progress.warn(&fault);
+            found.add_fault(&format!("{target}: {fault}"));
+        }
+        let mut files = Vec::from_iter(if names.is_empty() { reader.catalog().files() } else { &[] });
+        for name in names {
+            match reader.file_named(target, name) {
+                Ok(file) => files.push(file),
+                Err(error) => found.add_fault(&error.to_string()),
             }
         }
-        let files: Vec<&File> = if names.is_empty() {
-            reader.catalog().files().iter().collect()
-        } else {
-            names.iter().map(|name| reader.file_named(target, name)).collect::<anyhow::Result<_>>()?
-        };
         let count_before = found.files.len();
         for file in files {
             let name = format!("{target}: {}", file.name);
@@ -127,7 +126,7 @@ impl Inspector<'_> {
         // A recorder may have added to the volume meanwhile, or someone may have changed the cartridge.
         let is_unchanged = DirectoryReader::open(target)?.catalog().files() == listed;
         anyhow::ensure!(is_unchanged, "the directory of {target} has changed while it was read");
-        anyhow::ensure!(found.files.len() > count_before, "{target} has no recording");
+        anyhow::ensure!(found.files.len() > count_before || !names.is_empty(), "{target} has no recording");
         Ok(())
     }
 }

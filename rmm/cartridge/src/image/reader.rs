@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use jiff::civil::DateTime;
-use rmm_flight::Depth;
+use rmm_flight::{Depth, EntryTimes};
 use rmm_jobs::copy_out::Listing;
 use rmm_jobs::file_kind::{is_directory_file, is_recording, is_tape_file, is_transfer_file};
 use rmm_jobs::{Progress, dating};
@@ -132,6 +132,9 @@ pub struct StoredRecording {
     pub bytes: Range<u64>,
     /// An upper bound on when the recording was made.
     pub latest: DateTime,
+    pub entry_times: Option<EntryTimes>,
+    /// Whether its volume has faults, of which the user has been warned.
+    pub has_faulty_volume: bool,
 }
 
 /// Opens the recording `target`, or the recording with this `name` or number on the volume `target`. `name_hint` is the
@@ -151,10 +154,11 @@ pub fn open_recording(
         return open_file(target.path);
     };
     let mut reader = DirectoryReader::open_for_data(target)?;
-    for (fault, _) in reader.list_in_full().faults {
-        progress.warn(&fault);
+    let faults = reader.list_in_full().faults;
+    for (fault, _) in &faults {
+        progress.warn(fault);
     }
-    Ok(reader.recording(reader.file_named(target, name)?))
+    Ok(StoredRecording { has_faulty_volume: !faults.is_empty(), ..reader.recording(reader.file_named(target, name)?) })
 }
 
 /// Opens a recording that is a file of its own.
@@ -162,5 +166,12 @@ pub(super) fn open_file(path: &Path) -> anyhow::Result<StoredRecording> {
     let metadata = std::fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(metadata.is_file(), "{} is not a regular file; `rmm image recover` searches a disk", path.display());
     let file = Medium::open(path, Access::Inspect)?;
-    Ok(StoredRecording { bytes: 0..file.size(), medium: Arc::new(file), latest: dating::modified(&metadata)? })
+    let latest = dating::modified(&metadata)?;
+    Ok(StoredRecording {
+        bytes: 0..file.size(),
+        medium: Arc::new(file),
+        latest,
+        entry_times: None,
+        has_faulty_volume: false,
+    })
 }

@@ -4,6 +4,7 @@ use rmm_packet::{Checksum, DataType, Found, Stamp};
 
 use super::activity::{Activity, TimeAxis};
 use super::declarations::{Declaration, Declarations};
+use super::edges::Edges;
 use super::envelope::Structure;
 use super::extent::Extent;
 use super::findings::{Findings, Occurrence};
@@ -25,6 +26,7 @@ pub(super) struct ChannelState {
     pub activity: Activity,
     declaration: Declaration,
     structure: Option<Structure>,
+    pub edges: Edges,
     /// There once the channel has had a data packet.
     rhythm: Option<Box<Rhythm>>,
     /// There once the channel has had a time packet.
@@ -34,7 +36,8 @@ pub(super) struct ChannelState {
 
 impl ChannelState {
     /// Makes the state of a channel that begins with `first`, so that `first` does not count as a sequence gap.
-    pub fn starting_at(first: Stamp) -> Self {
+    /// `enabled_at` is where a later setup record has enabled it, if one has.
+    pub fn starting_at(first: Stamp, enabled_at: Option<Place>) -> Self {
         Self {
             last: Stamp { sequence: first.sequence.wrapping_sub(1), ..first },
             bytes: 0,
@@ -43,6 +46,7 @@ impl ChannelState {
             activity: Activity::default(),
             declaration: Declaration::default(),
             structure: None,
+            edges: Edges::new(enabled_at),
             rhythm: None,
             time: None,
             messages: MessageChecks::default(),
@@ -77,19 +81,21 @@ impl ChannelState {
             findings.fault(FaultKind::CounterStep, channel, place, text);
         }
         extent.add(channel, data_type, place, ticks < 0, findings);
-        let was_disabled = declarations.refresh(channel, &mut self.declaration);
+        declarations.refresh(channel, &mut self.declaration);
         self.check_type(found, Occurrence::at(channel, place), findings);
+        let interval = self.edges.add(place);
         if data_type.is_time() {
-            let time = self.time.get_or_insert_with(|| TimeChannel::starting_at(channel, place, was_disabled).into());
-            if was_disabled {
-                time.resume();
-            }
-            time.add(found, place, self.declaration.has_external_time, findings);
-        } else if let Some(rhythm) = &mut self.rhythm {
-            rhythm.add(place, was_disabled);
+            let time = self.time.get_or_insert_with(|| TimeChannel::new(channel).into());
+            time.add(found, place, interval, self.declaration.has_external_time, findings);
         } else {
-            self.rhythm = Some(Rhythm::starting_at(place, data_type, found.body(), was_disabled).into());
+            let rhythm = self.rhythm.get_or_insert_with(|| Rhythm::starting_at(place, data_type, found.body()).into());
+            rhythm.add(place, interval);
         }
+    }
+
+    /// Whether a packet with this `stamp` would be the channel's next, by its sequence number.
+    pub fn is_followed_by(&self, stamp: &Stamp) -> bool {
+        stamp.sequence == self.last.sequence.wrapping_add(1)
     }
 
     #[inline]
@@ -127,16 +133,16 @@ impl ChannelState {
         findings: &mut Findings<'_>,
     ) -> Channel {
         let id = self.last.channel;
-        let was_disabled = declarations.has_switched(id, &self.declaration);
+        let edges = self.edges.finish(extent);
         findings.judge(self.messages.judged());
         if self.packets > 1 {
             findings.judge_faults([FaultKind::SequenceGap, FaultKind::CounterStep]);
             findings.judge([WarningKind::FormatChange, WarningKind::LatePacket]);
         }
         if let Some(time) = &self.time {
-            time.finish(extent, was_disabled, findings);
+            time.finish(&edges, extent, findings);
         }
-        let has_regular_data = self.rhythm.is_some_and(|rhythm| rhythm.finish(id, extent, was_disabled, findings));
+        let has_regular_data = self.rhythm.is_some_and(|rhythm| rhythm.finish(id, &edges, extent, findings));
         let first = self.types.first().map_or(self.last.data_type, |it| it.0);
         let has_several_types = self.types.len() > 1;
         let count =

@@ -41,6 +41,7 @@ pub enum WarningKind {
     CounterSync,
     DataError,
     Index,
+    Entry,
     EmptyPacket,
     PacketSize,
     MessageCount,
@@ -172,6 +173,7 @@ const TABLE: [Row; FAULT_KINDS + WarningKind::LatePacket as usize + 1] = [
         "The recorder flags no error in a message or a frame",
     ),
     row(Check::Warning(WarningKind::Index), "index", "10.6.7.4 of 2009", "The index is there, and right"),
+    row(Check::Warning(WarningKind::Entry), "entry", "10.3.7.1", "A file is as long as its directory entry says"),
     row(Check::Warning(WarningKind::EmptyPacket), "empty-packet", "10.6.1.e of 2009", "Each packet has data"),
     row(
         Check::Warning(WarningKind::PacketSize),

@@ -41,6 +41,13 @@ pub(super) struct Declaration {
     pub has_external_time: bool,
 }
 
+/// A channel that the setup record at `place` enables or disables.
+pub(super) struct Switch {
+    pub channel: u16,
+    pub is_enabled: bool,
+    pub place: Place,
+}
+
 #[derive(Default)]
 pub(super) struct Declarations {
     open: Option<OpenRecord>,
@@ -52,8 +59,8 @@ pub(super) struct Declarations {
     records: u64,
     problems: BTreeSet<String>,
     ever_enabled: BTreeSet<u16>,
-    /// For each channel that a later record has enabled or disabled, the number of the last such record.
-    switched_in: BTreeMap<u16, u64>,
+    /// The channels that later records have enabled or disabled, until the caller takes them.
+    pub switches: Vec<Switch>,
     pub first: Option<Attributes>,
     pub names: BTreeMap<u16, String>,
     pub needs_index: bool,
@@ -106,9 +113,10 @@ impl Declarations {
         self.records += 1;
         self.is_usable = !record.is_too_large && !attributes.enabled.is_empty();
         let enabled = enabled_channels(&attributes);
-        if self.records > 1 {
-            let switched = &enabled ^ &enabled_channels(&self.current);
-            self.switched_in.extend(switched.into_iter().map(|channel| (channel, self.records)));
+        if self.records > 1 && self.is_usable && !self.current.enabled.is_empty() {
+            for channel in &enabled ^ &enabled_channels(&self.current) {
+                self.switches.push(Switch { channel, is_enabled: enabled.contains(&channel), place: record.place });
+            }
         }
         if self.is_usable {
             findings.judge([WarningKind::AbsentChannel, WarningKind::UndeclaredChannel]);
@@ -141,18 +149,12 @@ impl Declarations {
         problems
     }
 
-    /// Whether a record later than that of `declaration` has enabled or disabled the `channel`.
-    pub fn has_switched(&self, channel: u16, declaration: &Declaration) -> bool {
-        self.switched_in.get(&channel).is_some_and(|&record| record > declaration.record)
-    }
-
-    /// Brings a channel's `declaration` up to date. Returns whether the channel has been switched off or on meanwhile.
+    /// Brings a channel's `declaration` up to date.
     #[inline]
-    pub fn refresh(&self, channel: u16, declaration: &mut Declaration) -> bool {
+    pub fn refresh(&self, channel: u16, declaration: &mut Declaration) {
         if declaration.record == self.records {
-            return false;
+            return;
         }
-        let has_switched = self.has_switched(channel, declaration);
         *declaration = Declaration { record: self.records, ..Declaration::default() };
         if self.is_usable && channel != 0 {
             declaration.objection = match self.current.enabled.get(&channel) {
@@ -163,7 +165,6 @@ impl Declarations {
             declaration.input_type = self.current.input_types.get(&channel).copied();
             declaration.has_external_time = self.current.external_time.contains(&channel);
         }
-        has_switched
     }
 
     /// Checks that the record defines each event in the `body` of an event packet. We do not know how XML defines them.

@@ -21,6 +21,8 @@ pub(super) struct Extent {
     data_start: Option<Place>,
     first_time_channel: Option<u16>,
     latest: Option<Place>,
+    /// The last data packet of any channel.
+    last_data: Option<Place>,
     /// The furthest that a packet has been behind the latest, up to `MAX_LAG`.
     lag: i64,
 }
@@ -38,6 +40,9 @@ impl Extent {
     ) {
         if self.data_start.is_none() {
             self.look_for_data_start(channel, data_type, place);
+        }
+        if data_type.is_data() {
+            self.last_data = Some(place);
         }
         let lag = self.latest.map_or(0, |latest| latest.ticks_since(&place));
         if lag <= 0 || has_counter_stepped {
@@ -73,6 +78,11 @@ impl Extent {
 
     pub fn latest(&self) -> Option<Place> {
         self.latest
+    }
+
+    /// Whether no channel has any data that are much later than `place`.
+    pub fn data_end_at(&self, place: &Place) -> bool {
+        self.last_data.is_some_and(|last| last.ticks_since(place) <= MAX_LAG)
     }
 
     /// How much time a channel may lack at either end of the file, because packets are not recorded in order of time.

@@ -7,6 +7,8 @@ mod activity;
 mod channel;
 mod checks;
 mod declarations;
+mod edges;
+mod entry;
 mod envelope;
 mod extent;
 mod findings;
@@ -23,15 +25,16 @@ use std::ops::Range;
 
 use rmm_media::Storage;
 use rmm_packet::{
-    Cause, Checksum, Clock, DataType, Found, HeaderError, Item, Packet, SYNC, Stamp, Timeline, Walk, YearHint,
-    has_sound_secondary_header, setup,
+    Cause, Checksum, Clock, DataType, Found, HEADER_LEN, Header, HeaderError, Item, Packet, SYNC, Stamp, Timeline,
+    Walk, YearHint, has_sound_secondary_header, setup,
 };
 
-use crate::Reading;
+use crate::{Reading, SECOND};
 use activity::TimeAxis;
 use channel::ChannelState;
 pub use checks::{Check, FaultKind, Waiver, WarningKind};
 use declarations::Declarations;
+pub use entry::EntryTimes;
 use extent::Extent;
 use findings::{Findings, Occurrence, new_fault};
 use index::IndexCheck;
@@ -56,6 +59,18 @@ const WARNINGS_OF_ANY_PACKET: [WarningKind; 6] = [
     WarningKind::Filler,
 ];
 
+/// A packet whose counter is this far behind the latest is not late. The counter has been reset.
+const MIN_RESET: i64 = 10 * SECOND;
+
+/// What is known of a recording from outside it.
+#[derive(Clone, Copy)]
+pub struct Circumstances<'a> {
+    pub year: YearHint,
+    pub entry_times: Option<EntryTimes>,
+    /// The findings that are to be set apart.
+    pub waivers: &'a [Waiver],
+}
+
 struct Inspector<'a> {
     medium: &'a dyn Storage,
     /// The file's place on the medium.
@@ -65,8 +80,12 @@ struct Inspector<'a> {
     timeline: Timeline,
     /// The recording's clock, and the place of the packet that started it.
     clock: Option<(Clock, Place)>,
+    /// Whether the counter has been reset since the clock's last time packet.
+    is_clock_stale: bool,
     extent: Extent,
     declarations: Declarations,
+    /// Where a later setup record has enabled each channel that has had no packet yet.
+    enabled_at: BTreeMap<u16, Place>,
     index: IndexCheck<'a>,
     findings: Findings<'a>,
     /// The gap that the walk is in.
@@ -78,17 +97,16 @@ struct Inspector<'a> {
 
 /// Reads all the `bytes` of a file, and describes its channels, its faults and its warnings.
 pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> io::Result<Inspection> {
-    inspect_waiving(reading, bytes, hint, &[])
+    inspect_in(reading, bytes, Circumstances { year: hint, entry_times: None, waivers: &[] })
 }
 
-/// Like [`inspect`], but sets apart the findings that `waivers` cover.
-pub fn inspect_waiving(
+/// Like [`inspect`], but with all the `circumstances`.
+pub fn inspect_in(
     reading: &mut Reading<'_>,
     bytes: Range<u64>,
-    hint: YearHint,
-    waivers: &[Waiver],
+    circumstances: Circumstances<'_>,
 ) -> io::Result<Inspection> {
-    let mut inspector = Inspector::new(reading.medium(), bytes.clone(), waivers);
+    let mut inspector = Inspector::new(reading.medium(), bytes.clone(), circumstances.waivers);
     let mut walk = Walk::new(&mut *reading, bytes);
     let mut header = None;
     while let Some(item) = walk.next()? {
@@ -115,7 +133,7 @@ pub fn inspect_waiving(
         let text = format_args!("{} bytes of the medium cannot be read", hole.end - hole.start);
         inspector.findings.add_fault(fault, None, text);
     }
-    Ok(inspector.finish(hint))
+    Ok(inspector.finish(circumstances))
 }
 
 impl<'a> Inspector<'a> {
@@ -128,8 +146,10 @@ impl<'a> Inspector<'a> {
             axis: TimeAxis::default(),
             timeline: Timeline::default(),
             clock: None,
+            is_clock_stale: false,
             extent: Extent::default(),
             declarations: Declarations::default(),
+            enabled_at: BTreeMap::new(),
             findings: Findings::waiving(waivers),
             gap: None,
             packets_without_checksum: 0,
@@ -172,13 +192,18 @@ impl<'a> Inspector<'a> {
 
     /// The place of a packet. A computer-generated one takes the time that the recording has reached.
     #[inline]
-    fn place_of(&self, found: &Found<'_>) -> Place {
+    fn place_of(&mut self, found: &Found<'_>) -> Place {
         let offset = found.offset - self.bytes.start;
         let stamp = &found.header.stamp;
         match self.extent.latest() {
             Some(latest) if stamp.data_type.is_computer_generated() => latest.at_byte(offset),
             None if stamp.data_type.is_computer_generated() => Place::before_time(offset),
-            _ => Place::of(offset, stamp, self.clock.as_ref().map(|(clock, _)| clock)),
+            latest => {
+                let place = Place::of(offset, stamp, self.clock.as_ref().map(|(clock, _)| clock));
+                let Some(latest) = latest else { return place };
+                self.is_clock_stale |= latest.ticks_since(&place) >= MIN_RESET;
+                if self.is_clock_stale { Place::after_reset(offset, stamp, &latest) } else { place }
+            }
         }
     }
 
@@ -190,6 +215,7 @@ impl<'a> Inspector<'a> {
             self.declarations.add_setup_packet(found, place, &mut self.findings);
         } else {
             self.declarations.end_record(&mut self.findings);
+            self.apply_switches(place);
             self.check_order(stamp, place);
             self.timeline.add(&stamp, found.time());
         }
@@ -198,7 +224,10 @@ impl<'a> Inspector<'a> {
         }
         self.check_checksums(found, place);
         let findings = &mut self.findings;
-        let channel = self.channels.entry(stamp.channel).or_insert_with(|| ChannelState::starting_at(stamp));
+        let channel = self
+            .channels
+            .entry(stamp.channel)
+            .or_insert_with(|| ChannelState::starting_at(stamp, self.enabled_at.remove(&stamp.channel)));
         channel.add(found, place, &self.declarations, &mut self.extent, findings);
         self.axis.add(&stamp, &mut channel.activity);
         envelope::check_header(found, here, findings);
@@ -214,10 +243,23 @@ impl<'a> Inspector<'a> {
         self.index.add(found, place, is_sound, findings);
     }
 
+    /// Tells the channels that a new setup record has enabled or disabled. Its exact time is not known, so a channel
+    /// is due only up to the packet before it, and from the `next` packet on.
+    #[inline]
+    fn apply_switches(&mut self, next: Place) {
+        for switch in self.declarations.switches.drain(..) {
+            if let Some(channel) = self.channels.get_mut(&switch.channel) {
+                channel.edges.switch(switch.is_enabled, if switch.is_enabled { next } else { switch.place });
+            } else if switch.is_enabled {
+                self.enabled_at.insert(switch.channel, next);
+            }
+        }
+    }
+
     fn update_clock(&mut self, found: &Found<'_>, place: Place) {
         let Some(packet) = Packet::first(found.bytes) else { return };
         match &mut self.clock {
-            Some((clock, _)) => _ = clock.update(packet),
+            Some((clock, _)) => self.is_clock_stale &= !clock.update(packet),
             None => self.clock = Clock::starting_with(packet).map(|clock| (clock, place)),
         }
     }
@@ -252,7 +294,22 @@ impl<'a> Inspector<'a> {
         }
     }
 
-    fn finish(mut self, hint: YearHint) -> Inspection {
+    /// Whether the medium has, right after the file, the next packet of one of its channels.
+    fn goes_on_after_its_end(&self) -> bool {
+        let mut bytes = [0; HEADER_LEN];
+        let has_room = self.medium.size().saturating_sub(self.bytes.end) >= HEADER_LEN as u64;
+        if !has_room || self.medium.read_at(&mut bytes, self.bytes.end).is_err() {
+            return false;
+        }
+        let Ok(Header { stamp, .. }) = Header::parse(&bytes) else { return false };
+        let is_near = |latest: Place| Place::of(0, &stamp, None).ticks_since(&latest).abs() < MIN_RESET;
+        !stamp.data_type.is_computer_generated()
+            && self.extent.latest().is_some_and(is_near)
+            && self.channels.get(&stamp.channel).is_some_and(|channel| channel.is_followed_by(&stamp))
+    }
+
+    fn finish(mut self, Circumstances { year: hint, entry_times, .. }: Circumstances<'_>) -> Inspection {
+        let goes_on = self.goes_on_after_its_end();
         let size = self.bytes.end - self.bytes.start;
         let findings = &mut self.findings;
         let start = self.extent.first().unwrap_or_default();
@@ -277,6 +334,12 @@ impl<'a> Inspector<'a> {
             findings.judge_faults([FaultKind::DataChecksum]);
         }
         let span = self.timeline.span(hint);
+        if let Some((times, span)) = entry_times.zip(span) {
+            times.check(span.end.duration_since(span.start), end, findings);
+        }
+        if goes_on {
+            entry::warn_that_it_goes_on(end, findings);
+        }
         let attributes = self.declarations.first.unwrap_or_default();
         let mut inspection = Inspection {
             packets,

@@ -36,6 +36,16 @@ impl Place {
         }
     }
 
+    /// The place of a packet whose counter has been reset since the last time packet. Its time is reckoned from the
+    /// `latest` packet, and stands still across the reset.
+    pub fn after_reset(offset: u64, stamp: &Stamp, latest: &Self) -> Self {
+        let time = match latest.time {
+            Time::Known(ticks) => Time::Known(ticks + stamp.ticks_since(latest.counter).max(0)),
+            other => other,
+        };
+        Self { offset, counter: stamp.counter, time }
+    }
+
     /// A place before the first time or data packet.
     pub fn before_time(offset: u64) -> Self {
         Self { offset, ..Self::default() }

@@ -6,6 +6,7 @@
 use rmm_packet::DataType;
 
 use super::WarningKind;
+use super::edges::{Edge, Pause};
 use super::extent::Extent;
 use super::findings::{Findings, MERGE_TICKS, Occurrence, Topic};
 use super::place::{Place, in_seconds};
@@ -21,9 +22,13 @@ const STEADY_FACTOR: f64 = 2.5;
 const SCATTERED_FACTOR: f64 = 8.0;
 /// A channel whose scattered intervals are longer than this is rare by nature.
 const MAX_SCATTERED_INTERVAL: i64 = 2 * SECOND;
-/// A channel that is not continuous must run this long, and have this many intervals, to be called regular.
-const MIN_RUN: i64 = 2 * SECOND;
+/// A channel that is not continuous must have this many intervals to be called regular.
 const MIN_INTERVALS: u64 = 8;
+/// It must also run this long. The shorter time is for a bus, and for a channel with which all data end.
+const MIN_RUN: i64 = 2 * SECOND;
+const MIN_SHORT_RUN: i64 = SECOND / 2;
+/// A channel whose runs are this long on average is not one that sends now and then. Nor is a bus that runs `MIN_RUN`.
+const LONG_RUN: i64 = 10 * SECOND;
 /// This many pauses can be a channel's own pattern.
 const PATTERN_PAUSES: u64 = 3;
 const MAX_KEPT_PAUSES: usize = 64;
@@ -38,6 +43,8 @@ const DROPOUT: Topic = Topic::new(WarningKind::Dropout, "");
 enum Nature {
     /// PCM, analog, video and sampled discretes, which have data all the time.
     Continuous,
+    /// MIL-STD-1553 and ARINC 429, which send by a schedule while they are on.
+    Bus,
     /// Discretes that are recorded when they change.
     OnChange,
     Unknown,
@@ -71,18 +78,6 @@ impl IntervalClass {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Pause {
-    start: Place,
-    end: Place,
-}
-
-impl Pause {
-    fn ticks(&self) -> i64 {
-        self.end.ticks_since(&self.start)
-    }
-}
-
 /// What is usual for a regular channel.
 struct Pace {
     longest_interval: i64,
@@ -92,8 +87,7 @@ struct Pace {
 
 pub(super) struct Rhythm {
     nature: Nature,
-    /// The first packet, unless the channel was enabled later than the start.
-    first: Option<Place>,
+    first: Place,
     last: Place,
     classes: Vec<IntervalClass>,
     longest_pauses: Vec<Pause>,
@@ -140,27 +134,44 @@ fn is_steady(usual: &[IntervalClass]) -> bool {
     near.count >= MIN_INTERVALS && near.total >= times(IntervalClass::sum(usual).total, 0.6)
 }
 
+/// How many of the `classes` are usual, if the longer intervals of a channel that sends in bursts are added to the first
+/// `usual_len`. Such intervals recur, and are much of its time. Between long runs they must also be steady.
+fn with_own_pauses(classes: &[IntervalClass], mut usual_len: usize, has_long_runs: bool) -> usize {
+    while usual_len < classes.len() {
+        let longer = &classes[usual_len..][..unbroken_len(&classes[usual_len..])];
+        let next = IntervalClass::sum(longer);
+        let usual = IntervalClass::sum(&classes[..usual_len]);
+        let is_much = next.total >= usual.total || next.count >= usual.count / 10;
+        if next.count < PATTERN_PAUSES || !is_much || (has_long_runs && !is_steady(longer)) {
+            break;
+        }
+        usual_len += longer.len();
+    }
+    usual_len
+}
+
 impl Rhythm {
     /// Begins with a channel's first packet, whose `body` is of `data_type`.
-    pub fn starting_at(place: Place, data_type: DataType, body: &[u8], was_enabled_late: bool) -> Self {
+    pub fn starting_at(place: Place, data_type: DataType, body: &[u8]) -> Self {
         let nature = match data_type {
             DataType::PCM | DataType::ANALOG => Nature::Continuous,
             DataType::VIDEO | DataType::VIDEO_MPEG_2 | DataType::VIDEO_H_264 => Nature::Continuous,
             DataType::DISCRETE if body.first().is_some_and(|mode| mode & 1 == 0) => Nature::OnChange,
             DataType::DISCRETE => Nature::Continuous,
+            DataType::MIL_STD_1553 | DataType::ARINC_429 => Nature::Bus,
             _ => Nature::Unknown,
         };
         let keep_from = if nature == Nature::Continuous { MIN_PAUSE_IF_CONTINUOUS } else { MIN_PAUSE };
-        let first = if was_enabled_late { None } else { Some(place) };
-        Self { nature, first, last: place, classes: Vec::new(), longest_pauses: Vec::new(), keep_from }
+        Self { nature, first: place, last: place, classes: Vec::new(), longest_pauses: Vec::new(), keep_from }
     }
 
-    /// Takes the channel's next packet. `was_disabled` says that no packet was due since the last.
+    /// Takes the channel's next packet, and the `interval` before it.
     #[inline]
-    pub fn add(&mut self, place: Place, was_disabled: bool) {
-        let pause = Pause { start: std::mem::replace(&mut self.last, place), end: place };
+    pub fn add(&mut self, place: Place, interval: Option<Pause>) {
+        self.last = place;
+        let Some(pause) = interval else { return };
         let ticks = pause.ticks();
-        if ticks <= 0 || was_disabled {
+        if ticks <= 0 {
             return;
         }
         let class = class_of(ticks);
@@ -182,34 +193,33 @@ impl Rhythm {
     }
 
     /// The channel's pace, or `None` if it is rare by nature, or has too few packets to tell.
-    fn pace(&self) -> Option<Pace> {
+    fn pace(&self, extent: &Extent) -> Option<Pace> {
         let classes: Vec<_> = self.classes.iter().filter(|class| class.count > 0).copied().collect();
         let all = IntervalClass::sum(&classes);
         if all.count < 2 || self.nature == Nature::OnChange {
             return None;
         }
         let median = median_by(&classes, |class| class.count as f64);
-        let mut usual_len = median + unbroken_len(&classes[median..]);
+        let usual_len = median + unbroken_len(&classes[median..]);
         if self.nature == Nature::Continuous {
             let longest_interval = classes[usual_len - 1].longest;
             let limit = times(longest_interval, STEADY_FACTOR).max(MIN_PAUSE_IF_CONTINUOUS - 1);
             return Some(Pace { longest_interval, limit });
         }
-        // A channel that sends in bursts has longer intervals of its own, which recur and are much of its time.
-        while usual_len < classes.len() {
-            let next_len = unbroken_len(&classes[usual_len..]);
-            let next = IntervalClass::sum(&classes[usual_len..][..next_len]);
-            let usual = IntervalClass::sum(&classes[..usual_len]);
-            if next.count < PATTERN_PAUSES || (next.total < usual.total && next.count < usual.count / 10) {
-                break;
-            }
-            usual_len += next_len;
-        }
+        let mean_run = |usual_len: usize| {
+            let pauses = IntervalClass::sum(&classes[usual_len..]).count;
+            IntervalClass::sum(&classes[..usual_len]).total / (pauses.cast_signed() + 1)
+        };
+        let has_long_runs = mean_run(usual_len) >= if self.nature == Nature::Bus { MIN_RUN } else { LONG_RUN };
+        let usual_len = with_own_pauses(&classes, usual_len, has_long_runs);
         let usual = IntervalClass::sum(&classes[..usual_len]);
         let pauses = IntervalClass::sum(&classes[usual_len..]);
-        let is_mostly_silent = pauses.count >= PATTERN_PAUSES && pauses.total > usual.total;
-        let run = usual.total / if pauses.total > usual.total { pauses.count.cast_signed() + 1 } else { 1 };
-        if usual.count < MIN_INTERVALS || run < MIN_RUN || is_mostly_silent {
+        let is_mostly_silent = pauses.total > usual.total;
+        let sends_now_and_then = is_mostly_silent && pauses.count >= PATTERN_PAUSES && !has_long_runs;
+        let run = if is_mostly_silent { mean_run(usual_len) } else { usual.total };
+        let min_run =
+            if self.nature == Nature::Bus || extent.data_end_at(&self.last) { MIN_SHORT_RUN } else { MIN_RUN };
+        if usual.count < MIN_INTERVALS || run < min_run || sends_now_and_then {
             return None;
         }
         let factor = if is_steady(&classes[..usual_len]) {
@@ -222,27 +232,27 @@ impl Rhythm {
         Some(Pace { longest_interval: usual.longest, limit: times(usual.longest, factor).max(MIN_PAUSE - 1) })
     }
 
-    /// Warns of the channel's dropouts, and returns whether it is regular. `was_disabled` says that no packet was due
-    /// after its last.
-    pub fn finish(mut self, channel: u16, extent: &Extent, was_disabled: bool, findings: &mut Findings<'_>) -> bool {
-        let Some(pace) = self.pace() else { return false };
+    /// Warns of the channel's dropouts, those at its `edges` too, and returns whether it is regular.
+    pub fn finish(
+        mut self,
+        channel: u16,
+        edges: &[(Edge, Pause)],
+        extent: &Extent,
+        findings: &mut Findings<'_>,
+    ) -> bool {
+        let Some(pace) = self.pace(extent) else { return false };
         findings.judge([WarningKind::Dropout]);
         let usually = format!("one usually comes within {}", in_seconds(pace.longest_interval));
         let edge_limit = times(pace.longest_interval, 2.0).max(pace.limit - MIN_PAUSE);
         let edge_limit = edge_limit + EDGE_ALLOWANCE + extent.lag();
-        let mut check_edge = |pause: Pause, what: &str| {
-            if pause.ticks() > edge_limit {
-                let text = format_args!("it has no packet in the {what} {}; {usually}", in_seconds(pause.ticks()));
-                findings.warn_apart(DROPOUT, Occurrence::between(channel, pause.start, pause.end), text);
-            }
-        };
-        if let Some((start, end)) = extent.data_start().zip(self.first) {
-            check_edge(Pause { start, end }, "first");
-        }
-        if let Some(end) = extent.latest()
-            && !was_disabled
-        {
-            check_edge(Pause { start: self.last, end }, "last");
+        for (edge, pause) in edges.iter().filter(|(_, pause)| pause.ticks() > edge_limit) {
+            let when = match edge {
+                Edge::Start => "in the first",
+                Edge::End => "in the last",
+                Edge::Switch => "for",
+            };
+            let text = format_args!("it has no packet {when} {}; {usually}", in_seconds(pause.ticks()));
+            findings.warn_apart(DROPOUT, Occurrence::between(channel, pause.start, pause.end), text);
         }
         self.longest_pauses.retain(|pause| pause.ticks() > pace.limit);
         self.longest_pauses.sort_unstable_by_key(|pause| pause.start.offset);
@@ -252,16 +262,21 @@ impl Rhythm {
             let occurrence = Occurrence::between(channel, run[0].start, run[run.len() - 1].end).times(run.len() as u64);
             findings.warn_apart(DROPOUT, occurrence, format_args!("it has no packet for {total}{in_all}; {usually}"));
         }
-        self.warn_of_unkept_pauses(channel, &pace, extent, findings);
+        self.warn_of_unkept_pauses(channel, &pace, findings);
         true
     }
 
-    fn warn_of_unkept_pauses(&self, channel: u16, pace: &Pace, extent: &Extent, findings: &mut Findings<'_>) {
+    fn warn_of_unkept_pauses(&self, channel: u16, pace: &Pace, findings: &mut Findings<'_>) {
         let pauses: u64 = self.classes.iter().filter(|class| class.mean() > pace.limit).map(|class| class.count).sum();
         if self.longest_pauses.len() == MAX_KEPT_PAUSES && pauses > MAX_KEPT_PAUSES as u64 {
-            let start = self.first.or(extent.first()).unwrap_or(self.last);
+            // Their places are not kept, so the warning spans the channel, and stands after the others.
+            let start = self.first.at_byte(self.last.offset);
             let occurrence = Occurrence::between(channel, start, self.last).times(pauses - MAX_KEPT_PAUSES as u64);
-            findings.warn_apart(DROPOUT, occurrence, "it has more pauses, which are no longer than those listed");
+            findings.warn_apart(
+                DROPOUT,
+                occurrence,
+                "somewhere in this time it has more pauses, none longer than those above",
+            );
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use rmm_packet::{Checksum, DataType, Found, TimePacket, TimeSource};
 
+use super::edges::{Edge, Pause};
 use super::extent::Extent;
 use super::findings::{Findings, Occurrence, Topic};
 use super::place::{Place, in_seconds};
@@ -30,9 +31,6 @@ const SLIP: Topic = Topic::new(WarningKind::TimeSlip, "");
 
 pub(super) struct TimeChannel {
     channel: u16,
-    /// The first packet, unless the channel was enabled later than the start.
-    first: Option<Place>,
-    last: Option<Place>,
     last_valid: Option<(TimePacket, Place)>,
     /// Whether the last packet says that there is no source. Then one packet is enough (10.6.2).
     lacks_source: bool,
@@ -42,23 +40,23 @@ pub(super) struct TimeChannel {
 }
 
 impl TimeChannel {
-    pub fn starting_at(channel: u16, place: Place, was_enabled_late: bool) -> Self {
-        Self {
-            channel,
-            first: if was_enabled_late { None } else { Some(place) },
-            last: None,
-            last_valid: None,
-            lacks_source: false,
-            has_been_external: false,
-            internal_start: None,
-        }
+    pub fn new(channel: u16) -> Self {
+        Self { channel, last_valid: None, lacks_source: false, has_been_external: false, internal_start: None }
     }
 
-    /// Takes the channel's next packet. `is_set_up_as_external` says that the setup record gives it an external source.
-    pub fn add(&mut self, found: &Found<'_>, place: Place, is_set_up_as_external: bool, findings: &mut Findings<'_>) {
-        if let Some(last) = self.last.replace(place) {
+    /// Takes the channel's next packet, and the `interval` before it. `is_set_up_as_external` says that the setup
+    /// record gives the channel an external source.
+    pub fn add(
+        &mut self,
+        found: &Found<'_>,
+        place: Place,
+        interval: Option<Pause>,
+        is_set_up_as_external: bool,
+        findings: &mut Findings<'_>,
+    ) {
+        if let Some(interval) = interval {
             findings.judge([WarningKind::TimeRate]);
-            self.check_interval(last, place, MAX_INTERVAL, findings);
+            self.check_interval(interval, MAX_INTERVAL, findings);
         }
         if found.checksum == Checksum::Wrong {
             return;
@@ -76,16 +74,11 @@ impl TimeChannel {
         }
     }
 
-    /// Notes that the setup record had disabled the channel since its last packet.
-    pub fn resume(&mut self) {
-        self.last = None;
-    }
-
-    fn check_interval(&self, start: Place, end: Place, limit: i64, findings: &mut Findings<'_>) {
-        let ticks = end.ticks_since(&start);
+    fn check_interval(&self, pause: Pause, limit: i64, findings: &mut Findings<'_>) {
+        let ticks = pause.ticks();
         if ticks > limit && !self.lacks_source {
             let text = format_args!("no time packet comes for {}", in_seconds(ticks));
-            findings.warn_with(SLOW, Occurrence::between(self.channel, start, end), text);
+            findings.warn_with(SLOW, Occurrence::between(self.channel, pause.start, pause.end), text);
         }
     }
 
@@ -131,17 +124,10 @@ impl TimeChannel {
         }
     }
 
-    /// Checks that the channel covers the recording's two ends. `was_disabled` says that no packet was due after its
-    /// last.
-    pub fn finish(&self, extent: &Extent, was_disabled: bool, findings: &mut Findings<'_>) {
-        let limit = MAX_EDGE_INTERVAL + extent.lag();
-        if let Some((start, first)) = extent.data_start().zip(self.first) {
-            self.check_interval(start, first, limit, findings);
-        }
-        if let Some((last, end)) = self.last.zip(extent.latest())
-            && !was_disabled
-        {
-            self.check_interval(last, end, limit, findings);
+    /// Checks that the channel covers the recording's two ends.
+    pub fn finish(&self, edges: &[(Edge, Pause)], extent: &Extent, findings: &mut Findings<'_>) {
+        for &(_, pause) in edges {
+            self.check_interval(pause, MAX_EDGE_INTERVAL + extent.lag(), findings);
         }
     }
 }

@@ -46,12 +46,25 @@ fn bursts_are_a_channels_own_pattern_until_they_stop() {
 fn a_channel_that_is_rare_by_nature_has_no_dropouts() {
     assert_eq!(of_times(600, [300_000]), NONE);
     assert_eq!(of_times(600, [5000, 5100, 90_000, 400_000]), NONE);
-    assert_eq!(of_times(600, every(50, 0..1)), NONE, "a banner at power-on");
+    let banner = every(50, 0..1).map(Made::uart).chain([Made { channel: 3, ..Made::uart(300_000) }]);
+    assert_eq!(warnings(&flight_of(&format!(r"{SETUP}R-1\TK1-3:3;"), 600, banner)), NONE, "a banner at power-on");
     let transmissions = [10..14, 40..43, 200..206, 211..214, 500..509];
     assert_eq!(of_times(600, transmissions.into_iter().flat_map(|seconds| every(100, seconds))), NONE);
     let switch = |word| every(100, 0..20).map(move |at| Made::new(2, 0x29, at, word, &[0; 12]));
     assert_eq!(warnings(&flight_of(SETUP, 60, switch(0))), NONE, "discretes that are recorded when they change");
     assert_eq!(warnings(&flight_of(SETUP, 60, switch(1))), ["dropout 2 19.9-60 x1"]);
+}
+
+#[test]
+fn a_channel_that_fails_for_most_of_the_flight_is_not_taken_for_a_rare_one() {
+    let runs =
+        |seconds: &[std::ops::Range<u64>]| seconds.iter().flat_map(|it| every(100, it.clone())).collect::<Vec<_>>();
+    assert_eq!(of_times(600, runs(&[0..70, 170..240, 340..410, 520..600])).len(), 3);
+    assert_eq!(of_times(1200, runs(&[0..12, 15..28, 31..44, 47..60])).last().unwrap(), "dropout 2 59.9-1200 x1");
+    assert_eq!(of_times(600, every(100, 0..1)), ["dropout 2 0.9-600 x1"], "all data end");
+    let word = |at| Made::new(2, 0x38, at, 1, &[0; 8]);
+    let of_bus = |times: Vec<u64>| warnings(&flight_of(SETUP, 600, times.into_iter().map(word))).len();
+    assert_eq!(of_bus(runs(&[0..4, 40..43, 200..206, 211..214, 595..600])), 4);
 }
 
 #[test]
@@ -102,6 +115,9 @@ fn a_channel_that_a_new_setup_record_switches_is_not_missed() {
     assert_eq!(warnings(&flight_of(&off, 30, [later(9999, SETUP)].into_iter().chain(data(10..30)))), NONE);
     let twice = data(0..10).chain([later(10_000, &off), later(19_999, SETUP)]).chain(data(20..30));
     assert_eq!(warnings(&flight_of(SETUP, 30, twice)), NONE);
+    assert_eq!(warnings(&flight_of(SETUP, 30, data(0..10).chain([later(25_000, &off)]))), ["dropout 2 9.9-25 x1"]);
+    let never_back = data(0..10).chain([later(10_000, &off), later(20_000, SETUP)]);
+    assert_eq!(warnings(&flight_of(SETUP, 30, never_back)), ["dropout 2 21-30 x1"]);
     let repeated = data(0..10).chain([later(15_000, SETUP)]).chain(data(20..30));
     assert_eq!(warnings(&flight_of(SETUP, 30, repeated)), ["dropout 2 9.9-20 x1"]);
 }

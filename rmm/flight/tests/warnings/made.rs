@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rmm_flight::{Inspection, Reading, Waiver};
+use rmm_flight::{Circumstances, Inspection, Reading, Waiver};
 use rmm_media::Memory;
 use rmm_packet::YearHint;
 
@@ -91,7 +91,8 @@ pub fn inspect_waiving(packets: &[Made], waivers: &[Waiver]) -> Inspection {
     }
     let hint = YearHint { given: None, not_after: jiff::civil::date(2024, 1, 1) };
     let size = bytes.len() as u64;
-    rmm_flight::inspect_waiving(&mut Reading::new(&Memory::new(bytes)), 0..size, hint, waivers).unwrap()
+    let circumstances = Circumstances { year: hint, entry_times: None, waivers };
+    rmm_flight::inspect_in(&mut Reading::new(&Memory::new(bytes)), 0..size, circumstances).unwrap()
 }
 
 pub fn inspect(packets: &[Made]) -> Inspection {

@@ -72,3 +72,12 @@ fn a_step_of_one_hundredth_counts_only_in_an_external_time_code() {
     assert_eq!(slipped(0x01), ["time-slip 1 6-6 x1"]);
     assert_eq!(slipped(0x30), NONE);
 }
+
+#[test]
+fn a_reset_of_the_counter_is_told_at_the_time_reached() {
+    let later = |packet: &Made| Made { at: packet.at + 100_000, ..packet.clone() };
+    let mut packets: Vec<_> = flight(SETUP).iter().map(later).collect();
+    packets.extend([Made::uart(0), Made::uart(100), Made { at: 200, ..Made::time(20_000, 1) }]);
+    let times: Vec<_> = inspect(&packets).faults.iter().map(|it| it.time.unwrap().time().to_string()).collect();
+    assert_eq!(times, ["09:00:10", "09:00:10.2", "09:00:10.2"]);
+}
