@@ -16,11 +16,12 @@ from enum import Enum
 from functools import partial
 from pathlib import Path
 
-from harness import MIB, RMM, machine, run, serving, timed
+from harness import MIB, RMM, machine, run, running, serving, timed, wait_until
 
 COUNT_CHANNELS = Path(__file__).resolve().parent.parent / "tests/tools/count_channels.py"
 # Of each hundredth of a second: the kind of input, its data type and the count of its channels.
 MIX = [("1553IN", 0x19, 16), ("PCMIN", 0x09, 4), ("VIDIN", 0x40, 2)]
+MODULES = 6
 Work = Callable[[], object]
 Command = Callable[["Program"], object]
 # The time of each round, by the name of what was timed.
@@ -153,7 +154,14 @@ class Bench:
         self.image_size = f"{options.mib + 3}MiB"
         run(RMM, "image", "create", self.image, "--size", self.image_size, self.recording)
 
-    def measure(self, commands: dict[str, Command], peers: dict[str, Work], prepare: Work, mib: int = 64) -> Seconds:
+    def measure(
+        self,
+        commands: dict[str, Command],
+        peers: dict[str, Work],
+        prepare: Work,
+        mib: int = 64,
+        share_of_release: float | None = 0.9,
+    ) -> Seconds:
         """Times each command with both programs, in turn with the peers. Adds the rows for the release and memory."""
         today = Program(RMM)
         release = Program(self.released)
@@ -163,7 +171,7 @@ class Bench:
             works[f"the release's {name}"] = partial(command, release)
         seconds = in_turn(works, self.rounds, prepare)
         for name in commands:
-            self.compare(Group.RELEASE, seconds, name, f"the release's {name}", 0.9)
+            self.compare(Group.RELEASE, seconds, name, f"the release's {name}", share_of_release)
         memory = f"peak memory of {', '.join(commands)}: {today.peak:.1f} MiB, and the release's {release.peak:.1f}"
         self.rows.append(Row(Group.PEERS, f"{memory} (goal: under {mib})", today.peak < mib))
         empty(self.out, self.out_elsewhere)
@@ -258,7 +266,9 @@ class Bench:
         packets = record(file, min(128 * MIB, self.recording.stat().st_size))
         name = f"inspect of {file.stat().st_size // MIB} MiB in the cache"
         commands: dict[str, Command] = {name: lambda rmm: rmm.count_packets(packets, "inspect", file)}
-        seconds = self.measure(commands, {"pychapter10": lambda: run("python3", COUNT_CHANNELS, file)}, lambda: None)
+        peers: dict[str, Work] = {"pychapter10": lambda: run("python3", COUNT_CHANNELS, file)}
+        # The release checks only the framing, so where no disk sets the pace, it is no yardstick.
+        seconds = self.measure(commands, peers, lambda: None, share_of_release=None)
         self.compare(Group.PEERS, seconds, name, "pychapter10", 20)
 
     def download(self) -> None:
@@ -277,8 +287,42 @@ class Bench:
             self.read_with_dd()
             seconds = self.measure(commands, {"curl and a sync": with_curl}, lambda: empty(self.out))
         for name in commands:
-            # A download may take 1.15 times as long.
-            self.compare(Group.PEERS, seconds, name, "curl and a sync", 1 / 1.15)
+            self.compare(Group.PEERS, seconds, name, "curl and a sync", 1)
+
+    def several(self) -> None:
+        """Six modules, each behind a link of 1 Gbit/s, beside one of them and beside six dd that write as much."""
+        size = self.recording.stat().st_size
+        (self.folder / "link.toml").write_text('[[step]]\nat = 0\nrate_limit = "1 Gbit/s"\n')
+        bench = f'[[module]]\ncount = {MODULES}\nmedia = "{self.recording.resolve()}"\nscenario = "link.toml"\n'
+        (self.folder / "bench.toml").write_text(bench)
+        ready = self.folder / "bench.json"
+        rmm = Program(RMM)
+
+        def write_with_dd() -> None:
+            words = ["dd", f"if={self.recording}", "bs=1M", "status=none", "conv=fsync"]
+            writers = [subprocess.Popen([*words, f"of={self.out}/{number}"]) for number in range(MODULES)]
+            if any(writer.wait() for writer in writers):
+                raise RuntimeError("dd has failed")
+
+        with running([RMM, "bench", self.folder / "bench.toml", "--ready-file", ready], self.folder / "bench.log"):
+            wait_until("the bench is ready", ready.exists)
+            hosts = [f"{module['address']}:{module['telnet']}" for module in json.loads(ready.read_text())["modules"]]
+            works: dict[str, Work] = {
+                "one module": lambda: rmm.run("download", hosts[0], self.out),
+                "six modules": lambda: rmm.run("download", *hosts, self.out),
+                "six dd": write_with_dd,
+            }
+            seconds = in_turn(works, self.rounds, lambda: empty(self.out))
+        empty(self.out)
+        medians = {name: statistics.median(times) for name, times in seconds.items()}
+        is_disk_the_limit = medians["six dd"] > 1.2 * medians["one module"]
+        self.compare(Group.PEERS, seconds, "six modules", "one module", None if is_disk_the_limit else 1 / 1.2)
+        self.compare(Group.PEERS, seconds, "six modules", "six dd", 0.9 if is_disk_the_limit else None)
+        rate = MODULES * size / MIB / medians["six dd"]
+        self.rows.append(Row(Group.PEERS, f"six dd write {rate:.0f} MiB/s, and six links carry {MODULES * 119}", True))
+        self.rows.append(
+            Row(Group.PEERS, f"peak memory with six modules: {rmm.peak:.1f} MiB (goal: under 64)", rmm.peak < 64)
+        )
 
 
 PARTS = {
@@ -288,6 +332,7 @@ PARTS = {
     "copy": Bench.copy,
     "parse": Bench.parse,
     "download": Bench.download,
+    "several": Bench.several,
 }
 
 

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use rmm_jobs::Progress;
 pub use rmm_jobs::counted;
 use serde::Serialize;
@@ -73,6 +73,11 @@ impl Terminal {
         Self(progress_counter())
     }
 
+    /// Like [`Self::new`], for one line among the `lines` of jobs that run side by side.
+    pub fn among(lines: &MultiProgress) -> Self {
+        Self(lines.add(progress_counter()))
+    }
+
     /// Prints one line of a file listing. Errors are ignored, so that a closed stdout does not stop the job.
     pub fn print_listing_line(&self, line: impl Display) {
         let _ = self.0.suspend(|| print(line));
@@ -100,6 +105,10 @@ impl Progress for Terminal {
 
     fn advance(&self, bytes: u64) {
         self.0.inc(bytes);
+    }
+
+    fn end(&self) {
+        self.0.finish_and_clear();
     }
 
     fn note(&self, message: &str) {

@@ -1,16 +1,7 @@
-//! `rmm command`, `rmm probe` and `rmm discover`.
+//! `rmm command` and `rmm discover`.
 
-use std::io::{Read, Write};
-use std::net::TcpListener;
-
-use serde_json::Value;
-
+use super::probe::with_verdict;
 use crate::support::*;
-
-fn with_verdict<'a>(report: &'a Value, verdict: &str) -> Vec<&'a str> {
-    let findings = report["findings"].as_array().unwrap().iter();
-    findings.filter(|it| it["verdict"] == verdict).map(|it| it["requirement"].as_str().unwrap()).collect()
-}
 
 #[test]
 fn commands_go_over_telnet_and_lun_1_with_their_binary_blocks() {
@@ -33,75 +24,6 @@ fn commands_go_over_telnet_and_lun_1_with_their_binary_blocks() {
     assert_eq!(scratch.extracted("v.img").len(), 2);
     scratch.rmm(["command", &server.at("ftp").to_string(), ".STATUS"]).fails(1, "greets with \"220");
     scratch.rmm(["command", "a:b", ".STATUS"]).fails(2, "a port is 1 to 65535");
-}
-
-#[test]
-fn the_probe_passes_our_module_and_changes_nothing() {
-    let scratch = Scratch::with_volume();
-    let server = Server::start(&scratch, &["v.img"]);
-    let stored = || (scratch.read("v.img"), scratch.sums("v.img.state"));
-    let before = stored();
-    let host = server.host();
-    let slp = server.port("slp").to_string();
-    let report = scratch.rmm(["probe", &host, "--slp-port", &slp, "--json"]).ok().json();
-    assert!(report["passed"].as_u64().unwrap() >= 40 && report["failed"] == 0 && stored() == before, "{report}");
-    assert!(with_verdict(&report, "not-tested").contains(&"The time is set to within 1 ms"));
-    let table = scratch.rmm(["probe", &host, "--slp-port", &slp, "--write"]).ok().stdout;
-    assert!(table.lines().any(|line| line.starts_with("10.9.6.1 ") && line.contains(" pass ")), "{table}");
-    assert!(scratch.json("v.img.state/module.json")["clock_offset_ns"].as_i64().unwrap().abs() < 30_000_000_000);
-}
-
-#[test]
-fn the_probe_fails_libunftp_on_renaming_and_touches_none_of_its_files() {
-    let scratch = Scratch::with_volume();
-    let before = scratch.extracted("v.img");
-    let server = Libunftp::serve(scratch.path("extracted"));
-    let report = scratch.rmm(["probe", &server.url, "--json"]).fails(1, "RNTO got").json();
-    assert!(with_verdict(&report, "fail").contains(&"RNFR and RNTO get 550"), "{report}");
-    assert!(with_verdict(&report, "pass").contains(&"Passive mode works"), "{report}");
-    assert_eq!(scratch.sums("extracted"), before);
-    scratch.rmm(["probe", &server.url, "--write"]).fails(1, "MKD got 257");
-    assert_eq!(scratch.sums("extracted"), before);
-}
-
-#[test]
-#[ignore = "needs root and tgt"]
-fn the_probe_fails_tgt_only_on_its_name_its_bursts_and_its_lun_as_root() {
-    let scratch = Scratch::with_volume();
-    let tgt = Tgt::serve(&scratch, "v.img");
-    let report = scratch
-        .rmm(["probe", &tgt.url, "--json"])
-        .fails(1, "segments of up to 8192 bytes, bursts of up to 1048576")
-        .json();
-    assert_eq!(
-        with_verdict(&report, "fail"),
-        ["The target has one name, of the standard's form", "The default lengths are kept", "The disk is LUN 0 or 32"]
-    );
-}
-
-#[test]
-fn the_probe_fails_a_device_that_only_prompts() {
-    let scratch = Scratch::new();
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let port = listener.local_addr().unwrap().port().to_string();
-    std::thread::spawn(move || {
-        for mut stream in listener.incoming().take(8).map(Result::unwrap) {
-            std::thread::spawn(move || {
-                let mut reply = &b"*"[..];
-                while stream.write_all(reply).is_ok() && stream.read(&mut [0; 99]).is_ok_and(|count| count > 3) {
-                    reply = b"E 00\r\n*";
-                }
-            });
-        }
-    });
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
-    let ports = ["--ftp-port", &silent, "--iscsi-port", &silent, "--slp-port", &silent];
-    let report =
-        scratch.rmm([&["probe", &format!("127.0.0.1:{port}"), "--json"][..], &ports].concat()).fails(1, "E 00").json();
-    let mut passed = with_verdict(&report, "pass");
-    passed.retain(|requirement| !requirement.contains("ICMP"));
-    assert_eq!(passed, ["A Telnet server answers"]);
-    assert_eq!(report["failed"], 13);
 }
 
 #[test]

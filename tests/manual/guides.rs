@@ -177,6 +177,12 @@ fn sanitizing_as_root() {
 
 #[test]
 #[ignore = "needs root"]
+fn after_the_flight_as_root() {
+    follow("after-the-flight");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_weeks_intake_as_root() {
     follow("intake");
 }

@@ -33,6 +33,36 @@ fn rmm_download_passes_over_ftp() {
     assert!(run.json["counts"]["pass"].as_u64() > Some(55), "{}", run.json["counts"]);
 }
 
+/// Runs the scenarios with `rmm download --erase` on `wire`, and returns the names of those in which it shows nothing.
+fn assert_erasing_download_passes(wire: &str, options: &[&str]) -> Vec<String> {
+    let command = [RMM, "download", "--erase", "--yes", "--retries", "5", "--wire", wire, "{host}:{telnet}", "{out}"];
+    let run = qualify(&Scratch::new(), &[&["--wire", wire], options].concat(), &command);
+    assert_eq!((run.code, run.findings()), (Some(0), BTreeMap::new()));
+    let mut skipped = Vec::new();
+    for result in run.results() {
+        let name = result["name"].as_str().unwrap();
+        if result["verdict"] == "skipped" {
+            let reason = result["reason"].as_str().unwrap();
+            if !reason.starts_with("It does not apply") && !reason.starts_with("It takes minutes") {
+                skipped.push(name.to_owned());
+            }
+        } else if result["may_refuse"] == false && !name.starts_with("erase-") && name != "no-files" {
+            assert_eq!(result["erased"], true, "{result}");
+        }
+    }
+    skipped
+}
+
+#[test]
+fn rmm_download_erases_safely_over_iscsi() {
+    assert_eq!(assert_erasing_download_passes("iscsi", &["--skip", LARGEST]), ["sanitize-fails"]);
+}
+
+#[test]
+fn rmm_download_erases_safely_over_ftp() {
+    assert_eq!(assert_erasing_download_passes("ftp", &["--skip", LARGEST]), ["sanitize-fails"]);
+}
+
 #[test]
 #[ignore = "needs 4.4 GB in the temporary folder"]
 fn rmm_download_passes_with_a_flight_of_over_4_gib() {

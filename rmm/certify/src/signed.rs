@@ -47,7 +47,7 @@ pub(crate) fn are_same_file(one: &Path, other: &Path) -> bool {
     one.as_os_str().eq_ignore_ascii_case(other) && rmm_media::ignores_letter_case(folder_of(one)).unwrap_or(false)
 }
 
-pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
+pub fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
     rmm_media::replace_file(path, 0o644, |file| file.write_all(bytes))
         .with_context(|| format!("cannot write {}", path.display()))
 }
@@ -76,7 +76,7 @@ pub(crate) fn make_folder_for_several(folder: &Path, flag: &str) -> anyhow::Resu
 }
 
 /// Writes the files of `record`, with its JSON file at `json`, and the public key beside them.
-pub(crate) fn write_record(json: &Path, record: &SignedRecord) -> anyhow::Result<()> {
+pub fn write_record(json: &Path, record: &SignedRecord) -> anyhow::Result<()> {
     write(&key_path_for(json), record.key.pem().as_bytes())?;
     for (path, bytes) in record.files_at(json) {
         write(&path, bytes)?;

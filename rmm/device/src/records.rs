@@ -69,7 +69,7 @@ impl ReportFiles {
 
 /// Takes a copy of each report as soon as it is signed.
 #[doc(hidden)]
-pub trait ReportReceiver: Send + Sync {
+pub trait ReportReceiver: Send + Sync + std::panic::RefUnwindSafe {
     /// The folder that the copies go to.
     fn folder(&self) -> &Path;
 

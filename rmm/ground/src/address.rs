@@ -55,6 +55,19 @@ impl FromStr for Address {
     }
 }
 
+impl Address {
+    /// The address as a user would write it, without any login or path.
+    #[doc(hidden)]
+    pub fn name(&self) -> String {
+        match self {
+            Self::Module(at) => at.to_string(),
+            Self::Ftp(at) => format!("ftp://{at}"),
+            Self::Iscsi(at) => format!("iscsi://{at}"),
+            Self::Sbp2(path) => format!("sbp2:{}", path.display()),
+        }
+    }
+}
+
 impl FromStr for Endpoint {
     type Err = &'static str;
 

@@ -47,6 +47,13 @@ impl Console {
         Ok(Self { connection, block_size: None })
     }
 
+    pub(crate) fn telnet_port(&self) -> Option<u16> {
+        match &self.connection {
+            Connection::Telnet(telnet) => Some(telnet.stream.peer_addr().ok()?.port()),
+            Connection::Processor(_) => None,
+        }
+    }
+
     /// Whether the reply to `command`, unless it is an error, is a block's bytes.
     pub fn reads_block(command: &str) -> bool {
         starts_with_words(command, [".BBREAD", "D"])

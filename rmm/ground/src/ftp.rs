@@ -1,11 +1,12 @@
 //! Downloading over FTP (10.9.3.4). The extensions of RFC 3659 are used where FEAT names them.
 
 use std::collections::{BTreeSet, HashMap};
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::ops::Range;
 
 use jiff::civil::DateTime;
 use percent_encoding::percent_decode_str;
+use rmm_jobs::copy_out::FaultEffect;
 use rmm_media::{chunks, mark_unreadable};
 use rmm_volume::{MAX_ENTRIES, TimeType, Times};
 pub(crate) use rmm_wire::FTP_LOGIN as LOGIN;
@@ -162,6 +163,13 @@ impl Ftp {
         Ok(lines)
     }
 
+    /// Uploads `bytes` as the file `name`.
+    pub fn store(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        let mut transfer = self.begin_transfer(&format!("STOR {name}"))?;
+        transfer.data.write_all(bytes)?;
+        Ok(transfer.finish()?)
+    }
+
     fn list_with_facts(&mut self) -> Result<Listing> {
         // The `x.` facts are specific to `rmm serve`, and other servers ignore them. libunftp
         // names no facts to choose from, and hangs up on a host that chooses.
@@ -186,7 +194,7 @@ impl Ftp {
             let warning = format!(
                 "files may be hidden, or a flight may go on past its entry (faults: {count}); a download over iSCSI names them, and gets more"
             );
-            listing.faults.push((warning, true));
+            listing.add_fault(warning, FaultEffect::MayHideData);
         }
         listing.volume = percent_decode_str(name).decode_utf8_lossy().parse().unwrap_or_default();
         Ok(listing)
@@ -244,7 +252,13 @@ impl Ftp {
                 && !folders.contains(name.trim_start_matches("./").trim_end_matches('/'))
             {
                 let size = if self.has_feature("SIZE") { self.size_of(&name)? } else { None };
-                entries.files.push(RemoteFile { name, size, times: Times::unknown(TimeType::Utc), start: 0 });
+                entries.files.push(RemoteFile {
+                    name,
+                    size,
+                    times: Times::unknown(TimeType::Utc),
+                    start: 0,
+                    rest_of: None,
+                });
             }
         }
         entries.folders = folders.into_iter().filter(|name| !NO_ENTRY.contains(name)).map(String::from).collect();
@@ -262,13 +276,16 @@ fn file_with_facts(name: &str, facts: &str) -> RemoteFile {
             Times::new(TimeType::Utc, created, closed.time())
         }),
         start: 0,
+        rest_of: None,
     }
 }
 
 /// An empty listing, with the warning for a server that cannot report its directory's faults.
 fn unchecked_listing() -> Listing {
     let warning = "FTP gives the files that the module lists, and cannot show damage to its directory";
-    Listing { faults: vec![(warning.into(), false)], ..Listing::default() }
+    let mut listing = Listing::default();
+    listing.add_fault(warning, FaultEffect::Harmless);
+    listing
 }
 
 /// The value of the fact named `wanted` among the `facts` of an MLSD or MLST line.
@@ -287,12 +304,20 @@ impl FileService for Ftp {
         Ok(listing)
     }
 
+    fn read_start(&mut self, file: &RemoteFile, length: u64, sink: Sink<'_>) -> Result<()> {
+        let mut next = 0;
+        match self.retrieve(file, &mut next, length, sink) {
+            Err(error) if error.may_be_bad_sector() => sink(rmm_media::UNREADABLE, false),
+            result => Ok(result?),
+        }
+    }
+
     fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()> {
         let mut next = offset;
         let mut failures = 0;
         loop {
             let before = next;
-            let error = match self.retrieve(file, &mut next, sink) {
+            let error = match self.retrieve(file, &mut next, u64::MAX, sink) {
                 Ok(()) => return Ok(()),
                 Err(error) if error.may_be_bad_sector() => Error::from(error),
                 Err(error) => return Err(error.into()),
@@ -328,11 +353,12 @@ impl Ftp {
         Ok(text.get(4..).and_then(|size| size.trim().parse().ok()))
     }
 
-    /// Downloads the file from `next` on, and advances `next` by what it gives to `sink`.
+    /// Downloads the file from `next` up to `end` at most, and advances `next` by what it gives to `sink`.
     fn retrieve(
         &mut self,
         file: &RemoteFile,
         next: &mut u64,
+        end: u64,
         sink: Sink<'_>,
     ) -> std::result::Result<(), TransferError> {
         let restarts = *next > 0 && self.has_feature("REST") && self.ask(&format!("REST {next}"))?.0 == 350;
@@ -343,6 +369,11 @@ impl Ftp {
         loop {
             match transfer.data.read(&mut buffer) {
                 Ok(0) => return transfer.finish(),
+                Ok(count) if count as u64 > end - *next => {
+                    sink(&buffer[..(end - *next) as usize], true)?;
+                    *next = end;
+                    return Ok(transfer.cut_off()?);
+                }
                 Ok(count) => {
                     sink(&buffer[..count], true)?;
                     *next += count as u64;
@@ -363,11 +394,8 @@ impl Ftp {
         self.ask(&format!("REST {offset}"))?;
         let mut transfer = self.begin_transfer(&format!("RETR {}", file.name))?;
         let has_data = transfer.data.read(&mut [0]).is_ok_and(|count| count > 0);
-        // We cut the transfer off, so any reply will do.
-        match transfer.finish() {
-            Ok(()) | Err(TransferError::Reply(_)) => Ok(has_data),
-            Err(error) => Err(error.into()),
-        }
+        transfer.cut_off()?;
+        Ok(has_data)
     }
 
     /// The first sector after the start of `rest` from which the server can send the file, or the file's end if that

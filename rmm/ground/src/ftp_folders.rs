@@ -1,5 +1,6 @@
 //! Finds the files in an FTP server's folders. The standard does not say how a module lays them out.
 
+use rmm_jobs::copy_out::FaultEffect;
 use rmm_volume::MAX_ENTRIES;
 
 use crate::error::{Error, Result};
@@ -73,7 +74,7 @@ impl Walk<'_> {
     }
 
     fn leave_out(&mut self, path: &str, cause: &str) {
-        self.listing.faults.push((format!("\"{}\" is left out, since {cause}", printable(path)), true));
+        self.listing.add_fault(format!("\"{}\" is left out, since {cause}", printable(path)), FaultEffect::MayHideData);
     }
 }
 

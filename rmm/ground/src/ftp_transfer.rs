@@ -17,7 +17,7 @@ const MAX_REPLY: u64 = 64 << 10;
 
 type Result<T> = std::result::Result<T, TransferError>;
 
-/// A transfer from the server that has begun. Nothing else may use the control connection until it has finished.
+/// A transfer that has begun. Nothing else may use the control connection until it has finished.
 pub(crate) struct Transfer {
     control: BufReader<TcpStream>,
     pub data: TcpStream,
@@ -49,6 +49,14 @@ impl Transfer {
         drop(data);
         expect_reply(&mut control, &[226, 250])?;
         Ok(())
+    }
+
+    /// Closes the data connection before the end, after which any reply will do.
+    pub fn cut_off(self) -> crate::error::Result<()> {
+        match self.finish() {
+            Ok(()) | Err(TransferError::Reply(_)) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 

@@ -2,14 +2,15 @@
 
 use std::ops::Range;
 
+use rmm_jobs::copy_out::FaultEffect;
 use rmm_media::BlockSize;
 
+use crate::Address;
 use crate::error::{Error, Result};
 use crate::iscsi::Session;
 use crate::sbp2::Initiator;
 use crate::scsi::{INQUIRY, Transport, Unit};
 use crate::source::{FileService, Sink};
-use crate::{Address, printable};
 
 const DIRECT_ACCESS_DEVICE: u8 = 0x00;
 /// The logical units that are tried: those of 10.4.3.1, and the first ones of a general-purpose target.
@@ -48,7 +49,7 @@ impl LogicalDisk {
         let mut transport = connect(address)?;
         let mut disks: Vec<DiskFacts> = Vec::new();
         for lun in LUNS {
-            if transport.command(lun, &INQUIRY, &[], 36)?.data.first() != Some(&DIRECT_ACCESS_DEVICE) {
+            if transport.command_when_free(lun, &INQUIRY, &[], 36)?.data.first() != Some(&DIRECT_ACCESS_DEVICE) {
                 continue;
             }
             let Self { unit, facts } = Self::on(transport, lun)?;
@@ -67,9 +68,7 @@ impl LogicalDisk {
 
     fn on(transport: Box<dyn Transport>, lun: u8) -> Result<Self> {
         let mut unit = Unit::disk(transport, Some(lun))?;
-        let page = unit.try_run(&[0x12, 1, 0x80, 0, 255, 0], &[], 255)?.data;
-        let text = String::from_utf8_lossy(page.get(4..).unwrap_or_default());
-        let serial = Some(printable(text.trim_matches([' ', '\0']))).filter(|it| !it.is_empty());
+        let serial = unit.serial()?;
         let (blocks, block_size) = unit.capacity()?;
         Ok(Self { unit, facts: DiskFacts { lun, serial, size: blocks.saturating_mul(block_size.bytes()), block_size } })
     }
@@ -100,11 +99,11 @@ impl LogicalDisk {
 /// Returns the number of files.
 #[doc(hidden)]
 pub fn read_every_file(address: &Address, sink: Sink<'_>) -> Result<usize> {
-    let (mut service, _) = crate::source::open(address)?;
+    let (mut service, _) = crate::source::open(address, None)?;
     let service: &mut dyn FileService = &mut *service;
     let listing = service.list()?;
-    if let Some((fault, _)) = listing.faults.iter().find(|(_, may_hide_data)| *may_hide_data) {
-        return Err(Error::Refused(format!("the listing may hide files: {fault}")));
+    if let Some(fault) = listing.faults.iter().find(|fault| fault.effect != FaultEffect::Harmless) {
+        return Err(Error::Refused(format!("the listing may hide files: {}", fault.text)));
     }
     for file in &listing.files {
         service.read(file, 0, sink)?;

@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rmm_flight::Depth;
-use rmm_jobs::copy_out::real_and_filler;
+use rmm_jobs::copy_out::{FaultEffect, real_and_filler};
 use rmm_media::{BlockSize, Salvager, Storage, chunks};
 use rmm_volume::{Volume, find_block_size, locate_volume, other_volumes};
 
@@ -75,6 +74,12 @@ impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
         result.map_err(|cause| Error::Refused(format!("cannot read {subject}: {cause}")))
     }
 
+    /// Lists the fields of the directory that break tables 10-6 and 10-7.
+    pub fn field_faults(&self) -> Result<Vec<String>> {
+        let (volume, medium, _) = self.volume()?;
+        self.check_link(volume.field_faults(&*medium), "the directory")
+    }
+
     /// Reads the directory. Also gives the partition or disk that it is on, and the byte at which that begins.
     fn volume(&self) -> Result<(Volume, Arc<dyn Storage>, u64)> {
         let (start, medium) = locate_volume(self.blocks.clone());
@@ -138,19 +143,19 @@ impl<T: Transport + ?Sized + 'static> FileService for RemoteDisk<T> {
 
     fn list_in_full(&mut self) -> Result<Option<Listing>> {
         let (mut volume, medium, start) = self.volume()?;
-        let unlisted = volume.unlisted(&*medium, Depth::Full);
-        let others = other_volumes(&(self.blocks.clone() as Arc<dyn Storage>));
-        let faults = match self.check_link(Ok(unlisted), "the flights")? {
-            Ok(unlisted) if unlisted.is_empty() && others.is_none() => return Ok(None),
-            Ok(unlisted) => {
-                volume.catalog.include_unlisted(&unlisted);
-                unlisted.iter().map(|it| format!("{it}; {}", it.copied())).collect()
-            }
-            Err(error) => vec![error.to_string()],
-        };
-        let mut listing = Listing::of(&volume.catalog, start);
-        listing.faults.extend(faults.into_iter().chain(others).map(|fault| (fault, true)));
-        Ok(Some(listing))
+        let mut listing = Listing::in_full(&mut volume, &*medium, start);
+        if let Some(others) = other_volumes(&(self.blocks.clone() as Arc<dyn Storage>)) {
+            listing.add_fault(others, FaultEffect::MayHideData);
+        }
+        self.check_link(Ok(Some(listing)), "the flights")
+    }
+
+    fn read_start(&mut self, file: &RemoteFile, length: u64, sink: Sink<'_>) -> Result<()> {
+        self.read(&RemoteFile { size: file.size.map(|size| size.min(length)), ..file.clone() }, 0, sink)
+    }
+
+    fn serial(&mut self) -> Result<Option<String>> {
+        self.blocks.unit.lock().serial()
     }
 
     fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()> {

@@ -72,6 +72,18 @@ impl fmt::Display for Reply {
 pub(crate) trait Transport: Send {
     /// Runs one command. It either sends `data_out`, or receives up to `data_in` bytes.
     fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply>;
+
+    /// Like [`Self::command`], but waits out BUSY and TASK SET FULL.
+    fn command_when_free(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
+        let deadline = Instant::now() + REPLY_TIMEOUT;
+        loop {
+            match self.command(lun, cdb, data_out, data_in)? {
+                Reply { status: 0x08 | 0x28, .. } if Instant::now() < deadline => std::thread::sleep(BUSY_PAUSE),
+                Reply { status: 0x08 | 0x28, .. } => return Err(Error::Link("the module stays BUSY".into())),
+                reply => return Ok(reply),
+            }
+        }
+    }
 }
 
 pub(crate) struct Unit<T: ?Sized = dyn Transport> {
@@ -112,14 +124,7 @@ impl<T: Transport + ?Sized> Unit<T> {
 
     /// Runs a command, and returns its reply whatever the status. It waits out BUSY and TASK SET FULL.
     pub fn try_run(&mut self, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
-        let deadline = Instant::now() + REPLY_TIMEOUT;
-        loop {
-            match self.transport.command(self.lun, cdb, data_out, data_in)? {
-                Reply { status: 0x08 | 0x28, .. } if Instant::now() < deadline => std::thread::sleep(BUSY_PAUSE),
-                Reply { status: 0x08 | 0x28, .. } => return Err(Error::Link("the module stays BUSY".into())),
-                reply => return Ok(reply),
-            }
-        }
+        self.transport.command_when_free(self.lun, cdb, data_out, data_in)
     }
 
     pub fn run(&mut self, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Vec<u8>> {
@@ -128,6 +133,13 @@ impl<T: Transport + ?Sized> Unit<T> {
 
     pub fn read_exactly(&mut self, cdb: &[u8], length: usize) -> Result<Vec<u8>> {
         self.try_run(cdb, &[], length)?.into_exact_data(cdb, length)
+    }
+
+    /// The Unit Serial Number page, if the unit has one.
+    pub fn serial(&mut self) -> Result<Option<String>> {
+        let page = self.try_run(&[0x12, 1, 0x80, 0, 255, 0], &[], 255)?.data;
+        let text = String::from_utf8_lossy(page.get(4..).unwrap_or_default());
+        Ok(Some(crate::printable(text.trim_matches([' ', '\0']))).filter(|it| !it.is_empty()))
     }
 
     /// The count and the size of the blocks.

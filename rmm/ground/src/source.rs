@@ -8,8 +8,31 @@ use crate::remote_disk::RemoteDisk;
 use crate::telnet::Telnet;
 use crate::{Address, Endpoint};
 
+const NO_DIRECTORY: &str = "the media has no STANAG 4575 directory";
+
+/// A service that carries a module's data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Wire {
+    Iscsi,
+    Ftp,
+}
+
+impl std::fmt::Display for Wire {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Iscsi => "iSCSI",
+            Self::Ftp => "FTP",
+        })
+    }
+}
+
 pub(crate) fn no_directory() -> Error {
-    Error::Refused("the media has no STANAG 4575 directory".into())
+    Error::Refused(NO_DIRECTORY.into())
+}
+
+pub(crate) fn is_no_directory(error: &Error) -> bool {
+    matches!(error, Error::Refused(cause) if cause == NO_DIRECTORY)
 }
 
 /// Receives a file's next bytes, and whether they are real. Bytes that the module cannot read come as
@@ -28,6 +51,14 @@ pub(crate) trait FileService {
 
     /// Gives `sink` the file from `offset` to its end.
     fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()>;
+
+    /// Gives `sink` the first `length` bytes of the file, or all if it has no more.
+    fn read_start(&mut self, file: &RemoteFile, length: u64, sink: Sink<'_>) -> Result<()>;
+
+    /// The serial number of the disk, where the service tells one.
+    fn serial(&mut self) -> Result<Option<String>> {
+        Ok(None)
+    }
 }
 
 /// The ports of FTP and iSCSI, where the module tells them.
@@ -40,16 +71,20 @@ pub(crate) fn data_ports(at: &Endpoint) -> Result<[Option<u16>; 2]> {
 }
 
 /// Connects, and gives the service's own address too. A module is asked for its ports, and
-/// iSCSI is preferred, since it shows the directory itself.
-pub(crate) fn open(address: &Address) -> Result<(Box<dyn FileService>, Address)> {
+/// unless a `wire` is given, iSCSI is preferred, since it shows the directory itself.
+pub(crate) fn open(address: &Address, wire: Option<Wire>) -> Result<(Box<dyn FileService>, Address)> {
     let service: Box<dyn FileService> = match address {
         Address::Ftp(at) => Box::new(Ftp::open(at)?),
         Address::Iscsi(_) | Address::Sbp2(_) => Box::new(RemoteDisk::open(address)?),
         Address::Module(at) => {
             let [ftp, iscsi] = data_ports(at)?;
-            return match open(&Address::Iscsi(at.with_port(iscsi))) {
-                Err(first @ (Error::Unreachable(_) | Error::Refused(_))) => {
-                    let opened = open(&Address::Ftp(at.with_port(ftp))).map_err(|second| match second {
+            let open_ftp = || open(&Address::Ftp(at.with_port(ftp)), None);
+            if wire == Some(Wire::Ftp) {
+                return open_ftp();
+            }
+            return match open(&Address::Iscsi(at.with_port(iscsi)), None) {
+                Err(first @ (Error::Unreachable(_) | Error::Refused(_))) if wire.is_none() => {
+                    let opened = open_ftp().map_err(|second| match second {
                         Error::Link(_) => second,
                         _ => Error::Unreachable(format!("{first}; and {second}")),
                     })?;

@@ -6,13 +6,22 @@ use std::io;
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
+use rmm_flight::EntryTimes;
 use rmm_packet::{Survey, YearHint, YearSource};
-use rmm_volume::{ConfigurationFile, Times};
+use rmm_volume::{ConfigurationFile, TimeType, Times};
 
 pub struct Dated {
     pub times: Times,
     /// The year in `times`, if nothing in the file confirms it.
     pub guessed_year: Option<i16>,
+}
+
+/// What an entry's `times` say of its recording's length, if it has both.
+pub fn times_to_check(times: &Times) -> Option<EntryTimes> {
+    Some(EntryTimes {
+        length: times.closed()?.duration_since(times.created()?),
+        are_of_time_packets: times.time_type() == Some(TimeType::TimePacket),
+    })
 }
 
 /// When the file was last changed, in UTC.

@@ -19,6 +19,9 @@ pub trait Progress {
     /// Reports that `bytes` more bytes of the stage are done.
     fn advance(&self, _bytes: u64) {}
 
+    /// Reports that the job has ended, where others go on beside it.
+    fn end(&self) {}
+
     /// Reports an event that the user is waiting for, such as a port being open.
     fn note(&self, _news: &str) {}
 
@@ -30,7 +33,7 @@ pub trait Progress {
 
     /// Like [`Self::placed`], for the copy of a volume's file.
     fn copied(&self, file: &Copied) {
-        self.placed(&file.path);
+        self.placed(file.path());
     }
 }
 

@@ -23,7 +23,7 @@ pub fn lock_folder(folder: &Path) -> io::Result<File> {
     make_folder(folder)?;
     let locked_folder = File::open(folder)?;
     if lock::exclusive(&locked_folder).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-        return Err(io::Error::other("another download is writing there"));
+        return Err(io::Error::new(io::ErrorKind::ResourceBusy, "another download is writing there"));
     }
     for entry in fs::read_dir(folder)?.flatten() {
         let is_unfinished = entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes())

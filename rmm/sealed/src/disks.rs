@@ -5,11 +5,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use rmm_ground::{Address, DiskFacts, Error, LogicalDisk};
+use rmm_ground::{Address, DiskFacts, Error, LogicalDisk, Patience};
 use rmm_jobs::Progress;
 
 use crate::contents::{Contents, OldSectors, SECTOR};
-use crate::patience::Patience;
 use crate::{directory, markers};
 
 /// The length of a read. Its data are still in the processor's cache when they are sorted.

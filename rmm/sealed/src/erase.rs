@@ -1,21 +1,14 @@
 //! The module's own sanitize, and the host's side of its bad-block procedure (10.9.12 of the 2009 edition).
 
-use std::time::{Duration, Instant};
-
 use anyhow::{Context, bail, ensure};
-use rmm_ground::{Error, error_code};
+use rmm_ground::{Commands, Error, Patience, Status, Waiting, error_code, note_each_tenth, text_of};
 use rmm_jobs::Progress;
 use rmm_media::BlockId;
 use rmm_sanitize::file_digest;
 use serde::{Deserialize, Serialize};
 
-use crate::commands::{Commands, Status, text_of};
 use crate::contents::{Contents, OldSectors};
-use crate::patience::Patience;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
-/// How long a module may stay idle after it has taken the command.
-const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most blocks that are read and shown. A module with more is beyond a review.
 const MAX_FAILED_BLOCKS: usize = 1024;
 /// The reply of a module that does not know a command.
@@ -57,34 +50,8 @@ pub(crate) fn follow(
     patience: Patience<'_>,
     progress: &dyn Progress,
 ) -> anyhow::Result<Status> {
-    let started = Instant::now();
-    let mut last_change = started;
-    let mut last_status = None;
-    loop {
-        std::thread::sleep(POLL_INTERVAL);
-        let status = commands.status(patience)?;
-        let may_yet_begin = status.state == Status::IDLE && last_status.is_none() && started.elapsed() < START_TIMEOUT;
-        if may_yet_begin {
-            continue;
-        }
-        if !status.is_at_work() {
-            return Ok(status);
-        }
-        if last_status.as_ref() != Some(&status) {
-            let tenths = |status: &Status| status.percent.map(|percent| percent / 10);
-            if last_status.as_ref().map(tenths) != Some(tenths(&status)) {
-                progress.note(&format!("The module says {}", status.text));
-            }
-            last_change = Instant::now();
-        }
-        ensure!(
-            last_change.elapsed() < patience.timeout,
-            "the module has said {} for {} seconds",
-            status.text,
-            patience.timeout.as_secs()
-        );
-        last_status = Some(status);
-    }
+    let waiting = Waiting { for_progress: patience.timeout, ..Waiting::AFTER_COMMAND };
+    commands.follow(waiting, patience, note_each_tenth(progress))
 }
 
 /// The identifiers of the blocks that the module lists as unsecured.

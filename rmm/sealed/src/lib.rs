@@ -8,7 +8,6 @@
 #![doc(hidden)]
 
 mod certificate;
-mod commands;
 mod contents;
 mod directory;
 mod disks;
@@ -17,17 +16,16 @@ mod judgement;
 mod look;
 mod markers;
 mod module;
-mod patience;
 mod report;
 mod sanitize;
 mod verify;
 
-pub use commands::Identity;
 pub use contents::Contents;
 pub use erase::FailedBlock;
 pub use judgement::{Judgement, Verdict};
 pub use look::{Seen, SeenDisk};
 pub use module::Module;
 pub use report::{Report, Said};
+pub use rmm_ground::Identity;
 pub use sanitize::{Operator, Order, Sanitized, sanitize};
 pub use verify::{Check, Verification, verify};

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use rmm_certify::power_cycle::watch_while;
-use rmm_ground::{Address, Console, Error, LogicalDisk, read_every_file};
+use rmm_ground::{Address, Console, Error, LogicalDisk, Patience, read_every_file};
 use rmm_jobs::Progress;
 use rmm_sanitize::PowerCycle;
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use crate::Module;
 use crate::contents::{Contents, OldSectors, SECTOR};
 use crate::disks::{self, Before};
-use crate::patience::Patience;
 
 /// What we have seen ourselves.
 #[derive(Clone, Default, Deserialize, Serialize)]

@@ -1,10 +1,8 @@
 //! Finds a module's services from the one address that the user gives.
 
 use anyhow::{Context, ensure};
-use rmm_ground::{Address, DiskFacts, Endpoint, Error, LogicalDisk, error_code};
+use rmm_ground::{Address, Commands, DiskFacts, Endpoint, Error, Identity, LogicalDisk, error_code, text_of};
 use rmm_media::{Description, MediumKind};
-
-use crate::commands::{Commands, Identity, text_of};
 
 pub struct Module {
     /// The address as it is shown, without any login.
@@ -17,19 +15,10 @@ pub struct Module {
     pub disks: Vec<DiskFacts>,
 }
 
-fn name_of(address: &Address) -> String {
-    match address {
-        Address::Module(at) => at.to_string(),
-        Address::Ftp(at) => format!("ftp://{at}"),
-        Address::Iscsi(at) => format!("iscsi://{at}"),
-        Address::Sbp2(path) => format!("sbp2:{}", path.display()),
-    }
-}
-
 impl Module {
     /// Connects to the module at `address`. Nothing is changed.
     pub fn find(address: &Address) -> anyhow::Result<Self> {
-        let name = name_of(address);
+        let name = address.name();
         let mut module = Self { name, commands: None, disk_address: None, ftp_address: None, disks: Vec::new() };
         match address {
             Address::Module(at) => module.ask_for_ports(at)?,

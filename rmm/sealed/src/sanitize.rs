@@ -8,12 +8,11 @@ use anyhow::{Context, anyhow, ensure};
 use rmm_cartridge::state_home::escaped;
 use rmm_certify::filing::{Filed, Filing, report_path};
 use rmm_device::ReportStage;
+use rmm_ground::{Commands, Patience, Status};
 use rmm_jobs::Progress;
 use rmm_sanitize::{Action, Participant, Particulars};
 
-use crate::commands::{Commands, Status};
 use crate::disks::Before;
-use crate::patience::Patience;
 use crate::{FailedBlock, Module, Report, erase, look};
 
 /// How often a module may go back to its bad-block list after acceptances.

@@ -1,7 +1,6 @@
 //! Reads an erased module again, checks its report, and signs a record of the result.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
@@ -9,13 +8,13 @@ use jiff::Timestamp;
 use rmm_certify::filing::{check_verification_path, file_verification, open_station, visit_records};
 use rmm_certify::keys::read_given_key;
 use rmm_certify::signed;
+use rmm_ground::Patience;
 use rmm_jobs::Progress;
 use rmm_media::Description;
 use rmm_sanitize::{Particulars, PowerCycle, PublicKey, file_digest, read_signed};
 use serde::Serialize;
 
 use crate::disks::Before;
-use crate::patience::Patience;
 use crate::report::{KIND, TOOL};
 use crate::{Judgement, Module, Report, Seen, Verdict, look};
 
@@ -85,7 +84,7 @@ pub fn verify(
         None => check.report.as_deref().map(read_report).transpose()?,
     };
     let started = Timestamp::now();
-    let patience = Patience { timeout: check.timeout, stop: &AtomicBool::new(false) };
+    let patience = Patience::lasting(check.timeout);
     let power_cycle = ask_for_cycle.map(|ask| look::cycle_power(&mut module, ask)).transpose()?;
     if let Some(commands) = &mut module.commands {
         let status = commands.status(patience)?;

@@ -61,7 +61,7 @@ pub enum Command {
     /// Send dot commands to any RMM; exit 1 at the first error reply
     #[command(name = "command")]
     Send(ground::Commands),
-    /// Download every file of any RMM, with resume and SHA-256 sums
+    /// Download every file of any RMMs, check the copies, and erase if you ask
     Download(ground::Download),
     /// Check any RMM against section 10.9; exit 1 if it fails a rule
     Probe(ground::Probe),

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{bail, ensure};
 use clap::Args;
-use rmm_ground::{Address, Console, error_code, printable};
+use rmm_ground::{Address, Console, error_code, is_long_command, printable, wait_for};
 use rmm_jobs::{text_file, tmats_file};
 use serde_json::json;
 
-use crate::output::{self, Verdict};
+use crate::output::{self, Terminal, Verdict};
 
 /// The size limit for the --data file. It exceeds any physical block, so that a file of the wrong size is reported with
 /// its size.
@@ -34,9 +34,35 @@ pub struct Commands {
     /// The block that follows .PBWRITE D, or for .TMATS WRITE a text file, a setup packet or a recording
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
+    /// Wait for the end of each long command, such as .ERASE, and exit 1 if it ends badly
+    #[arg(long)]
+    wait: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+/// The connection that carries the commands. Only one that waits asks who the module is, and is opened again if it
+/// breaks.
+enum Session {
+    Plain(Console),
+    Waiting(Box<rmm_ground::Commands>),
+}
+
+impl Session {
+    fn connect(host: &Address, waits: bool) -> anyhow::Result<Self> {
+        if waits {
+            return Ok(Self::Waiting(Box::new(rmm_ground::Commands::connect(host.clone())?)));
+        }
+        Ok(Self::Plain(Console::connect(host)?))
+    }
+
+    fn ask(&mut self, command: &str, block: &[u8]) -> Result<Vec<u8>, rmm_ground::Error> {
+        match self {
+            Self::Plain(console) => console.ask(command, block),
+            Self::Waiting(commands) => commands.ask_with_block(command, block),
+        }
+    }
 }
 
 fn read_tmats(path: &Path) -> anyhow::Result<String> {
@@ -77,12 +103,12 @@ impl Commands {
             Some(path) => text_file::read_bytes(path, MAX_DATA)?,
             None => Vec::new(),
         };
-        let mut console = Console::connect(&self.host)?;
+        let mut session = Session::connect(&self.host, self.wait)?;
         let mut replies = Vec::new();
-        let mut error = None;
+        let mut is_good = true;
         for command in &commands {
-            let reply = console.ask(command, &block)?;
-            error = error_code(&reply);
+            let reply = session.ask(command, &block)?;
+            let error = error_code(&reply);
             let is_binary = Console::reads_block(command) && error.is_none();
             let text = if is_binary { hex::encode(&reply) } else { String::from_utf8_lossy(&reply).into_owned() };
             if self.json {
@@ -95,18 +121,33 @@ impl Commands {
                     output::print(line.split('\t').map(printable).collect::<Vec<_>>().join("\t"))?;
                 }
             }
-            if let Some(code) = error {
-                let name = command.split_ascii_whitespace().next().unwrap_or_default();
-                output::note(format_args!(
-                    "error: {name}: {}",
-                    ERROR_MEANINGS.get(usize::from(code)).unwrap_or(&"refused")
-                ));
+            let name = command.split_ascii_whitespace().next().unwrap_or_default();
+            let mut failure = error.map(|code| ERROR_MEANINGS.get(usize::from(code)).unwrap_or(&"refused").to_string());
+            if failure.is_none()
+                && let Session::Waiting(commands) = &mut session
+                && is_long_command(name)
+            {
+                let ending = wait_for(commands, name, &Terminal::new());
+                let status = ending.status.map(|status| status.text);
+                match (replies.last_mut(), status) {
+                    (Some(reply), status) => {
+                        reply["ok"] = ending.failure.is_none().into();
+                        reply["status"] = status.into();
+                    }
+                    (None, Some(status)) => output::print(status)?,
+                    (None, None) => {}
+                }
+                failure = ending.failure;
+            }
+            if let Some(failure) = failure {
+                output::note(format_args!("error: {name}: {failure}"));
+                is_good = false;
                 break;
             }
         }
         if self.json {
             output::print_json(&replies)?;
         }
-        Ok(Verdict::good_if(error.is_none()))
+        Ok(Verdict::good_if(is_good))
     }
 }

@@ -14,6 +14,8 @@ use crate::output::{self, Verdict};
 /// The standard's SLP port, and the one that `rmm serve` uses if it has no right to bind that.
 const DEFAULT_PORTS: [u16; 2] = [rmm_slp::PORT, rmm_net::UNPRIVILEGED_OFFSET + rmm_slp::PORT];
 const MIN_PREFIX: u8 = 20;
+const DEFAULT_SCOPE: &str = "DEFAULT";
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Discover {
@@ -24,7 +26,7 @@ pub struct Discover {
     #[arg(long, value_name = "N", alias = "slp-port")]
     port: Option<u16>,
     /// SLP scopes, with commas between them
-    #[arg(long, default_value = "DEFAULT")]
+    #[arg(long, default_value = DEFAULT_SCOPE)]
     scope: String,
     /// How long to listen
     #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = parse_timeout)]
@@ -37,6 +39,10 @@ pub struct Discover {
 fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.trim_end_matches('s').parse().ok().filter(|seconds| (0.01..=600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("expected 0.01 to 600 seconds")
+}
+
+pub fn telnet_of(module: &Found) -> Endpoint {
+    Endpoint { host: module.address.clone(), port: Some(module.telnet), ..Endpoint::default() }
 }
 
 impl Discover {
@@ -54,7 +60,12 @@ impl Discover {
         Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| rmm_net::at_port(host, port))).collect())
     }
 
-    pub fn run(self) -> anyhow::Result<Verdict> {
+    /// The search of `rmm discover` with these `targets` and no flags.
+    pub fn of(targets: Vec<String>) -> Self {
+        Self { targets, port: None, scope: DEFAULT_SCOPE.into(), timeout: DEFAULT_TIMEOUT, json: false }
+    }
+
+    pub fn search(&self) -> anyhow::Result<Vec<Found>> {
         ensure!(self.scope.len() <= 512, "the list of scopes is longer than 512 bytes");
         // Loopback has no multicast.
         let this_machine = [Ipv4Addr::LOCALHOST.to_string(), format!("{FIRST_BENCH_ADDRESS}/22")];
@@ -62,14 +73,18 @@ impl Discover {
         let agents =
             targets.iter().map(|target| self.agent_addresses(target).with_context(|| format!("cannot ask {target}")));
         let unicast = agents.collect::<Result<Vec<_>, _>>()?.concat();
-        let search = Search { unicast, multicast: self.targets.is_empty(), scopes: self.scope, time: self.timeout };
-        let found = rmm_ground::discover(&search).context("cannot search")?;
+        let search =
+            Search { unicast, multicast: self.targets.is_empty(), scopes: self.scope.clone(), time: self.timeout };
+        rmm_ground::discover(&search).context("cannot search")
+    }
+
+    pub fn run(self) -> anyhow::Result<Verdict> {
+        let found = self.search()?;
         let row = |it: &Found| {
             let product = it.product.clone().unwrap_or_default();
             let serial = it.serial.clone().unwrap_or_default();
             let size = it.capacity_gb.map(|gigabytes| format!("{gigabytes} GB")).unwrap_or_default();
-            let host = Endpoint { host: it.address.clone(), port: Some(it.telnet), ..Endpoint::default() };
-            [host.to_string(), product, serial, size, it.url.clone()]
+            [telnet_of(it).to_string(), product, serial, size, it.url.clone()]
         };
         if self.json {
             output::print_json(&found)?;

@@ -15,7 +15,7 @@ use rmm_sealed::{Check, Module, Order, Sanitized, Seen, Verification};
 use crate::config::Config;
 use crate::output::{self, Terminal, Verdict, print};
 use crate::{cli, power_cycle};
-use operator::Keyboard;
+pub use operator::Keyboard;
 
 /// Whether `name` is a module's address, and no medium. A mistyped file name must not be looked up as a host and
 /// erased, so a bare host name needs `telnet://` or a port.

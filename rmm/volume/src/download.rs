@@ -42,6 +42,62 @@ fn names_in(folder: &Path) -> impl Iterator<Item = String> {
     names.filter_map(|name| Some(name[..name.find(".ch10")? + ".ch10".len()].to_owned()))
 }
 
+/// Lists the names in `folder` that have a file's number and both of its times (10.11.4.1.b).
+#[doc(hidden)]
+pub fn dated_copies_in(folder: &Path) -> impl Iterator<Item = String> {
+    let is_dated = |name: &String| {
+        let parts: Vec<_> = name.trim_end_matches(".ch10").split('_').collect();
+        let is_time = |part: &&str| part.len() == 8 && part.bytes().all(|byte| byte.is_ascii_digit());
+        name.starts_with('f') && parts.len() == 4 && parts[1..].iter().all(is_time)
+    };
+    names_in(folder).filter(is_dated)
+}
+
+/// The numbered names of the folders for volumes that would otherwise share one.
+#[doc(hidden)]
+pub struct FolderSeries {
+    prefix: String,
+    /// Whether the prefix is the volume's own name. 10.11.4 has no number for that, so the first folder gets none.
+    is_volume_name: bool,
+}
+
+impl FolderSeries {
+    /// The series for `volume`, whose first file is of `first_day`.
+    pub fn new(naming: Naming, volume: &VolumeName, first_day: DateTime) -> Self {
+        match naming {
+            Naming::Ground => {
+                Self { prefix: format!("ch10dir_{}_", first_day.strftime("%d%m%Y")), is_volume_name: false }
+            }
+            _ if volume.to_string().is_empty() => Self { prefix: "ch10dir".into(), is_volume_name: false },
+            _ => Self { prefix: download_folder(volume), is_volume_name: true },
+        }
+    }
+
+    /// The name of the folder `number`, counted from 1.
+    pub fn name(&self, number: u32) -> String {
+        match (self.is_volume_name, number) {
+            (true, 1) => self.prefix.clone(),
+            (true, _) => format!("{}~{number}", self.prefix),
+            (false, _) => format!("{}{number:03}", self.prefix),
+        }
+    }
+
+    /// The numbers whose names exist in `parent`, in ascending order.
+    pub fn numbers_in(&self, parent: &Path) -> Vec<u32> {
+        let mut numbers = Vec::new();
+        for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let Some(suffix) = name.strip_prefix(&self.prefix) else { continue };
+            let number = suffix.trim_start_matches('~').parse().unwrap_or(1);
+            if number > 0 && self.name(number) == name {
+                numbers.push(number);
+            }
+        }
+        numbers.sort_unstable();
+        numbers
+    }
+}
+
 impl Names {
     /// Chooses the names for a volume whose files have these `times`. `now` stands in for missing times.
     pub fn new(parent: &Path, naming: Naming, volume: &VolumeName, times: &[Times], now: DateTime) -> Self {
@@ -52,16 +108,21 @@ impl Names {
                 name == download_name(number, it, now) || (it.created().is_none() && name.ends_with(UNDATED_SUFFIX))
             })
         };
-        let day = times.iter().find_map(Times::created).unwrap_or(now).strftime("%d%m%Y");
+        let series = FolderSeries::new(naming, volume, times.iter().find_map(Times::created).unwrap_or(now));
         // A ground folder is the first of that day which has no other volume's files.
-        let find_ground_folder = || {
-            (1..).map(|n| parent.join(format!("ch10dir_{day}_{n:03}"))).find(|it| names_in(it).all(is_of_this_volume))
-        };
+        let find_ground_folder =
+            || (1..).map(|n| parent.join(series.name(n))).find(|it| names_in(it).all(is_of_this_volume));
         let folder = match naming {
             Naming::OnBoard => parent.join(download_folder(volume)),
             Naming::Ground => find_ground_folder().unwrap_or_default(),
             Naming::Kept => parent.to_owned(),
         };
+        Self::in_folder(folder, now)
+    }
+
+    /// Like [`Self::new`], for a `folder` that the caller has chosen.
+    #[doc(hidden)]
+    pub fn in_folder(folder: PathBuf, now: DateTime) -> Self {
         let undated = names_in(&folder)
             .filter(|name| name.ends_with(UNDATED_SUFFIX))
             .map(|name| (number_prefix(&name).to_owned(), name))

@@ -31,6 +31,8 @@ mod volume;
 pub use catalog::{Catalog, File};
 pub use choice::{Choice, Dates, Numbers};
 pub use directory_file::read_directory_file;
+#[doc(hidden)]
+pub use download::{FolderSeries, dated_copies_in};
 pub use download::{Names, Naming, download_folder, download_name};
 pub use edit::{Editor, Erasure, MARGIN, format, lone_file_directory, room_for};
 pub use error::Error;

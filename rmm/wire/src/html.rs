@@ -2,6 +2,9 @@
 
 use std::fmt::Display;
 
+/// The style sheet of every report. A verdict's colour comes from its class: `lost`, `fail`, `pass` or `skipped`.
+pub const REPORT_STYLE: &str = include_str!("report.css");
+
 /// Markup. Text becomes markup only through [`text`].
 pub struct Html(pub String);
 
@@ -26,4 +29,19 @@ pub fn page(title: Html, css: &'static str, body: Vec<Html>) -> String {
     ];
     let page = tag("html lang=en", [tag("head", head), tag("body", body)]);
     format!("<!doctype html>\n{}", page.0)
+}
+
+/// The box at the top of a report, in the colour of `class`.
+pub fn conclusion(class: impl Display, headline: impl Display, particulars: impl Display) -> Html {
+    tag(&format!("div class=\"conclusion {class}\""), [tag("b", [text(headline)]), tag("span", [text(particulars)])])
+}
+
+/// A verdict in a word, in the colour of `class`.
+pub fn badge(class: impl Display, word: impl Display) -> Html {
+    tag(&format!("span class=\"badge {class}\""), [text(word)])
+}
+
+/// A row of a report's table of facts.
+pub fn fact(name: &str, value: Html) -> Html {
+    tag("tr", [tag("th", [text(name)]), tag("td", [value])])
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{bail, ensure};
 use jiff::ZonedDateTime;
 use rmm_jobs::Progress;
-use rmm_jobs::copy_out::{self, Copy, CopyOptions, Failure, Listing, Original, Originals, Outcome, Problem};
+use rmm_jobs::copy_out::{self, CopyOptions, Failure, Listing, Original, Originals, Outcome, Problem, Transfer};
 use rmm_jobs::export::ExportFormat;
 use rmm_jobs::file_kind::{is_directory_file, is_transfer_file};
 use rmm_jobs::recover::{Recovery, Search};
@@ -36,8 +36,12 @@ impl<'a> VolumeFiles<'a> {
 }
 
 impl Originals for VolumeFiles<'_> {
-    fn read(&mut self, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
-        copy_out::read_skipping_bad_sectors(&*self.reader.medium, file, copy)
+    fn read(&mut self, file: &Original, transfer: &mut Transfer<'_>) -> Result<(), Failure> {
+        copy_out::read_skipping_bad_sectors(&*self.reader.medium, file, transfer)
+    }
+
+    fn read_start(&mut self, file: &Original, length: u64) -> Result<Vec<u8>, Failure> {
+        copy_out::read_start_of(&*self.reader.medium, file, length)
     }
 
     fn is_reachable(&mut self) -> bool {
@@ -60,7 +64,14 @@ pub fn extract(
     progress: &dyn Progress,
 ) -> anyhow::Result<Outcome> {
     let (mut files, listing) = VolumeFiles::open(image)?;
-    let copy_options = CopyOptions { to: folder, choice, naming, is_download: false };
+    let copy_options = CopyOptions {
+        to: &[folder.to_owned()],
+        choice,
+        naming,
+        is_download: false,
+        is_one_of_several: false,
+        will_verify: false,
+    };
     Ok(copy_out::copy_out(&mut files, &listing, &copy_options, progress)?)
 }
 

@@ -102,8 +102,8 @@ impl Inspector<'_> {
     fn add_volume(&self, target: Target<'_>, names: &[&str], found: &mut InspectedFiles) -> anyhow::Result<()> {
         let mut reader = DirectoryReader::open_for_data(target)?;
         let listed = reader.catalog().files().to_vec();
-        for (fault, _) in reader.list_in_full().faults {
-            found.add_fault(&format!("{target}: {fault}"));
+        for fault in reader.list_in_full().faults {
+            found.add_fault(&format!("{target}: {}", fault.text));
         }
         let mut files = Vec::from_iter(if names.is_empty() { reader.catalog().files() } else { &[] });
         for name in names {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use jiff::civil::DateTime;
 use rmm_flight::{Depth, EntryTimes};
-use rmm_jobs::copy_out::Listing;
+use rmm_jobs::copy_out::{FaultEffect, Listing};
 use rmm_jobs::file_kind::{is_directory_file, is_recording, is_tape_file, is_transfer_file};
 use rmm_jobs::{Progress, dating};
 use rmm_media::{Access, BlockSize, Medium, Storage};
@@ -108,19 +108,12 @@ impl DirectoryReader {
     /// Extends the catalog with recorded data that the directory does not cover, and returns its listing. This may take
     /// long.
     pub(super) fn list_in_full(&mut self) -> Listing {
-        let mut unlisted_faults = Vec::new();
-        if let Contents::Volume(volume) = &mut self.contents {
-            match volume.unlisted(&*self.medium, Depth::Full) {
-                Ok(unlisted) => {
-                    unlisted_faults.extend(unlisted.iter().map(|flight| format!("{flight}; {}", flight.copied())));
-                    volume.catalog.include_unlisted(&unlisted);
-                }
-                Err(error) => unlisted_faults.push(error.to_string()),
-            }
-        }
-        let mut listing = Listing::of(self.catalog(), 0);
-        for fault in unlisted_faults.into_iter().chain(self.warnings.clone()) {
-            listing.faults.push((fault, true));
+        let mut listing = match &mut self.contents {
+            Contents::Volume(volume) => Listing::in_full(volume, &*self.medium, 0),
+            _ => Listing::of(self.catalog(), 0),
+        };
+        for warning in &self.warnings {
+            listing.add_fault(warning, FaultEffect::MayHideData);
         }
         listing
     }
@@ -155,8 +148,8 @@ pub fn open_recording(
     };
     let mut reader = DirectoryReader::open_for_data(target)?;
     let faults = reader.list_in_full().faults;
-    for (fault, _) in &faults {
-        progress.warn(fault);
+    for fault in &faults {
+        progress.warn(&fault.text);
     }
     Ok(StoredRecording { has_faulty_volume: !faults.is_empty(), ..reader.recording(reader.file_named(target, name)?) })
 }

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use jiff::ZonedDateTime;
-use rmm_flight::EntryTimes;
+use rmm_jobs::dating::times_to_check;
 use rmm_jobs::file_kind::{is_directory_file, is_recording, is_transfer_file, may_be_recording};
-use rmm_volume::{Catalog, File, TimeType};
+use rmm_volume::{Catalog, File};
 
 use super::{DirectoryReader, StoredRecording, Target};
 
@@ -70,15 +70,11 @@ impl DirectoryReader {
 
     pub(super) fn recording(&self, file: &File) -> StoredRecording {
         let latest = file.times.created().unwrap_or_else(|| ZonedDateTime::now().datetime());
-        let entry_times = file.times.created().zip(file.times.closed()).map(|(created, closed)| EntryTimes {
-            length: closed.duration_since(created),
-            are_of_time_packets: file.times.time_type() == Some(TimeType::TimePacket),
-        });
         StoredRecording {
             medium: self.medium.clone(),
             bytes: file.bytes.clone(),
             latest,
-            entry_times,
+            entry_times: times_to_check(&file.times),
             has_faulty_volume: false,
         }
     }

@@ -21,6 +21,25 @@ pub(super) fn erase(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     empty_reply(call.device.media.erase_for(call.host))
 }
 
+pub(super) fn ticket(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
+    let media = &call.device.media;
+    // The ticket of an empty bay would still be good when a cartridge has come.
+    let ticket = media.ticket();
+    media.disk()?;
+    line(format!("TICKET {}", ticket.to_ascii_uppercase()))
+}
+
+pub(super) fn read_ticket(words: &[&str]) -> Option<String> {
+    match words {
+        [ticket] => Some((*ticket).to_owned()),
+        _ => None,
+    }
+}
+
+pub(super) fn erase_if(call: &mut CommandContext<'_>, ticket: String) -> HandlerResult {
+    empty_reply(call.device.media.erase_if_unchanged(&ticket, call.host))
+}
+
 pub(super) fn initialize(call: &mut CommandContext<'_>, (): ()) -> HandlerResult {
     empty_reply(call.device.media.initialize())
 }

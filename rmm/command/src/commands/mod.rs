@@ -38,6 +38,7 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".DISMOUNT", "", Optional, Nothing, &Handler(no_parameters, media::dismount)),
     row(".DUB", "[location] [speed|FULL]", Required, Recorder, &Handler(replay::read_play, replay::play)),
     row(".ERASE", "", Required, Nothing, &Handler(no_parameters, media::erase)),
+    row(".ERASE_IF", "ticket", Optional, Nothing, &Handler(media::read_ticket, media::erase_if)),
     row(".EVENT", "[text]", Required, Recorder, &Handler(recorder::read_event, recorder::event)),
     row(".FILES", "[drive]", Optional, Nothing, &Handler(|it| optional(it, zero).map(drop), media::files)),
     row(".FIND", "[location [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::find)),
@@ -68,6 +69,7 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".STOP", "[RECORD|PLAY] [stream [drive]]", Required, Recorder, &Handler(recorder::read_stop, recorder::execute)),
     row(".STREAM", "[BYTES]", Required, Recorder, &Handler(recorder::read_stream, recorder::stream)),
     row(".TCPPORTS", "[telnet,ftp,iscsi]", Required, Nothing, &Handler(module::read_tcpports, module::tcpports)),
+    row(".TICKET", "", Optional, Nothing, &Handler(no_parameters, media::ticket)),
     row(".TIME", "[ddd-hh:mm:ss.mmm|PTP]", Required, Clock, &Handler(clock::read_time, clock::time)),
     row(".TMATS", "{WRITE|READ [n]|SAVE [n]|GET [n]|DELETE {n|ALL}|VERSION [n]|CHECKSUM [n]}", Required, Nothing, &Handler(setups::read_tmats, setups::tmats)),
 ];

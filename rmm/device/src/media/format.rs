@@ -13,7 +13,7 @@ use super::clearing::ClearRequest;
 use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::ListingDigest;
-use crate::{ClearKind, Epoch, Error, Job, Media, State};
+use crate::{ClearKind, Epoch, Error, Job, Media, Refusal, State};
 
 impl Media {
     /// Empties the directory but for the recorder's setup file (10.3.8.3). Never waits.
@@ -24,7 +24,14 @@ impl Media {
     /// Like [`Self::erase`], and notes the files that `host` erases unread.
     #[doc(hidden)]
     pub fn erase_for(self: &Arc<Self>, host: &Host) -> Result<Job, Error> {
-        self.request_erase(|| self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()), host))
+        self.request_erase(|| self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()), host, None))
+    }
+
+    /// Like [`Self::erase_for`], but refuses unless [`Self::ticket`] is still `ticket`. It waits for the writes that are
+    /// under way.
+    #[doc(hidden)]
+    pub fn erase_if_unchanged(self: &Arc<Self>, ticket: &str, host: &Host) -> Result<Job, Error> {
+        self.request_erase(|| self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()), host, Some(ticket)))
     }
 
     /// Empties the directory. Never waits.
@@ -35,7 +42,7 @@ impl Media {
     /// Like [`Self::format`], and notes the files that `host` erases unread.
     #[doc(hidden)]
     pub fn format_for(self: &Arc<Self>, host: &Host) -> Result<Job, Error> {
-        self.request_erase(|| self.erase_keeping(None, host))
+        self.request_erase(|| self.erase_keeping(None, host, None))
     }
 
     fn request_erase(&self, start: impl FnOnce() -> Result<Job, Error>) -> Result<Job, Error> {
@@ -44,8 +51,19 @@ impl Media {
         job
     }
 
-    fn erase_keeping(self: &Arc<Self>, keep: Option<Name>, host: &Host) -> Result<Job, Error> {
-        let ((), job_media) = self.begin_job(Ownership::begin_erase)?;
+    fn erase_keeping(self: &Arc<Self>, keep: Option<Name>, host: &Host, ticket: Option<&str>) -> Result<Job, Error> {
+        let ((), job_media) = match ticket {
+            None => self.begin_job(Ownership::begin_erase)?,
+            Some(ticket) => {
+                let _no_writes = self.gate.write();
+                self.begin_job(|owner| {
+                    if !self.ticket_in(owner.epoch()).eq_ignore_ascii_case(ticket) {
+                        return Err(Refusal::Changed);
+                    }
+                    owner.begin_erase()
+                })?
+            }
+        };
         let request = ClearRequest { kind: ClearKind::Erase, name: "erase", host: host.clone(), keep: keep.clone() };
         self.spawn_clear(request, job_media, move |media, JobMedia { layers, .. }| {
             let _claim = media.take_exclusive_use();

@@ -284,7 +284,11 @@ impl Media {
     /// Returns a string that identifies the inserted medium and, after a period, the version of its contents. An
     /// operator's request carries the ticket of the state that the operator saw. Never waits.
     pub fn ticket(&self) -> String {
-        format!("{}.{}", self.epoch().ticket(self.nonce), self.directory.writes())
+        self.ticket_in(self.epoch())
+    }
+
+    fn ticket_in(&self, epoch: Epoch) -> String {
+        format!("{}.{}", epoch.ticket(self.nonce), self.directory.writes())
     }
 
     /// The current epoch, unless the medium has been erased, dismounted or taken out since `ticket`. Never waits.

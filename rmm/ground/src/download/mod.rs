@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::Address;
 use crate::error::{Error, Result};
-use link::Link;
+pub use link::Link;
 
 #[derive(Serialize)]
 pub struct Downloaded {
@@ -29,7 +29,7 @@ impl Downloaded {
     fn of(copied: &Copied) -> Self {
         Self {
             name: copied.name.clone(),
-            path: copied.path.clone(),
+            path: copied.path().to_owned(),
             size: copied.size,
             sha256: copied.sha256.clone().unwrap_or_default(),
             resumed_from: copied.resumed_from,
@@ -78,26 +78,25 @@ impl Download<'_> {
 
     /// Downloads the files of `selection`. `keep_names` overrides the selection's naming.
     pub fn run_on(&self, selection: &Selection, observer: &mut dyn Observer) -> Result<Outcome> {
-        self.run_with_progress(
-            selection,
-            &ObserverAdapter { observer: RefCell::new(observer), name: RefCell::default() },
-        )
-    }
-
-    /// [`Self::run_on`], with the interface through which every other job reports.
-    #[doc(hidden)]
-    pub fn run_with_progress(&self, selection: &Selection, progress: &dyn Progress) -> Result<Outcome> {
-        let mut link = Link::new(self.from.clone(), self.retries, progress);
+        let progress = &ObserverAdapter { observer: RefCell::new(observer), name: RefCell::default() };
+        let mut link = Link::new(self.from.clone(), None, self.retries, progress);
         let listing = link.list()?;
         let naming = if self.keep_names { Naming::Kept } else { selection.naming };
-        let copy_options = CopyOptions { to: self.to, choice: &selection.choice, naming, is_download: true };
+        let copy_options = CopyOptions {
+            to: &[self.to.to_owned()],
+            choice: &selection.choice,
+            naming,
+            is_download: true,
+            is_one_of_several: false,
+            will_verify: false,
+        };
         let copied =
             copy_out::copy_out(&mut link, &listing, &copy_options, progress).map_err(|failure| match failure {
                 Failure::Source(cause) => Error::Refused(cause),
                 other => Error::Local(other.to_string()),
             })?;
         Ok(Outcome {
-            folder: copied.folder,
+            folder: copied.folders.into_iter().next().unwrap_or_default(),
             files: copied.files.iter().map(Downloaded::of).collect(),
             reconnections: link.reconnections,
             problems: copied.problems.iter().map(|problem| problem.sentence("downloaded")).collect(),
@@ -130,6 +129,11 @@ impl Progress for ObserverAdapter<'_> {
     }
 
     fn copied(&self, file: &Copied) {
+        if let Some(findings) = &file.findings
+            && findings.is_damaged
+        {
+            self.warn(&format!("{} is damaged on the cartridge; `rmm inspect` says where", file.name));
+        }
         self.observer.borrow_mut().done(&Downloaded::of(file));
     }
 }

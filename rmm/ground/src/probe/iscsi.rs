@@ -1,26 +1,25 @@
 //! 10.9.3.3 and 10.9.11: iSCSI, and the SCSI commands of table 10-5.
 
-use super::{Findings, pass_if};
-use crate::Endpoint;
+use super::findings::{Findings, pass_if};
+use super::rules::{Part, Rule};
 use crate::error::{Error, Result};
 use crate::iscsi::{Session, values};
-use crate::remote_disk::RemoteDisk;
 use crate::scsi::{INQUIRY, TEST_UNIT_READY, Unit};
-use crate::source::FileService;
+use crate::{Address, Endpoint};
 
-const SCSI_CLAUSE: &str = "10.9.11";
-
-/// Checks the iSCSI service, and fails if there is none.
-pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<&'static str> {
+/// Checks the iSCSI service, and fails if there is none. Returns the address of its disk, if that is ready.
+pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<Option<Address>> {
     if let Err(error) = at.connect("iSCSI", rmm_net::ISCSI_PORT) {
-        findings.skip("10.9.3.3", "iSCSI", &error);
+        findings.leave_out(&[Part::Iscsi], &error);
         return Err(error);
     }
-    match log_in(at, findings) {
-        Some(unit) => check_commands(unit, findings),
-        None => findings.skip(SCSI_CLAUSE, "The SCSI commands", "there is no session with a disk"),
-    }
-    Ok("iSCSI")
+    let Some((unit, name)) = log_in(at, findings) else {
+        findings.leave_out(&[Part::Iscsi], "there is no session with a disk");
+        return Ok(None);
+    };
+    let path = vec![name, unit.lun().to_string()];
+    let is_ready = check_commands(unit, findings);
+    Ok(is_ready.then(|| Address::Iscsi(Endpoint { path, ..at.clone() })))
 }
 
 /// Whether `name` is of the form `iqn.yyyy-10.org.tsc:RMM:CH10.vvvvvvvv-sssss`, in any case.
@@ -33,102 +32,75 @@ fn has_standard_form(name: &str) -> bool {
     })
 }
 
-fn log_in(at: &Endpoint, findings: &mut Findings) -> Option<Unit<Session>> {
-    const PLAIN_LOGIN: &str = "A login needs no SecurityNegotiation";
+/// Returns the disk, and the name of its target.
+fn log_in(at: &Endpoint, findings: &mut Findings) -> Option<(Unit<Session>, String)> {
     let found = Session::discover(at).map(|found| (found, String::new()));
-    let targets = findings.require("10.9.3.3.1", "SendTargets is answered", found)?;
-    findings.check("10.9.3.3.1.a", "IPsec is not used", Ok("it answered over plain TCP".into()));
+    let targets = findings.require(Rule::SendTargets, found)?;
+    findings.check(Rule::NoIpsec, pass_if(true, "it answered over plain TCP"));
     let names: Vec<_> = values(&targets, "TargetName").collect();
     let standard_name = names.iter().find(|name| has_standard_form(name));
     let is_unique = |name: &&str| names.iter().filter(|other| other.eq_ignore_ascii_case(name)).count() == 1;
-    findings.check(
-        "10.9.3.3.1.c",
-        "The target has one name, of the standard's form",
-        pass_if(standard_name.is_some_and(is_unique), names.join(", ")),
-    );
+    findings.check(Rule::TargetName, pass_if(standard_name.is_some_and(is_unique), names.join(", ")));
 
     let name = at.path.first().map(String::as_str).or(standard_name.or(names.first()).copied())?;
     let session = Session::log_in(at, &[format!("TargetName={name}")], &[]).map(|session| (session, String::new()));
     let session = if at.login.is_some() && session.is_ok() {
-        findings.skip("10.9.3.3.1.b", PLAIN_LOGIN, "a CHAP login was given");
+        findings.skip(Rule::PlainLogin, "a CHAP login was given");
         session.ok()?.0
     } else {
-        findings.require("10.9.3.3.1.b", PLAIN_LOGIN, session)?
+        findings.require(Rule::PlainLogin, session)?
     };
     let digests: Vec<_> = values(&session.keys, "HeaderDigest").chain(values(&session.keys, "DataDigest")).collect();
     let allows_none = digests.iter().all(|offer| offer.split(',').any(|value| value == "None"));
-    findings.check("10.9.3.3.1.d", "Digests are not required", pass_if(allows_none, digests.join(", ")));
+    findings.check(Rule::NoDigests, pass_if(allows_none, digests.join(", ")));
     let redirects: Vec<_> = values(&session.keys, "TargetAddress").collect();
-    findings.check("10.9.3.3.1.e", "The login is not redirected", pass_if(redirects.is_empty(), redirects.join(", ")));
+    findings.check(Rule::NoRedirect, pass_if(redirects.is_empty(), redirects.join(", ")));
     let unit =
         Unit::disk(Box::new(session), None).map(|unit| (unit, "INQUIRY went through with no key offered".into()));
-    findings.require("10.9.3.3.1.g", "The RFC's default keys work", unit)
+    Some((findings.require(Rule::DefaultKeys, unit)?, name.to_owned()))
 }
 
-fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) {
-    findings.check(
-        SCSI_CLAUSE,
-        "The disk is LUN 0 or 32",
-        pass_if([0, 32].contains(&unit.lun()), format!("LUN {}", unit.lun())),
-    );
+/// Returns whether the disk is ready.
+fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) -> bool {
+    findings.check(Rule::DiskLun, pass_if([0, 32].contains(&unit.lun()), format!("LUN {}", unit.lun())));
     let inquiry_data = unit.read_exactly(&INQUIRY, 36);
-    findings.check(
-        SCSI_CLAUSE,
-        "INQUIRY gives 36 bytes",
-        inquiry_data.map(|data| String::from_utf8_lossy(&data[8..]).trim().to_owned()),
-    );
+    findings.check(Rule::Inquiry, inquiry_data.map(|data| String::from_utf8_lossy(&data[8..]).trim().to_owned()));
     let page = |code: u8| {
         pass_if(unit.run(&[0x12, 1, code, 0, 255, 0], &[], 255)?.get(1) == Some(&code), format!("{code:02X}h"))
     };
     let pages = [0x00, 0x80, 0x83].into_iter().map(page).collect::<Result<Vec<_>>>();
-    findings.check(SCSI_CLAUSE, "INQUIRY has the pages 00h, 80h and 83h", pages.map(|_| String::new()));
+    findings.check(Rule::InquiryPages, pages.map(|_| String::new()));
     let sense = unit.run(&[0x03, 0, 0, 0, 18, 0], &[], 18);
     let is_sense = |data: Vec<u8>| pass_if(data.first().is_some_and(|code| (0x70..=0x73).contains(&(code & 0x7F))), "");
-    findings.check(SCSI_CLAUSE, "REQUEST SENSE gives sense data", sense.and_then(is_sense));
+    findings.check(Rule::RequestSense, sense.and_then(is_sense));
 
     let ready = unit.try_run(&TEST_UNIT_READY, &[], 0);
     if let Ok(reply) = &ready
         && matches!(reply.condition(), Some([0x02, ..] | [0x03, 0x31, _]))
     {
-        return findings.skip(SCSI_CLAUSE, "READ CAPACITY and READ(10)", reply);
+        findings.leave_out(&[Part::Iscsi], reply);
+        return false;
     }
-    findings.check(
-        SCSI_CLAUSE,
-        "TEST UNIT READY is answered",
-        ready.and_then(|reply| reply.into_data()).map(|_| String::new()),
-    );
+    findings.check(Rule::UnitReady, ready.and_then(|reply| reply.into_data()).map(|_| String::new()));
     let capacity = unit.capacity().map(|(blocks, size)| ((blocks, size), format!("{blocks} blocks of {size} bytes")));
-    let Some((blocks, size)) = findings.require(SCSI_CLAUSE, "READ CAPACITY is answered", capacity) else { return };
+    let Some((blocks, size)) = findings.require(Rule::Capacity, capacity) else { return false };
     let read = unit
         .try_read(0..blocks.saturating_mul(size.bytes()).min(1 << 20), size)
-        .and_then(|it| it.map_err(crate::Error::Refused));
-    if findings.check(SCSI_CLAUSE, "READ(10) gives the blocks", read.map(|data| format!("{} bytes", data.len()))) {
+        .and_then(|it| it.map_err(Error::Refused));
+    if findings.check(Rule::Read, read.map(|data| format!("{} bytes", data.len()))) {
         let segment = unit.transport.longest_segment;
         let burst = unit.transport.longest_burst;
         let detail = format!("segments of up to {segment} bytes, bursts of up to {burst}");
-        findings.check(
-            "10.9.3.3.1.f",
-            "The default lengths are kept",
-            pass_if(segment <= 8192 && burst <= 262_144, detail),
-        );
+        findings.check(Rule::DefaultLengths, pass_if(segment <= 8192 && burst <= 262_144, detail));
     }
     // Page 82h is allowed and not required, so either answer is right (note 4 of table 10-5).
     let optional = unit.try_run(&[0x12, 1, 0x82, 0, 255, 0], &[], 255).and_then(|reply| {
         unit.run(&TEST_UNIT_READY, &[], 0)?;
         pass_if(reply.status == 0 || reply.condition().is_some(), reply.to_string())
     });
-    findings.check(SCSI_CLAUSE, "An optional feature is served or refused, and the unit goes on", optional);
-    match RemoteDisk::of(unit).and_then(|mut disk| disk.list()) {
-        Err(Error::Refused(why)) => findings.skip(SCSI_CLAUSE, DIRECTORY_REQUIREMENT, why),
-        listed => {
-            let detail =
-                listed.map(|listing| format!("{} files, {} faults", listing.files.len(), listing.faults.len()));
-            findings.check(SCSI_CLAUSE, DIRECTORY_REQUIREMENT, detail);
-        }
-    }
+    findings.check(Rule::OptionalFeature, optional);
+    true
 }
-
-const DIRECTORY_REQUIREMENT: &str = "The directory can be read with those commands";
 
 #[cfg(test)]
 mod tests {

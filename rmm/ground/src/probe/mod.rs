@@ -1,24 +1,27 @@
-//! Checking a device against each "shall" of section 10.9 that a host can test.
+//! Checking a device against each "shall" of section 10.9 that a host can test, and whether it works.
 
+mod clock;
 mod commands;
+mod data;
+mod destructive;
+mod findings;
 mod ftp;
+mod health;
 mod iscsi;
 mod network;
+mod report;
+mod rules;
 
+use jiff::Timestamp;
+use rmm_jobs::{Progress, Silent};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::telnet::Telnet;
-use crate::{Address, printable};
-
-/// The requirements that need an instrument, or a place on the device's own wire: clause, requirement and reason.
-const UNTESTABLE: [(&str, &str, &str); 5] = [
-    ("10.9.2", "Signalling and power", "hardware"),
-    ("10.9.3.2.a", "The MTU is 1500 after a reset", "needs a capture on the device's link"),
-    ("10.9.3.2.b", "DHCP names RMM:CH10:, or the address is 10.9.3.2", "needs to be the device's DHCP server"),
-    ("10.9.5", "Connectors", "hardware"),
-    ("10.9.6.1", "The clock keeps within 10 ppm", "needs hours, and a temperature chamber"),
-];
+use crate::{Address, Commands, Endpoint, Identity};
+use clock::ClockCheck;
+use findings::Findings;
+pub use report::{Acceptance, Throughput};
+use rules::{Part, Rule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -49,84 +52,136 @@ pub struct Probe {
     pub may_write: bool,
 }
 
-#[derive(Default)]
-struct Findings(Vec<Finding>);
-
-/// Passes with `detail` if `holds`, and otherwise fails with it.
-fn pass_if(holds: bool, detail: impl Into<String>) -> Result<String> {
-    if holds { Ok(detail.into()) } else { Err(Error::Refused(detail.into())) }
+/// What a probe is to do beyond its usual checks.
+pub struct ProbeOptions<'a> {
+    /// Whether every byte of every file is fetched, however long that takes.
+    pub reads_all: bool,
+    /// The least rate that passes, in bits per second.
+    pub min_rate: Option<u64>,
+    /// Allows the checks that destroy the recordings.
+    pub destructive: Option<Destructive<'a>>,
+    pub operator: Option<String>,
+    pub progress: &'a dyn Progress,
 }
 
-impl Findings {
-    fn add(&mut self, clause: &'static str, requirement: &'static str, verdict: Verdict, detail: &str) {
-        self.0.push(Finding { clause, requirement, verdict, detail: printable(detail).chars().take(200).collect() });
-    }
+pub struct Destructive<'a> {
+    /// The module whose recordings the user has agreed to lose.
+    pub identity: Identity,
+    /// Has the module sanitize itself, and reads it back. Returns the verdict and what it rests on.
+    pub sanitize: &'a dyn Fn() -> anyhow::Result<(Verdict, String)>,
+}
 
-    /// Adds a finding for `result`, and returns whether it passed.
-    fn check(&mut self, clause: &'static str, requirement: &'static str, result: Result<String>) -> bool {
-        match &result {
-            Ok(detail) => self.add(clause, requirement, Verdict::Pass, detail),
-            Err(error) => self.add(clause, requirement, Verdict::Fail, &error.to_string()),
-        }
-        result.is_ok()
-    }
-
-    /// Like [`Self::check`], for a step whose value later checks need.
-    fn require<T>(
-        &mut self,
-        clause: &'static str,
-        requirement: &'static str,
-        result: Result<(T, String)>,
-    ) -> Option<T> {
-        match result {
-            Ok((value, detail)) => {
-                self.check(clause, requirement, Ok(detail));
-                Some(value)
-            }
-            Err(error) => {
-                self.check(clause, requirement, Err(error));
-                None
-            }
-        }
-    }
-
-    fn skip(&mut self, clause: &'static str, requirement: &'static str, why: impl std::fmt::Display) {
-        self.add(clause, requirement, Verdict::NotTested, &why.to_string());
-    }
+/// The services that have answered.
+#[derive(Default)]
+struct Services {
+    iscsi: Option<Address>,
+    ftp: Option<Endpoint>,
 }
 
 impl Probe {
     /// Runs the checks, and returns the findings in the order of their clauses.
     pub fn run(&self) -> Result<Vec<Finding>> {
+        let options =
+            ProbeOptions { reads_all: false, min_rate: None, destructive: None, operator: None, progress: &Silent };
+        Ok(self.accept(&options)?.findings)
+    }
+
+    /// Like [`Self::run`], with all that an acceptance report needs.
+    #[doc(hidden)]
+    pub fn accept(&self, options: &ProbeOptions<'_>) -> Result<Acceptance> {
+        const OF_A_WHOLE_MODULE: [Part; 4] = [Part::Commands, Part::Clock, Part::Network, Part::Destructive];
+        let started = Timestamp::now();
         let mut findings = Findings::default();
-        let served = match &self.address {
-            Address::Ftp(at) => ftp::check(at, None, self.may_write, &mut findings),
-            Address::Iscsi(at) => iscsi::check(at, &mut findings),
+        let mut clock = None;
+        let (over_iscsi, over_ftp) = match &self.address {
+            Address::Ftp(at) => {
+                findings.leave_out(&[&OF_A_WHOLE_MODULE[..], &[Part::Iscsi]].concat(), "only FTP was named");
+                (None, Some((at.clone(), None)))
+            }
+            Address::Iscsi(at) => {
+                findings.leave_out(&[&OF_A_WHOLE_MODULE[..], &[Part::Ftp]].concat(), "only iSCSI was named");
+                (Some(at.clone()), None)
+            }
             Address::Sbp2(_) => return Err(Error::Refused("the probe is for the Ethernet interface".into())),
             Address::Module(at) => {
                 let mut telnet = commands::connect(at, &mut findings);
                 if let Some(telnet) = &mut telnet {
-                    commands::check(telnet, self.may_write, &mut findings);
+                    commands::check(telnet, &mut findings);
+                    clock = ClockCheck::begin(telnet, self.may_write, &mut findings);
                 }
-                let [ftp, iscsi] =
-                    telnet.as_mut().and_then(|telnet| Telnet::data_ports(telnet).ok()).unwrap_or_default();
+                let [ftp, iscsi] = telnet.as_mut().and_then(|telnet| telnet.data_ports().ok()).unwrap_or_default();
                 let telnet_port = telnet.and_then(|telnet| Some(telnet.stream.peer_addr().ok()?.port()));
                 network::check(&at.with_port(self.slp_port), telnet_port, &mut findings);
-                for (clause, requirement, why) in UNTESTABLE {
-                    findings.skip(clause, requirement, why);
-                }
-                let over_ftp = ftp::check(&at.with_port(self.ftp_port.or(ftp)), ftp, self.may_write, &mut findings);
-                let over_iscsi = iscsi::check(&at.with_port(self.iscsi_port.or(iscsi)), &mut findings);
-                over_ftp.or(over_iscsi)
+                (Some(at.with_port(self.iscsi_port.or(iscsi))), Some((at.with_port(self.ftp_port.or(ftp)), ftp)))
             }
         };
-        findings.check(
-            "10.9.3.2.e",
-            "The data are served by iSCSI or FTP",
-            served.map(|service| format!("{service} answers")),
-        );
-        let order = |clause: &str| clause.split('.').map(|part| format!("{part:>2}")).collect::<String>();
-        findings.0.sort_by_key(|finding| order(finding.clause));
-        Ok(findings.0)
+        let has_telnet = findings.verdict_on(Rule::TelnetAnswers) == Some(Verdict::Pass);
+        let mut commands = if has_telnet { self.connect(&mut findings) } else { None };
+        // The reads that follow may set health bits, and the self-test may clear them.
+        if let Some(commands) = &mut commands {
+            health::check_health(commands, &mut findings);
+        }
+        let services = self.check_services(over_iscsi, over_ftp, &mut findings);
+        let data = data::check(&services, options, &mut findings);
+        let mut has_read_data = data.has_read_data || findings.verdict_on(Rule::Read) == Some(Verdict::Pass);
+        if let Some(commands) = &mut commands {
+            health::run_self_test(commands, options.progress, &mut findings);
+            if let Some(clock) = clock {
+                clock.finish(commands, &mut findings);
+            }
+            if let Some(destructive) = &options.destructive {
+                destructive::check(commands, &services, &data.files, destructive, options.progress, &mut findings);
+                has_read_data |= findings.verdict_on(Rule::ConfigurationStored) == Some(Verdict::Pass);
+            }
+        }
+        if options.destructive.is_none() {
+            findings.skip_all(&[Part::Destructive], "needs --destructive");
+        }
+        let identity = commands.map_or(Identity { serial: data.serial, ..Identity::default() }, |it| it.identity);
+        Ok(Acceptance {
+            address: self.address.name(),
+            identity,
+            operator: options.operator.clone(),
+            started,
+            version: env!("CARGO_PKG_VERSION"),
+            has_read_data,
+            throughput: data.throughput,
+            findings: findings.list(),
+            left_out: findings.gaps,
+        })
+    }
+
+    fn connect(&self, findings: &mut Findings) -> Option<Commands> {
+        let connected = Commands::connect(self.address.clone()).map(|commands| (commands, String::new()));
+        findings.require(Rule::TelnetAnswers, connected)
+    }
+
+    /// Checks the protocol of each service. FTP comes with the port that `.TCPPORTS` has given for it.
+    fn check_services(
+        &self,
+        iscsi: Option<Endpoint>,
+        ftp: Option<(Endpoint, Option<u16>)>,
+        findings: &mut Findings,
+    ) -> Services {
+        let mut services = Services::default();
+        let mut answers = Vec::new();
+        if let Some((at, told_port)) = ftp {
+            let answer = ftp::check(&at, told_port, self.may_write, findings);
+            if answer.as_ref().is_ok_and(|&is_usable| is_usable) {
+                services.ftp = Some(at);
+            }
+            answers.push(answer.map(|_| "FTP answers".to_owned()));
+        }
+        if let Some(at) = iscsi {
+            let answer = iscsi::check(&at, findings);
+            answers.push(answer.map(|disk| {
+                services.iscsi = disk;
+                "iSCSI answers".to_owned()
+            }));
+        }
+        if let Some(answer) = answers.into_iter().reduce(Result::or) {
+            findings.check(Rule::DataServed, answer);
+        }
+        services
     }
 }

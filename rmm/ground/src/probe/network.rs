@@ -6,34 +6,28 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::{Findings, pass_if};
+use super::findings::{Findings, pass_if};
+use super::rules::Rule;
 use crate::error::{Error, Result};
 use crate::{Endpoint, Found, Search, discover};
 
 const REPLY_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Findings) {
-    const PING: &str = "An ICMP echo request is answered";
     let agents = at.candidates(rmm_slp::PORT);
     // The standard's ping is that of IPv4.
     let host = agents.iter().flatten().map(SocketAddr::ip).find(IpAddr::is_ipv4);
-    if let Some(found) =
-        findings.require("10.9.3.2.c", "An SLP agent advertises service:RMM", agents.and_then(discover_module))
-    {
+    if let Some(found) = findings.require(Rule::SlpAnswers, agents.and_then(discover_module)) {
         let is_numeric = found.address.split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
         let is_right = is_numeric && telnet_port.is_none_or(|port| port == found.telnet);
-        findings.check(
-            "10.9.3.2.c",
-            "Its location is the address, and the Telnet port unless 923",
-            pass_if(is_right, found.url),
-        );
+        findings.check(Rule::SlpLocation, pass_if(is_right, found.url));
     }
     match (host, open_icmp()) {
         (Some(host), Ok(socket)) => {
-            findings.check("10.9.3.2.d", PING, ping(&socket, host));
+            findings.check(Rule::Ping, ping(&socket, host));
         }
-        (None, _) => findings.skip("10.9.3.2.d", PING, "the host has no IPv4 address"),
-        (_, Err(cause)) => findings.skip("10.9.3.2.d", PING, format_args!("this user may not ping: {cause}")),
+        (None, _) => findings.skip(Rule::Ping, "the host has no IPv4 address"),
+        (_, Err(cause)) => findings.skip(Rule::Ping, format_args!("this user may not ping: {cause}")),
     }
 }
 

@@ -1,11 +1,11 @@
-//! Writes the copy of one file. The copy gets its final name once it is complete and synced. Until then it has no name,
+//! Writes one copy of one file. The copy gets its final name once it is complete and synced. Until then it has no name,
 //! or in a download the name `NAME.part`.
 //!
-//! Bytes that the copy already has are never replaced. They are read again and compared, so that two different files
-//! are neither joined nor taken for one.
+//! Bytes that the copy already has are never replaced. They are all read again, from the disk and not from the system's
+//! cache, and compared. So two different files are neither joined nor taken for one.
 //!
-//! Before a copy gets filler for bytes that cannot be read, it becomes `NAME.incomplete`. A later run compares that
-//! whole file, and fills in the bytes that can be read by then.
+//! Before a copy gets filler for bytes that cannot be read, it becomes `NAME.incomplete`. A later run fills in the bytes
+//! that can be read by then.
 
 use std::fs::{self, File};
 use std::io;
@@ -13,35 +13,33 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use rmm_media::{NewFile, Placed, UNREADABLE, WriteBehind, chunks};
-use rmm_os::file::FileAt;
-use rmm_os::placing;
+use rmm_os::file::{ChangeStamp, FileAt};
+use rmm_os::{direct, placing};
 
-use super::digest::Hasher;
 use super::failure::MAX_RANGES_NAMED;
 use super::folder::Folder;
-use super::{Copied, Failure, Original};
-use crate::{Progress, printable};
+use super::{Failure, Original};
 
 pub(super) const PARTIAL_EXTENSION: &str = "part";
 pub(super) const INCOMPLETE_EXTENSION: &str = "incomplete";
-/// A resumed transfer starts this many bytes back, to check that the original is still the same file.
-const OVERLAP: u64 = 16 << 10;
-/// How many bytes at the end of a partial file are compared when a download resumes. A power cut can leave holes in the
-/// unsynced data, which the overlap would not show.
-const RESUME_CHECK_LENGTH: u64 = 66 << 20;
-const _: () = assert!(WriteBehind::MAX_UNSYNCED < RESUME_CHECK_LENGTH);
 const SECTOR: u64 = 512;
 
 /// How complete a copy is, which decides its file name.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+pub(super) enum Stage {
     Partial,
     Incomplete,
     Finished,
 }
 
 impl Stage {
-    fn path_of(self, path: &Path) -> PathBuf {
+    /// The stage of the copy whose final name is `path`, if there is one.
+    pub fn of_existing(path: &Path) -> Option<Self> {
+        let stages = [Self::Finished, Self::Incomplete, Self::Partial];
+        stages.into_iter().find(|stage| fs::symlink_metadata(stage.path_of(path)).is_ok())
+    }
+
+    pub fn path_of(self, path: &Path) -> PathBuf {
         match self {
             Self::Partial => path.with_added_extension(PARTIAL_EXTENSION),
             Self::Incomplete => path.with_added_extension(INCOMPLETE_EXTENSION),
@@ -65,9 +63,9 @@ impl CopyFile {
     }
 }
 
-pub struct Copy<'a> {
-    original: &'a Original,
-    progress: &'a dyn Progress,
+pub(super) struct Copy {
+    /// The index of its folder.
+    pub folder: usize,
     /// The path that the copy gets when it is complete.
     path: PathBuf,
     output: CopyFile,
@@ -77,103 +75,97 @@ pub struct Copy<'a> {
     may_grow: bool,
     /// The number of bytes that an earlier run had already copied.
     resumed_from: u64,
-    /// The bytes before this offset are known to match the original.
-    verified_end: u64,
-    /// The offset of the transfer's next byte.
-    position: u64,
-    needs_sum: bool,
-    /// The SHA-256 of the copy so far. `None` if no sum is needed, or if the file must be read again to compute it.
-    digest: Option<Hasher>,
+    /// Whether the copy has had filler at any time, so that bytes of it may have changed after they were written.
+    has_had_filler: bool,
     /// The first byte ranges that have filler.
     unreadable_ranges: Vec<Range<u64>>,
     /// The total number of filler bytes in the copy.
     missing: u64,
 }
 
-impl<'a> Copy<'a> {
-    pub(super) fn open(
-        path: &Path,
-        original: &'a Original,
-        folder: &Folder,
-        progress: &'a dyn Progress,
-    ) -> Result<Self, Failure> {
-        let stages = [Stage::Finished, Stage::Incomplete, Stage::Partial];
-        let existing_stage = stages.into_iter().find(|stage| fs::symlink_metadata(stage.path_of(path)).is_ok());
+/// A copy that is whole and synced.
+pub struct FinishedCopy {
+    /// The index of its folder.
+    pub folder: usize,
+    pub path: PathBuf,
+    pub(super) size: u64,
+    pub(super) resumed_from: u64,
+    pub(super) has_had_filler: bool,
+    /// The file's stamp when it was last compared or written.
+    pub(super) stamp: ChangeStamp,
+}
+
+impl FinishedCopy {
+    /// Whether the file is still there, and nothing has written to it.
+    pub fn is_untouched(&self) -> bool {
+        let is_same = |now: ChangeStamp| now.size == self.stamp.size && now.modified == self.stamp.modified;
+        fs::metadata(&self.path).is_ok_and(|file| is_same(ChangeStamp::of(&file)))
+    }
+}
+
+impl Copy {
+    /// Opens the copy of `original` at `path`, or begins one.
+    pub fn open(path: &Path, original: &Original, folder: &Folder) -> Result<Self, Failure> {
+        let existing_stage = Stage::of_existing(path);
         // An empty copy has nothing to compare.
         let is_short = fs::metadata(path).is_ok_and(|file| (1..original.size.unwrap_or(0)).contains(&file.len()));
-        let may_grow = is_short && folder.has_sum_of(path);
+        let may_grow = is_short && folder.sums.get(path).is_some();
         let stage = if folder.is_download { existing_stage.or(Some(Stage::Partial)) } else { existing_stage };
-        let mut output = match stage {
+        let output = match stage {
             Some(stage) => CopyFile::Named(open_named(&stage.path_of(path), stage != Stage::Finished || may_grow)?),
             None => CopyFile::Nameless(NewFile::in_folder(&folder.path).map_err(Failure::writing(path))?),
         };
-        let resumed_from = output.contents().size();
-        let is_resumed = folder.is_download && stage == Some(Stage::Partial);
-        let verified_end = if is_resumed { resumed_from.saturating_sub(RESUME_CHECK_LENGTH) } else { 0 };
-        let mut digest = None;
-        if folder.is_download && stage != Some(Stage::Incomplete) {
-            digest = Some(digest_of(output.contents()).map_err(Failure::writing(path))?);
-        }
-        progress.advance(verified_end);
-        Ok(Self {
-            original,
-            progress,
+        Ok(Self { may_grow, ..Self::of(folder.index, path, output, stage) })
+    }
+
+    /// Opens a `finished` copy again, only to compare it.
+    pub fn reopen(finished: &FinishedCopy) -> Result<Self, Failure> {
+        let output = CopyFile::Named(open_named(&finished.path, false)?);
+        Ok(Self::of(finished.folder, &finished.path, output, Some(Stage::Finished)))
+    }
+
+    fn of(folder: usize, path: &Path, mut output: CopyFile, stage: Option<Stage>) -> Self {
+        Self {
+            folder,
             path: path.to_owned(),
+            resumed_from: output.contents().size(),
             output,
             stage,
-            may_grow,
-            resumed_from,
-            verified_end,
-            position: 0,
-            needs_sum: folder.is_download,
-            digest,
+            may_grow: false,
+            has_had_filler: stage == Some(Stage::Incomplete),
             unreadable_ranges: Vec::new(),
             missing: 0,
-        })
+        }
     }
 
-    /// Starts a transfer. Returns the offset from which the original's bytes must be passed to [`Self::write_next`].
-    pub fn begin_transfer(&mut self) -> Result<u64, Failure> {
+    /// A second handle to the copy's file, for reading it while it is written.
+    pub fn share_file(&mut self) -> io::Result<File> {
+        self.output.contents().flushed()?.try_clone()
+    }
+
+    /// Fails if this cannot be a copy of a file of `size` bytes.
+    pub fn check_size(&mut self, size: Option<u64>) -> Result<(), Failure> {
         let length = self.length();
-        if self.original.size.is_some_and(|size| size < length || (size > length && self.must_not_grow())) {
+        if size.is_some_and(|size| size < length || (size > length && self.must_not_grow())) {
             return Err(Failure::OtherData(self.current_path()));
         }
-        self.position = self.verified_end.saturating_sub(OVERLAP);
-        Ok(self.position)
+        Ok(())
     }
 
-    /// Compares or appends the original's next bytes, which are [`UNREADABLE`] filler unless `is_real`. Returns whether
-    /// the copy has got further than in any earlier transfer.
-    pub fn write_next(&mut self, data: &[u8], is_real: bool) -> Result<bool, Failure> {
-        let (old, new) = data.split_at((self.length() - self.position).min(data.len() as u64) as usize);
-        self.compare(old, is_real)?;
-        self.position += data.len() as u64;
-        if self.original.size.is_some_and(|size| self.position > size) {
-            return Err(Failure::Source("the module sends more than the size that it lists".into()));
-        }
-        self.append(new, is_real)?;
-        let newly_verified = self.position.saturating_sub(self.verified_end);
-        self.verified_end += newly_verified;
-        self.progress.advance(newly_verified);
-        Ok(newly_verified > 0)
+    /// Compares or appends the original's `data` from `position` on. The bytes before `verified_end` have come before.
+    pub fn write(&mut self, data: &[u8], position: u64, is_real: bool, verified_end: u64) -> Result<(), Failure> {
+        let (old, new) = data.split_at((self.length() - position).min(data.len() as u64) as usize);
+        self.compare(old, position, is_real, verified_end)?;
+        self.append(new, is_real)
     }
 
-    /// Describes how far the last transfer got, if it ended before the end of the file.
-    pub fn shortfall(&self) -> Option<String> {
-        let size = self.original.size?;
-        (self.position < size).then(|| format!("the transfer ended after {} of {size} bytes", self.position))
-    }
-
-    /// Writes out the buffered bytes, so that a later run can resume after them.
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.with_file(|_| Ok(()))
     }
 
-    pub(super) fn finish(mut self) -> Result<Copied, Failure> {
-        if let Some(shortfall) = self.shortfall() {
-            return Err(Failure::Source(shortfall));
-        }
-        if self.position < self.length() {
+    /// Gives the copy its final name, now that the original has ended after `size` bytes.
+    pub fn finish(mut self, size: u64) -> Result<FinishedCopy, Failure> {
+        if size < self.length() {
             return Err(Failure::OtherData(self.current_path()));
         }
         if self.missing > 0 {
@@ -184,17 +176,12 @@ impl<'a> Copy<'a> {
                 unreadable_ranges: self.unreadable_ranges,
             });
         }
-        if self.needs_sum && self.digest.is_none() {
-            self.digest = Some(digest_of(self.output.contents()).map_err(Failure::writing(&self.path))?);
-        }
         self.rename(Stage::Finished)?;
-        Ok(Copied {
-            name: printable(&self.original.name),
-            size: self.length(),
-            path: self.path,
-            sha256: self.digest.map(Hasher::finish),
-            resumed_from: self.resumed_from,
-        })
+        let Self { folder, path, resumed_from, has_had_filler, output, .. } = self;
+        // Some file systems set a file's time when it is closed.
+        drop(output);
+        let stamp = ChangeStamp::of(&fs::metadata(&path).map_err(Failure::reading_back(&path))?);
+        Ok(FinishedCopy { folder, path, size, resumed_from, has_had_filler, stamp })
     }
 
     fn length(&mut self) -> u64 {
@@ -216,15 +203,16 @@ impl<'a> Copy<'a> {
         result.map_err(|cause| Failure::Destination { path: self.current_path(), cause })
     }
 
-    /// Compares `data` with the copy's bytes at the current position. Where only one side has filler, the real bytes of
+    /// Compares `data` with the copy's bytes at `position`. Where only one side has filler, the real bytes of
     /// the other side are used.
-    fn compare(&mut self, data: &[u8], is_real: bool) -> Result<(), Failure> {
+    fn compare(&mut self, data: &[u8], position: u64, is_real: bool, verified_end: u64) -> Result<(), Failure> {
         if data.is_empty() {
             return Ok(());
         }
-        let position = self.position;
         let mut existing = vec![0; data.len()];
-        self.with_file(|file| file.read_exact_at(&mut existing, position))?;
+        self.flush()?;
+        let read = self.output.contents().flushed().and_then(|file| file.read_exact_at(&mut existing, position));
+        read.map_err(Failure::reading_back(&self.current_path()))?;
         if is_real && existing == data {
             return Ok(());
         }
@@ -241,7 +229,7 @@ impl<'a> Copy<'a> {
                 return Err(Failure::OtherData(self.current_path()));
             } else if is_real && filler > 0 {
                 self.with_file(|file| file.write_all_at(incoming, start))?;
-            } else if filler > 0 && start >= self.verified_end {
+            } else if filler > 0 && start >= verified_end {
                 self.note_unreadable(start + real_length as u64..sector.end);
             }
         }
@@ -271,12 +259,9 @@ impl<'a> Copy<'a> {
         }
         if !is_real {
             self.rename(Stage::Incomplete)?;
-            self.digest = None;
+            self.has_had_filler = true;
             let length = self.length();
             self.note_unreadable(length..length + data.len() as u64);
-        }
-        if let Some(digest) = &mut self.digest {
-            digest.add(data);
         }
         let appended = self.output.contents().append(data);
         appended.map_err(|cause| Failure::Destination { path: self.current_path(), cause })
@@ -320,8 +305,9 @@ fn open_named(path: &Path, writable: bool) -> Result<WriteBehind, Failure> {
     }
     let open = || {
         let file = File::options().read(true).write(writable).create(writable).truncate(false).open(path)?;
-        // An earlier run's unsynced bytes must not count on top of this run's.
+        // Only synced pages can be dropped, and what is compared must come from the disk.
         file.sync_data()?;
+        direct::drop_cached(&file)?;
         let size = file.metadata()?.len();
         Ok(WriteBehind::new(file, size))
     };
@@ -332,17 +318,4 @@ fn open_named(path: &Path, writable: bool) -> Result<WriteBehind, Failure> {
 fn filler_at_end(bytes: &[u8], end: u64) -> usize {
     let is_filler = |(byte, at): &(&u8, u64)| **byte == UNREADABLE[(at % UNREADABLE.len() as u64) as usize];
     bytes.iter().rev().zip((0..end).rev()).take_while(is_filler).count()
-}
-
-fn digest_of(contents: &mut WriteBehind) -> io::Result<Hasher> {
-    let size = contents.size();
-    let file = contents.flushed()?;
-    let mut digest = Hasher::default();
-    let mut buffer = Vec::new();
-    for part in chunks(0..size, 512 << 10) {
-        buffer.resize((part.end - part.start) as usize, 0);
-        file.read_exact_at(&mut buffer, part.start)?;
-        digest.add(&buffer);
-    }
-    Ok(digest)
 }

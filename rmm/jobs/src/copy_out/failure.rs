@@ -20,6 +20,19 @@ pub enum Failure {
         "{0} exists already, with other contents; it holds other data than the original, so move it away or choose another place"
     )]
     OtherData(PathBuf),
+    #[error("cannot read {path} back: {cause}")]
+    ReadBack { path: PathBuf, cause: io::Error },
+    /// The copy that is now at this path differs on its disk from what was written.
+    #[error("the disk has not kept what was written to it; the bad copy is {0}")]
+    NotKept(PathBuf),
+    /// A second read of the original differs from the copy that is now at this path.
+    #[error(
+        "two reads of it differ, so the link or the module is at fault, or the cartridge was changed; the first is {0}"
+    )]
+    ReadsDiffer(PathBuf),
+    /// Ends a transfer whose copies have all failed, each for a reason of its own.
+    #[error("no copy of it can be written")]
+    NoCopyLeft,
     #[error("{0} no longer has its sum in SHA256SUMS; move it away")]
     OtherSum(PathBuf),
     /// Some bytes of the original cannot be read. `unreadable_ranges` are the first byte ranges that have filler in the
@@ -31,6 +44,10 @@ pub enum Failure {
 impl Failure {
     pub(crate) fn writing(path: &Path) -> impl Fn(io::Error) -> Self + Copy {
         move |cause| Self::Destination { path: path.to_owned(), cause }
+    }
+
+    pub(super) fn reading_back(path: &Path) -> impl Fn(io::Error) -> Self + Copy {
+        move |cause| Self::ReadBack { path: path.to_owned(), cause }
     }
 
     pub(super) fn is_destination_full(&self) -> bool {

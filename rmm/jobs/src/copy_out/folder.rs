@@ -1,87 +1,85 @@
-//! The folder that copies go to: their names, and a download's list of sums.
+//! The folder that copies go to, and their names in it.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 
-use rmm_media::{ignores_letter_case, lock_folder, replace_file};
+use jiff::civil::DateTime;
+use rmm_media::{ignores_letter_case, lock_folder};
 use rmm_os::placing;
 use rmm_volume::{Name, Names, Naming};
 
 use super::copy::{INCOMPLETE_EXTENSION, PARTIAL_EXTENSION};
-use super::{Copied, CopyOptions, Failure, Listing, Original};
+use super::sums::{SUMS_FILE, Sums};
+use super::{CopyOptions, Failure, Original};
 
-const SUMS_FILE: &str = "SHA256SUMS";
+/// The extension of the bytes that lie behind a flight's last sure packet.
+const REST_EXTENSION: &str = "rest";
 
 pub(super) struct Folder {
+    /// Its place among the folders that the user has named.
+    pub index: usize,
     pub path: PathBuf,
     pub is_download: bool,
+    pub sums: Sums,
     standard_names: Names,
     /// The names of the files that keep their own names instead of those of 10.11.4, by index in the listing.
     kept_names: HashMap<usize, String>,
-    /// The lines of the list of sums, by file name.
-    sums: BTreeMap<String, String>,
-    /// Keeps a second run out.
-    _lock: File,
+    /// Keeps a second run out. A folder that is only looked at has none.
+    pub lock: Option<File>,
+}
+
+/// What decides the names of the copies.
+#[derive(Clone, Copy)]
+pub(super) struct NamingRules<'a> {
+    pub options: &'a CopyOptions<'a>,
+    pub files: &'a [Original],
+    /// The time that stands in for a file's missing one.
+    pub now: DateTime,
 }
 
 impl Folder {
-    pub fn open(options: &CopyOptions<'_>, listing: &Listing) -> Result<Self, Failure> {
-        let times: Vec<_> = listing.files.iter().map(|file| file.times).collect();
-        let now = jiff::ZonedDateTime::now().datetime();
-        let standard_names = Names::new(options.to, options.naming, &listing.volume, &times, now);
-        let path = standard_names.folder.clone();
-        let lock = lock_folder(&path).map_err(Failure::writing(&path))?;
-        let mut kept_names = HashMap::new();
-        if options.naming == Naming::Kept {
-            kept_names = names_to_keep(&listing.files, options.is_download);
-            disambiguate(&mut kept_names, options.is_download, &path).map_err(Failure::writing(&path))?;
-        }
-        let sums = if options.is_download { read_sums(&path.join(SUMS_FILE))? } else { BTreeMap::new() };
-        Ok(Self { path, is_download: options.is_download, standard_names, kept_names, sums, _lock: lock })
+    /// Makes the folder if need be, and locks it.
+    pub fn open(index: usize, path: &Path, rules: NamingRules<'_>) -> Result<Self, Failure> {
+        let lock = lock_folder(path).map_err(Failure::writing(path))?;
+        Ok(Self { lock: Some(lock), ..Self::look_at(index, path, rules)? })
     }
 
-    /// The path for the copy of `file`, which is at `index` in the listing.
-    pub fn path_for(&self, file: &Original, index: usize) -> PathBuf {
+    /// Reads a folder that exists, and does not lock it.
+    pub fn look_at(index: usize, path: &Path, rules: NamingRules<'_>) -> Result<Self, Failure> {
+        let CopyOptions { is_download, naming, .. } = *rules.options;
+        let mut kept_names = HashMap::new();
+        if naming == Naming::Kept {
+            kept_names = names_to_keep(rules.files, is_download);
+            disambiguate(&mut kept_names, is_download, path).map_err(Failure::writing(path))?;
+        }
+        Ok(Self {
+            index,
+            path: path.to_owned(),
+            is_download,
+            sums: Sums::read(path).map_err(Failure::reading_back(&path.join(SUMS_FILE)))?,
+            standard_names: Names::in_folder(path.to_owned(), rules.now),
+            kept_names,
+            lock: None,
+        })
+    }
+
+    /// The path for the copy of the file at `index` in `files`.
+    pub fn path_for(&self, files: &[Original], index: usize) -> PathBuf {
+        if let Some(flight) = files[index].rest_of {
+            return self.path_for(files, flight).with_added_extension(REST_EXTENSION);
+        }
         match self.kept_names.get(&index) {
             Some(name) => self.path.join(name),
-            None => self.standard_names.path(index + 1, &file.times),
+            None => self.standard_names.path(index + 1, &files[index].times),
         }
     }
 
-    /// Whether an earlier download has finished this file.
-    pub fn has_sum_of(&self, path: &Path) -> bool {
-        self.sums.contains_key(&name_of(path))
-    }
-
-    /// Fails if a file that an earlier download finished no longer has its recorded sum.
-    pub fn check_sum(&self, file: &Copied) -> Result<(), Failure> {
-        if let Some(line) = self.sums.get(&name_of(&file.path))
-            && let Some(sum) = &file.sha256
-            && file.resumed_from == file.size
-            && !line.starts_with(sum)
-        {
-            return Err(Failure::OtherSum(file.path.clone()));
-        }
-        Ok(())
-    }
-
-    /// Syncs the folder. For a download, also adds the sums of `files` to the list that `sha256sum --check` reads.
-    pub fn close(mut self, files: &[Copied]) -> Result<(), Failure> {
+    /// Syncs the folder, and writes its list of sums if that has changed.
+    pub fn save(&mut self) -> Result<(), Failure> {
         placing::sync_folder(&self.path).map_err(Failure::writing(&self.path))?;
-        if !self.is_download || files.is_empty() {
-            return Ok(());
-        }
-        for file in files {
-            if let Some(sum) = &file.sha256 {
-                let name = name_of(&file.path);
-                self.sums.insert(name.clone(), format!("{sum}  {name}"));
-            }
-        }
-        let text: String = self.sums.values().map(|line| format!("{line}\n")).collect();
-        let path = self.path.join(SUMS_FILE);
-        replace_file(&path, 0o644, |list| list.write_all(text.as_bytes())).map_err(Failure::writing(&path))
+        self.sums.save(&self.path).map_err(Failure::writing(&self.path.join(SUMS_FILE)))
     }
 }
 
@@ -100,7 +98,7 @@ fn names_to_keep(files: &[Original], is_download: bool) -> HashMap<usize, String
     };
     let mut kept = HashMap::new();
     for (index, file) in files.iter().enumerate() {
-        if file.name.parse::<Name>().is_ok() && !is_reserved(&file.name) {
+        if file.rest_of.is_none() && file.name.parse::<Name>().is_ok() && !is_reserved(&file.name) {
             kept.insert(index, file.name.clone());
         }
     }
@@ -139,17 +137,4 @@ fn disambiguate(names: &mut HashMap<usize, String>, is_download: bool, folder: &
 /// A name as exFAT and FAT compare it: without letter case, and without periods at its end.
 fn fat_comparison_key(name: &str) -> String {
     name.trim_end_matches('.').to_ascii_lowercase()
-}
-
-fn name_of(path: &Path) -> String {
-    path.file_name().unwrap_or_default().display().to_string()
-}
-
-fn read_sums(path: &Path) -> Result<BTreeMap<String, String>, Failure> {
-    const NAME_COLUMN: usize = 66;
-    let text = match fs::read_to_string(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
-        text => text.map_err(Failure::writing(path))?,
-    };
-    Ok(text.lines().map(|line| (line.get(NAME_COLUMN..).unwrap_or(line).to_owned(), line.to_owned())).collect())
 }

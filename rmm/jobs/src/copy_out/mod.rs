@@ -1,51 +1,81 @@
-//! Copying a volume's files into a folder, with the names of 10.11.4. Nothing that is there is ever replaced.
+//! Copying a volume's files into folders, with the names of 10.11.4. Nothing that is there is ever replaced.
 //!
 //! The files come from [`Originals`]: a local volume, or a module at the other end of a link that may break. People
 //! erase a cartridge once this has succeeded, so an [`Outcome`] is whole only if every copy is on its disk, and the
 //! directory is still the one that was listed.
 
 mod copy;
-mod digest;
+mod examiner;
 mod failure;
+mod findings;
 mod folder;
+mod job;
+mod listing;
 mod originals;
+mod own_folder;
+mod sums;
+mod transfer;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rmm_volume::{Choice, Naming};
 
-use crate::{Progress, printable};
-pub use copy::Copy;
+use crate::Progress;
+pub use copy::FinishedCopy;
 pub use failure::Failure;
-use folder::Folder;
-pub use originals::{Listing, Original, Originals, count_new_files, read_skipping_bad_sectors, real_and_filler};
+pub use findings::{Contents, Findings};
+pub use job::CopyJob;
+pub use listing::{FaultEffect, Listing, ListingFault};
+pub use originals::{Original, Originals, count_new_files, read_skipping_bad_sectors, read_start_of, real_and_filler};
+pub use transfer::Transfer;
 
 /// Which files to copy, where to, and under which names.
 pub struct CopyOptions<'a> {
-    pub to: &'a Path,
+    /// The folders that each get a copy of every file.
+    pub to: &'a [PathBuf],
     pub choice: &'a Choice,
     pub naming: Naming,
     /// Whether the copy is a download, whose originals are slow to read again. An unfinished copy is then kept as
-    /// `NAME.part` for the next run, and the folder gets a `SHA256SUMS` for checking the copies without the originals.
+    /// `NAME.part` for the next run, each file is inspected, and the folder gets a `SHA256SUMS` for checking the copies
+    /// without the originals.
     pub is_download: bool,
+    /// Whether other cartridges go to the same folders, so that this one needs its own even if it keeps its names.
+    pub is_one_of_several: bool,
+    /// Whether [`CopyJob::verify`] will follow, so that a damaged file need not be read again before that.
+    pub will_verify: bool,
 }
 
-/// A copy that is whole and synced.
+/// A file with at least one copy that is whole and synced.
 pub struct Copied {
     /// The original's name, made safe to print.
     pub name: String,
-    pub path: PathBuf,
+    /// The original's place in the listing.
+    pub index: usize,
     pub size: u64,
-    /// The copy's SHA-256, which only a download computes.
+    pub copies: Vec<FinishedCopy>,
+    /// The copy's SHA-256 and its findings, which only a download computes.
     pub sha256: Option<String>,
+    pub findings: Option<Arc<Findings>>,
     /// The number of bytes that an earlier run had already copied.
     pub resumed_from: u64,
+    /// Whether each copy, as its disk gives it, has matched a read of the original after the one that wrote it.
+    pub is_read_twice: bool,
+}
+
+impl Copied {
+    /// The path of the first copy.
+    pub fn path(&self) -> &Path {
+        self.copies.first().map_or(Path::new(""), |copy| &copy.path)
+    }
 }
 
 /// Why the copies may lack something.
 pub enum Problem {
     /// The directory has this fault, which may hide data.
     Directory(String),
+    /// One of several folders cannot be opened.
+    Folder(Failure),
     File {
         name: String,
         failure: Failure,
@@ -63,6 +93,7 @@ impl Problem {
     pub fn sentence(&self, copied: &str) -> String {
         match self {
             Self::Directory(fault) => fault.clone(),
+            Self::Folder(failure) => format!("one folder has got no copy: {failure}"),
             Self::File { name, failure: failure @ Failure::Unreadable { .. } } => {
                 format!("{name} was not {copied} whole: {failure}")
             }
@@ -75,7 +106,8 @@ impl Problem {
 }
 
 pub struct Outcome {
-    pub folder: PathBuf,
+    /// The cartridge's own folder in each place that could be opened.
+    pub folders: Vec<PathBuf>,
     pub files: Vec<Copied>,
     /// The problems of the run. The copies are complete only if this is empty.
     pub problems: Vec<Problem>,
@@ -88,46 +120,11 @@ pub fn copy_out(
     options: &CopyOptions<'_>,
     progress: &dyn Progress,
 ) -> Result<Outcome, Failure> {
-    let files = &listing.files;
-    let chosen =
-        options.choice.among(files.iter().map(|file| (&file.name[..], &file.times))).map_err(Failure::Source)?;
-    let folder = Folder::open(options, listing)?;
-    let mut outcome =
-        Outcome { folder: folder.path.clone(), files: Vec::new(), problems: listing.report_faults(progress) };
-    progress.begin(chosen.iter().try_fold(0u64, |sum, &index| sum.checked_add(files[index].size?)));
-    let mut has_stopped = false;
-    for (tried, &index) in chosen.iter().enumerate() {
-        let file = &files[index];
-        match copy_one(originals, file, &folder, index, progress) {
-            Ok(copied) => {
-                progress.copied(&copied);
-                outcome.files.push(copied);
-            }
-            // One unreadable file must not stop the others from being copied.
-            Err(failure) => {
-                has_stopped = match failure {
-                    Failure::Changed => true,
-                    Failure::Source(_) => !originals.is_reachable(),
-                    _ => failure.is_destination_full(),
-                };
-                outcome.problems.push(Problem::File { name: printable(&file.name), failure });
-            }
-        }
-        if has_stopped {
-            let left = chosen.len() - tried - 1;
-            if left > 0 {
-                outcome.problems.push(Problem::NotTried(left));
-            }
-            break;
-        }
-    }
-    if !has_stopped && let Some(problem) = recheck_directory(originals) {
-        outcome.problems.push(problem);
-    }
-    if let Err(failure) = folder.close(&outcome.files) {
-        outcome.problems.push(Problem::Unconfirmed(failure));
-    }
-    Ok(outcome)
+    let mut job = CopyJob::open(originals, listing, options, progress)?;
+    job.copy(originals);
+    job.check_unchanged(originals);
+    job.save();
+    Ok(job.outcome)
 }
 
 /// Reads the directory again after the copies are made, and returns a problem if it has changed or cannot be read.
@@ -137,20 +134,4 @@ pub fn recheck_directory(originals: &mut dyn Originals) -> Option<Problem> {
         Ok(more) => Some(Problem::MoreFiles(more)),
         Err(failure) => Some(Problem::Unconfirmed(failure)),
     }
-}
-
-fn copy_one(
-    originals: &mut dyn Originals,
-    file: &Original,
-    folder: &Folder,
-    index: usize,
-    progress: &dyn Progress,
-) -> Result<Copied, Failure> {
-    progress.working_on(&printable(&file.name));
-    let path = folder.path_for(file, index);
-    let mut copy = Copy::open(&path, file, folder, progress)?;
-    originals.read(file, &mut copy)?;
-    let copied = copy.finish()?;
-    folder.check_sum(&copied)?;
-    Ok(copied)
 }

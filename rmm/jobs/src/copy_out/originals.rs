@@ -4,10 +4,9 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use rmm_media::{Salvager, Storage, chunks};
-use rmm_volume::{Catalog, Times, VolumeName};
+use rmm_volume::Times;
 
-use super::{Copy, Failure, Problem};
-use crate::Progress;
+use super::{Failure, Transfer};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Original {
@@ -18,49 +17,22 @@ pub struct Original {
     pub times: Times,
     /// The offset of the file's first byte, if the source is a disk.
     pub start: u64,
-}
-
-#[derive(Default)]
-pub struct Listing {
-    pub volume: VolumeName,
-    pub files: Vec<Original>,
-    /// The directory's faults, each with whether it may hide data.
-    pub faults: Vec<(String, bool)>,
-}
-
-impl Listing {
-    /// The listing of a volume that begins at the byte `start` of its disk.
-    pub fn of(catalog: &Catalog, start: u64) -> Self {
-        let original = |file: &rmm_volume::File| Original {
-            name: file.name.to_string(),
-            size: Some(file.size()),
-            times: file.times,
-            start: start + file.bytes.start,
-        };
-        Self {
-            volume: catalog.name,
-            files: catalog.files().iter().map(original).collect(),
-            faults: catalog.faults.iter().map(|fault| (fault.to_string(), fault.may_hide_data())).collect(),
-        }
-    }
-
-    /// Warns of every fault, and returns those that may hide data.
-    pub fn report_faults(&self, progress: &dyn Progress) -> Vec<Problem> {
-        let mut problems = Vec::new();
-        for (fault, may_hide_data) in &self.faults {
-            progress.warn(fault);
-            if *may_hide_data {
-                problems.push(Problem::Directory(fault.clone()));
-            }
-        }
-        problems
-    }
+    /// If these bytes are no file, but lie right behind a flight that the directory has lost: that flight's index.
+    pub rest_of: Option<usize>,
 }
 
 /// A source of original files: a local volume, or a module.
 pub trait Originals {
-    /// Gives `copy` the bytes of `file`, in one transfer or in several.
-    fn read(&mut self, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure>;
+    /// Gives `transfer` the bytes of `file`, at one go or in several.
+    fn read(&mut self, file: &Original, transfer: &mut Transfer<'_>) -> Result<(), Failure>;
+
+    /// Reads up to `length` bytes from the start of `file`, and stops before any that cannot be read.
+    fn read_start(&mut self, file: &Original, length: u64) -> Result<Vec<u8>, Failure>;
+
+    /// How often the source has been opened. The cartridge may have been changed unnoticed between two openings.
+    fn openings(&self) -> u32 {
+        1
+    }
 
     /// Whether the source still responds after a failure, so that the next file is worth trying.
     fn is_reachable(&mut self) -> bool;
@@ -78,20 +50,36 @@ pub fn count_new_files(before: &[Original], now: &[Original]) -> Option<usize> {
 }
 
 /// [`Originals::read`] for a file on a local medium, which may have bad sectors.
-pub fn read_skipping_bad_sectors(medium: &dyn Storage, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
+pub fn read_skipping_bad_sectors(
+    medium: &dyn Storage,
+    file: &Original,
+    transfer: &mut Transfer<'_>,
+) -> Result<(), Failure> {
     let mut salvager = Salvager::new(medium);
     let mut buffer = Vec::new();
-    let start = file.start + copy.begin_transfer()?;
+    let start = file.start + transfer.begin()?;
     for part in chunks(start..file.start + file.size.unwrap_or(0), 1 << 20) {
         buffer.resize((part.end - part.start) as usize, 0);
-        let unreadable_ranges = salvager.read(&mut buffer, part.start);
-        let unreadable_ranges =
-            unreadable_ranges.map_err(|cause| Failure::Source(format!("the medium no longer answers: {cause}")))?;
+        let unreadable_ranges = salvager.read(&mut buffer, part.start).map_err(medium_failure)?;
         for (data, is_real) in real_and_filler(&buffer, part.start, &unreadable_ranges) {
-            copy.write_next(data, is_real)?;
+            transfer.write_next(data, is_real)?;
         }
     }
     Ok(())
+}
+
+/// [`Originals::read_start`] for a file on a local medium.
+pub fn read_start_of(medium: &dyn Storage, file: &Original, length: u64) -> Result<Vec<u8>, Failure> {
+    let mut start = vec![0; length.min(file.size.unwrap_or(0)) as usize];
+    let unreadable_ranges = Salvager::new(medium).read(&mut start, file.start).map_err(medium_failure)?;
+    if let Some(first) = unreadable_ranges.first() {
+        start.truncate((first.start - file.start) as usize);
+    }
+    Ok(start)
+}
+
+fn medium_failure(cause: std::io::Error) -> Failure {
+    Failure::Source(format!("the medium no longer answers: {cause}"))
 }
 
 /// Splits `data`, read from `offset` of a medium, at the edges of `unreadable_ranges`. Each piece comes with `true` for

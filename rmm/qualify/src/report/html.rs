@@ -1,6 +1,6 @@
 //! A report as one page of HTML, which needs no other file.
 
-use rmm_wire::html::{Html, page, tag, text};
+use rmm_wire::html::{self, Html, REPORT_STYLE, conclusion, fact, page, tag, text};
 
 use super::{Evidence, Report, ScenarioResult, Verdict};
 
@@ -26,10 +26,9 @@ impl Report {
             _ => Verdict::Skipped,
         };
         let particulars = format!("{}. {}", self.counts_text(), self.limits().join(" "));
-        let conclusion = [tag("b", [text(self.headline())]), tag("span", [text(particulars)])];
         let mut body = vec![
             tag("h1", [text("Ground station qualification")]),
-            tag(&format!("div class=\"conclusion {class}\""), conclusion),
+            conclusion(class, self.headline(), particulars),
             self.facts(),
         ];
         let mut findings: Vec<_> = self.scenarios.iter().filter(|result| result.verdict.is_bad()).collect();
@@ -55,12 +54,11 @@ impl Report {
                  scenarios are the rmm project's own reading of that standard. They ran on a module in software.",
             )],
         ));
-        page(text(format_args!("rmm qualify: {}", self.counts_text())), include_str!("report.css"), body)
+        page(text(format_args!("rmm qualify: {}", self.counts_text())), REPORT_STYLE, body)
     }
 
     fn facts(&self) -> Html {
         let wires: Vec<_> = self.wires_used().iter().map(ToString::to_string).collect();
-        let fact = |name: &str, value: Html| tag("tr", [tag("th", [text(name)]), tag("td", [value])]);
         let rows = [
             fact("Station", tag("code", [text(self.station_text())])),
             fact("Wire", text(if wires.is_empty() { "none was used".into() } else { wires.join(" and ") })),
@@ -71,7 +69,7 @@ impl Report {
 }
 
 fn badge(verdict: Verdict) -> Html {
-    tag(&format!("span class=\"badge {verdict}\""), [text(verdict)])
+    html::badge(verdict, verdict)
 }
 
 fn finding(result: &ScenarioResult) -> Html {

@@ -1,10 +1,9 @@
 //! Dot commands to one module, over a connection that is opened again when it breaks.
 
 use anyhow::{Context, bail};
-use rmm_ground::{Address, Console, Error, error_code, printable};
 use serde::{Deserialize, Serialize};
 
-use crate::patience::Patience;
+use crate::{Address, Console, Error, Patience, Status, error_code, printable};
 
 /// The most characters of a reply that go into a report.
 const MAX_TEXT: usize = 200;
@@ -18,27 +17,7 @@ pub struct Identity {
     pub firmware: Option<String>,
 }
 
-/// The reply to `.STATUS`.
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Status {
-    pub state: u8,
-    pub percent: Option<u8>,
-    pub text: String,
-}
-
-impl Status {
-    pub const IDLE: u8 = 1;
-    pub const SANITIZING: u8 = 4;
-    pub const BAD_BLOCKS_FOUND: u8 = 11;
-    pub const SANITIZED: u8 = 12;
-
-    /// Whether the state is one of table 10-12 that ends by itself.
-    pub fn is_at_work(&self) -> bool {
-        matches!(self.state, 2 | 3 | Self::SANITIZING | 9 | 13)
-    }
-}
-
-pub(crate) struct Commands {
+pub struct Commands {
     pub address: Address,
     console: Option<Console>,
     pub identity: Identity,
@@ -46,7 +25,7 @@ pub(crate) struct Commands {
 }
 
 /// A module's `reply`, made safe to print and to keep.
-pub(crate) fn text_of(reply: &[u8]) -> String {
+pub fn text_of(reply: &[u8]) -> String {
     printable(&String::from_utf8_lossy(reply.trim_ascii()).chars().take(MAX_TEXT).collect::<String>())
 }
 
@@ -66,6 +45,11 @@ impl Commands {
         Ok(Self { identity: identify(&mut console)?, address, console: Some(console), reconnections: 0 })
     }
 
+    /// The module's port that the connection leads to, if that is Telnet's.
+    pub fn telnet_port(&self) -> Option<u16> {
+        self.console.as_ref()?.telnet_port()
+    }
+
     /// Closes the connection, since a module may take only one.
     pub fn hang_up(&mut self) {
         self.console = None;
@@ -73,11 +57,16 @@ impl Commands {
 
     /// Sends `command` once. A new connection must lead to the same module.
     pub fn ask_once(&mut self, command: &str) -> Result<Vec<u8>, Error> {
+        self.ask_with_block(command, &[])
+    }
+
+    /// Like [`Self::ask_once`], with the `block` that [`Console::ask`] takes.
+    pub fn ask_with_block(&mut self, command: &str, block: &[u8]) -> Result<Vec<u8>, Error> {
         let mut console = match self.console.take() {
             Some(console) => console,
             None => self.reconnect()?,
         };
-        let reply = console.ask(command, &[])?;
+        let reply = console.ask(command, block)?;
         self.console = Some(console);
         Ok(reply)
     }
@@ -132,8 +121,6 @@ impl Commands {
 
     pub fn status(&mut self, patience: Patience<'_>) -> anyhow::Result<Status> {
         let text = text_of(&self.query(&[".STATUS"], patience)?);
-        let state = text.strip_prefix("S ").and_then(|rest| rest.split(' ').next()?.parse().ok());
-        let percent = text.strip_suffix('%').and_then(|rest| rest.rsplit(' ').next()?.parse().ok());
-        Ok(Status { state: state.with_context(|| format!("{text:?} is no reply to .STATUS"))?, percent, text })
+        Status::parse(&text).with_context(|| format!("{text:?} is no reply to .STATUS"))
     }
 }

@@ -4,15 +4,24 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
-use rmm_ground::Error;
+
+use crate::Error;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
-pub(crate) struct Patience<'a> {
+pub struct Patience<'a> {
     /// How long the module may neither answer nor advance.
     pub timeout: Duration,
     pub stop: &'a AtomicBool,
+}
+
+impl Patience<'static> {
+    /// For work that only the end of the process stops.
+    pub fn lasting(timeout: Duration) -> Self {
+        static NEVER: AtomicBool = AtomicBool::new(false);
+        Self { timeout, stop: &NEVER }
+    }
 }
 
 impl Patience<'_> {
