@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 RMM = Path(__file__).resolve().parent.parent / "target/release/rmm"
+# The logs of downloads must not go into the user's own state folder.
+os.environ["XDG_STATE_HOME"] = str(RMM.parent.parent / "bench-state")
 MIB = 1 << 20
 
 

@@ -160,7 +160,10 @@ impl<'a> Run<'a> {
             }
         }
         assert!(is_erased || !has_succeeded, "{name}: exit 0 with nothing erased:\n{said}");
-        assert!(!is_erased || !said.contains("is as it was"), "{name}: it has erased, and says:\n{said}");
+        assert!(
+            !is_erased || !said.contains("not erased by this download"),
+            "{name}: it has erased, and says:\n{said}"
+        );
         is_erased
     }
 }

@@ -91,7 +91,7 @@ fn bytes_that_cannot_be_read_are_not_accepted_as_damage() {
     // The second time, the copy is whole from an earlier run, and only the second read fails.
     for _ in 0..2 {
         server.api().faults(unreadable.clone());
-        erase(&scratch, &server.host(), &["--accept-damage"]).fails(1, "not erased, and is as it was");
+        erase(&scratch, &server.host(), &["--accept-damage"]).fails(1, "not erased by this download");
         server.api().faults(json!({ "clear": true }));
         scratch.rmm(["download", &server.host(), "out"]).ok();
     }
@@ -180,7 +180,8 @@ fn an_erase_never_goes_to_a_module_that_may_be_another_or_that_records() {
     for (command, reply, reason) in [
         // As from the second of two modules behind one router, each of which knows only its inner ports.
         (".TCPPORTS", format!("923,{ftp},{iscsi}"), "may be another module's"),
-        (".STATUS", "S 05 00 00".into(), "may be recording"),
+        (".STATUS", "S 05 00 00".into(), "the module is recording"),
+        (".STATUS", "S 06 00 00".into(), "the module is not idle"),
     ] {
         let relay =
             Relay::of_commands(server.at("telnet"), [ftp, iscsi], move |line| (line == command).then(|| reply.clone()));
@@ -239,4 +240,32 @@ fn a_command_that_is_waited_for_ends_as_its_job_does() {
     assert_eq!((&replies[0]["status"], &replies[1]["reply"]), (&json!("S 01 00 00"), &json!("")));
     server.api().faults(json!({ "blocks": [{ "id": 9, "fault": "stuck-bit" }] }));
     assert_eq!(wait(&[".SANITIZE", "--json"]).fails(1, "could not be erased").json()[0]["ok"], false);
+}
+
+#[test]
+fn ftp_that_cannot_show_a_stale_entry_does_not_erase_behind_a_torn_file() {
+    let (scratch, _) = Scratch::with_pulled_cartridge();
+    let server = Server::start(&scratch, &["v.img", "--strict"]);
+    erase(&scratch, &server.host(), &["--wire", "ftp", "--accept-damage"])
+        .fails(1, "download it over iSCSI: the flight in");
+    let [no_iscsi] = free_ports("127.0.0.1");
+    let relay = Relay::of_commands(server.at("telnet"), [server.port("ftp"), no_iscsi], |_| None);
+    erase(&scratch, &relay.host(), &[]).fails(1, "FTP cannot show whether its flight goes on");
+    assert_eq!(scratch.extracted("v.img").len(), 2);
+
+    let sound = timed_flight(100, 3).concat();
+    let (scratch, server) = served(&[sound[..sound.len() - 100].to_vec()], &["--strict"]);
+    erase(&scratch, &server.host(), &["--wire", "ftp"]).ok();
+}
+
+#[test]
+fn links_to_one_copy_are_not_two_copies_and_an_erased_cartridge_gets_no_new_folder() {
+    let (scratch, server) = served(&flights(1), &[]);
+    scratch.rmm(["download", &server.host(), "out"]).ok();
+    scratch.run("cp", ["--archive", "--link", "out", "spare"]).ok();
+    erase(&scratch, &server.host(), &["--also", "spare"]).fails(1, "are links to one file");
+    for _ in 0..2 {
+        erase(&scratch, &server.host(), &[]).ok();
+    }
+    assert_eq!(scratch.names("out"), ["ch10dir001", "logs"]);
 }

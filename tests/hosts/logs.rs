@@ -62,7 +62,7 @@ fn the_log_is_on_the_disk_before_the_erase_is_sent() {
     let server = Server::start(&scratch, &["v.img"]);
     scratch.write("no folder", "");
     let download = |host: &str, logs| scratch.rmm(["download", host, "out", "--erase", "--yes", "--logs", logs]);
-    download(&server.host(), "no folder").fails(1, "not erased, and is as it was: cannot write the log");
+    download(&server.host(), "no folder").fails(1, "not erased by this download: cannot write the log");
 
     let [logs, seen] = ["logs", "seen"].map(|name| scratch.path(name));
     let relay = Relay::of_commands(server.at("telnet"), data_ports(&server), move |line| {

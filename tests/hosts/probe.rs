@@ -219,3 +219,24 @@ fn the_destructive_checks_are_confirmed_and_leave_a_module_that_is_ready_and_a_r
         assert_has(&page, part);
     }
 }
+
+#[test]
+#[ignore = "needs curl"]
+fn a_rate_that_cannot_be_measured_is_no_pass_and_a_volumes_folder_takes_the_configuration_file() {
+    let scratch = Scratch::with_files("4MiB", &[("short", b"data")]);
+    let server = Server::start(&scratch, &["v.img"]);
+    probe(&scratch, &server, &["--min-rate", "1 Mbit/s"]).fails(1, "The rate was not measured, so this is NO pass");
+    server.api().faults(json!({ "dialects": ["ftp-volume-folder"] }));
+    assert_eq!(probe(&scratch, &server, &["--destructive", "--yes", "--json"]).ok().json()["left_out"], json!([]));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_recorder_is_probed_on_its_own_telnet_port_as_root() {
+    Lab::run(|lab| {
+        let mut command = lab.scratch.command(RMM);
+        command.args(["serve", "--profile", "recorder"]);
+        let _server = Server::spawn(&lab.scratch, command);
+        lab.scratch.rmm(["probe", "127.0.0.1"]).ok();
+    });
+}

@@ -284,7 +284,7 @@ fn file_with_facts(name: &str, facts: &str) -> RemoteFile {
 fn unchecked_listing() -> Listing {
     let warning = "FTP gives the files that the module lists, and cannot show damage to its directory";
     let mut listing = Listing::default();
-    listing.add_fault(warning, FaultEffect::Harmless);
+    listing.add_fault(warning, FaultEffect::Unchecked);
     listing
 }
 

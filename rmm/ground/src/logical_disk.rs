@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use rmm_jobs::copy_out::FaultEffect;
 use rmm_media::BlockSize;
 
 use crate::Address;
@@ -102,7 +101,7 @@ pub fn read_every_file(address: &Address, sink: Sink<'_>) -> Result<usize> {
     let (mut service, _) = crate::source::open(address, None)?;
     let service: &mut dyn FileService = &mut *service;
     let listing = service.list()?;
-    if let Some(fault) = listing.faults.iter().find(|fault| fault.effect != FaultEffect::Harmless) {
+    if let Some(fault) = listing.faults.iter().find(|fault| fault.is_problem()) {
         return Err(Error::Refused(format!("the listing may hide files: {}", fault.text)));
     }
     for file in &listing.files {

@@ -39,6 +39,10 @@ impl Status {
         matches!(self.state, 2 | 3 | Self::SANITIZING | 9 | 13)
     }
 
+    pub fn is_recording(&self) -> bool {
+        matches!(self.state, 5 | 7)
+    }
+
     /// Whether the module is doing nothing, and its last job has not failed.
     pub fn is_at_rest(&self) -> bool {
         matches!(self.state, Self::IDLE | Self::SANITIZED | Self::INITIALIZED)

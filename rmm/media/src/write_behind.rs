@@ -20,6 +20,7 @@ pub struct WriteBehind {
     offset: u64,
     buffer: Vec<u8>,
     worker: Option<Worker>,
+    buffer_size: usize,
     sync_every: u64,
     /// The first write that failed. The file lacks bytes from there on, so every later call fails too.
     failure: Option<io::Error>,
@@ -89,13 +90,28 @@ impl WriteBehind {
     /// Starts appending to `file`, which has `size` bytes and must not be open in append mode.
     pub fn new(file: File, size: u64) -> Self {
         let file = Arc::new(file);
-        Self { file, offset: size, buffer: Vec::new(), worker: None, sync_every: SYNC_EVERY, failure: None }
+        Self {
+            file,
+            offset: size,
+            buffer: Vec::new(),
+            worker: None,
+            buffer_size: BUFFER_SIZE,
+            sync_every: SYNC_EVERY,
+            failure: None,
+        }
     }
 
     /// Turns off the periodic syncs, which is faster when a partial file will never be resumed. Must be called before
     /// the first append. [`Self::MAX_UNSYNCED`] then does not hold.
     pub fn never_sync(&mut self) {
         self.sync_every = u64::MAX;
+    }
+
+    /// Takes a quarter of the usual memory, for a program that writes many files at once. Must be called before the first
+    /// append.
+    #[doc(hidden)]
+    pub fn use_small_buffers(&mut self) {
+        self.buffer_size = BUFFER_SIZE / 4;
     }
 
     /// The size of the file, with the buffered bytes. After a failure, only the bytes that have reached the file count.
@@ -106,8 +122,8 @@ impl WriteBehind {
     /// Appends `bytes`. An error may come from an earlier write. After an error, every call fails.
     pub fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.check_no_failure()?;
-        while self.buffer.len() + bytes.len() >= BUFFER_SIZE {
-            let (front, rest) = bytes.split_at(BUFFER_SIZE - self.buffer.len());
+        while self.buffer.len() + bytes.len() >= self.buffer_size {
+            let (front, rest) = bytes.split_at(self.buffer_size - self.buffer.len());
             bytes = rest;
             self.buffer.extend_from_slice(front);
             let result = self.queue_buffer();
@@ -126,7 +142,7 @@ impl WriteBehind {
         let Some(empty) = worker.exchange(std::mem::take(&mut self.buffer), self.offset) else {
             return worker.finish();
         };
-        self.offset += BUFFER_SIZE as u64;
+        self.offset += self.buffer_size as u64;
         self.buffer = empty;
         self.worker = Some(worker);
         Ok(())

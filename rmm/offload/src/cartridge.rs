@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use rmm_ground::{Address, Link};
 use rmm_jobs::Progress;
-use rmm_jobs::copy_out::{CopyJob, CopyOptions, Listing};
+use rmm_jobs::copy_out::{CopyJob, CopyOptions, Listing, Problem};
 
 use crate::erase::Eraser;
 use crate::{DownloadStation, Erasure, Log, control};
@@ -23,7 +23,7 @@ pub(crate) fn download(
     if order.erase.is_some() {
         listing.include_rests();
     }
-    let identity = control::identify(address, &mut link);
+    let (identity, is_recording) = control::identify(address, &mut link);
     let options = CopyOptions {
         to: &order.folders,
         choice: &order.choice,
@@ -33,6 +33,10 @@ pub(crate) fn download(
         will_verify: order.verifies(),
     };
     let mut job = CopyJob::open(&mut link, &listing, &options, progress)?;
+    if is_recording {
+        progress.warn("the module is recording");
+        job.outcome.problems.push(Problem::StillRecording);
+    }
     let mut log = Log::opening(order, address, &link.address, identity.clone(), &listing, started);
     let mut files = station.filing.files_for(&job.outcome.folders, started);
     job.copy(&mut link);

@@ -1,17 +1,25 @@
 //! Finds the dot commands of the very module whose data are read.
 
-use anyhow::{Context, bail, ensure};
-use rmm_ground::{Address, Commands, Endpoint, Identity, Link, LogicalDisk, error_code, text_of};
+use std::time::Duration;
 
-/// What the module at `address` says that it is. Without Telnet, only its disk's serial number is known.
-pub(crate) fn identify(address: &Address, link: &mut Link<'_>) -> Identity {
+use anyhow::{Context, bail, ensure};
+use rmm_ground::{Address, Commands, Endpoint, Identity, Link, LogicalDisk, Patience, error_code, text_of};
+
+/// What the module at `address` says that it is, and whether it is recording. Without Telnet, only its disk's serial
+/// number is known.
+pub(crate) fn identify(address: &Address, link: &mut Link<'_>) -> (Identity, bool) {
+    let mut identity = Identity::default();
+    let mut is_recording = false;
     if let Address::Module(_) = address
-        && let Ok(commands) = Commands::connect(address.clone())
-        && commands.identity != Identity::default()
+        && let Ok(mut commands) = Commands::connect(address.clone())
     {
-        return commands.identity;
+        is_recording = commands.status(Patience::lasting(Duration::ZERO)).is_ok_and(|status| status.is_recording());
+        identity = commands.identity;
     }
-    Identity { serial: link.serial(), ..Identity::default() }
+    if identity == Identity::default() {
+        identity.serial = link.serial();
+    }
+    (identity, is_recording)
 }
 
 /// Connects to the commands of the module that the user has named by `address`, and whose data come from `service`.

@@ -16,8 +16,10 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use jiff::Timestamp;
-use rmm_ground::{Address, Commands, Identity, Link, Patience, Status, Waiting, error_code, note_each_tenth, text_of};
-use rmm_jobs::copy_out::{CopyJob, Listing, Original, Originals, Outcome};
+use rmm_ground::{
+    Address, Commands, Identity, Link, Patience, Status, Waiting, Wire, error_code, note_each_tenth, text_of,
+};
+use rmm_jobs::copy_out::{Copied, CopyJob, FaultEffect, Listing, Original, Originals, Outcome};
 use rmm_jobs::{Progress, counted};
 use rmm_volume::ConfigurationFile;
 
@@ -62,7 +64,7 @@ impl Eraser<'_, '_> {
     /// Verifies and saves the copies that the job has made, and erases the cartridge if that is safe.
     pub fn verify_and_erase(mut self, write_log: WriteLog<'_>) -> Erasure {
         let has_files = !self.as_listed.files.iter().all(outlasts_erase);
-        let prepared = if has_files { self.prepare().map(Some) } else { Ok(None) };
+        let prepared = if has_files { self.prepare().map(Some) } else { self.check_unseen_directory().map(|()| None) };
         let (mut commands, ticket) = match prepared {
             Ok(Some(prepared)) => prepared,
             unprepared => {
@@ -83,6 +85,7 @@ impl Eraser<'_, '_> {
     fn prepare(&mut self) -> anyhow::Result<(Commands, Option<String>)> {
         self.check_no_problem()?;
         ensure!(self.is_agreed_to, "the cartridge is not the one that you were asked about");
+        self.check_unseen_directory()?;
         let mut commands = control::connect(self.address, &self.link.address)?;
         if let Address::Module(_) = self.address
             && self.identity.model.is_some()
@@ -98,6 +101,33 @@ impl Eraser<'_, '_> {
         }
         let ticket = ask_for_ticket(&mut commands)?;
         Ok((commands, Some(ticket)))
+    }
+
+    /// Where the files came over an FTP that cannot show the directory, looks at that over iSCSI. Without iSCSI, the one
+    /// sign of a flight that goes on past its entry is a file that ends within a packet.
+    fn check_unseen_directory(&self) -> anyhow::Result<()> {
+        if self.as_listed.faults.iter().all(|fault| fault.effect != FaultEffect::Unchecked) {
+            return Ok(());
+        }
+        if let Address::Module(_) = self.address
+            && let Ok(listing) = Link::new(self.address.clone(), Some(Wire::Iscsi), 0, self.progress).list()
+        {
+            return match listing.faults.iter().find(|fault| fault.is_problem()) {
+                Some(fault) => {
+                    bail!("FTP has not shown all of the cartridge, so download it over iSCSI: {}", fault.text)
+                }
+                None => Ok(()),
+            };
+        }
+        let is_torn = |file: &&Copied| file.findings.as_ref().is_some_and(|findings| findings.is_torn());
+        match self.job.outcome.files.iter().find(is_torn) {
+            Some(torn) if !self.accepts_damage => bail!(
+                "{} ends within a packet, and FTP cannot show whether its flight goes on past its entry. Download it over \
+                 iSCSI, or give --accept-damage to lose any such rest",
+                torn.name
+            ),
+            _ => Ok(()),
+        }
     }
 
     fn wait_until_at_rest(&self, commands: &mut Commands) -> anyhow::Result<()> {
@@ -135,10 +165,8 @@ impl Eraser<'_, '_> {
     }
 
     fn check_no_problem(&self) -> anyhow::Result<()> {
-        match &self.job.outcome.problems[..] {
-            [] => Ok(()),
-            [first, ..] => bail!("not everything is in every copy: {}", first.sentence("downloaded")),
-        }
+        ensure!(self.job.outcome.problems.is_empty(), "not everything is known to be in every copy");
+        Ok(())
     }
 
     /// Fails unless each copy has every file, and a second read has found it true and undamaged.
@@ -149,6 +177,9 @@ impl Eraser<'_, '_> {
             files.iter().filter(|file| file.is_read_twice && file.copies.len() == self.folder_count).count();
         let wanted = self.as_listed.files.len() + self.as_listed.rests.len();
         ensure!(confirmed == wanted, "only {confirmed} of {wanted} files are confirmed in every copy");
+        if let Some(file) = files.iter().find(|file| file.has_linked_copies()) {
+            bail!("two copies of {} are links to one file", file.name);
+        }
         let damaged: Vec<_> =
             files.iter().filter(|file| file.findings.as_ref().is_none_or(|it| it.is_damaged)).collect();
         if damaged.is_empty() || self.accepts_damage {
@@ -186,6 +217,7 @@ impl Eraser<'_, '_> {
             };
             return Erasure::Refused { reason };
         }
+        self.progress.note("The erase has begun.");
         self.progress.begin(None);
         self.progress.working_on("erasing");
         // A module may show its idle state for a moment before it begins.

@@ -39,6 +39,7 @@ pub(crate) struct LogFiles<'a> {
     station: Option<&'a Station>,
     /// Each folder, or why the user's state folder is not known.
     folders: Result<Vec<PathBuf>, String>,
+    is_among_copies: bool,
     /// The name without its ending.
     stem: String,
     /// The JSON files that this log has taken, by the index of their folder.
@@ -74,11 +75,12 @@ impl Filing {
                 state_home().map(|home| vec![home.join(PLAIN_LOGS)]).map_err(|_| "HOME is not set".into())
             }
             Place::BesideCopies => Ok(folders.iter().map(|folder| folder.with_file_name(LOGS)).collect()),
-            Place::AmongCopies => Ok(folders.iter().map(|folder| free_or_folder(folder.join(LOGS))).collect()),
+            Place::AmongCopies => Ok(folders.iter().map(|folder| folder.join(LOGS)).collect()),
         };
         LogFiles {
             station: self.station.as_ref(),
             folders: log_folders,
+            is_among_copies: matches!(self.place, Place::AmongCopies),
             stem: format!("{}_{}", started.strftime("%Y%m%dT%H%M%SZ"), name.as_deref().unwrap_or("download")),
             taken: Vec::new(),
         }
@@ -111,6 +113,10 @@ impl LogFiles<'_> {
     /// Writes the log into each folder that takes it, and returns the first error.
     fn write(&mut self, log: &Log, station: Option<&Station>) -> anyhow::Result<()> {
         let folders = self.folders.clone().map_err(anyhow::Error::msg).context("there is no place for the log")?;
+        let folders: Vec<_> = folders
+            .into_iter()
+            .map(|folder| if self.is_among_copies { free_or_folder(folder) } else { folder })
+            .collect();
         let page = log.page();
         let document = WithPage { log, page_sha256: file_digest(page.as_bytes()) };
         let unsigned = serde_json::to_string_pretty(&document)? + "\n";

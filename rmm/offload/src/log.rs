@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use rmm_ground::{Address, Identity};
-use rmm_jobs::copy_out::{Contents, Copied, Findings, Listing, Outcome};
+use rmm_jobs::copy_out::{Contents, Copied, FaultEffect, Findings, Listing, Outcome};
 use rmm_jobs::{counted, printable};
 use serde::Serialize;
 
@@ -45,6 +45,9 @@ pub struct Log {
     /// Whether `problems` has one that is not about the erase or the log.
     #[serde(skip)]
     pub is_incomplete: bool,
+    /// Whether one of the `problems` is a flight that goes on past its entry.
+    #[serde(skip)]
+    pub has_lost_flight: bool,
     /// The paths of the log's JSON files. The log itself lacks this.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub logs: Vec<String>,
@@ -96,7 +99,7 @@ pub enum Erasure {
     Erased {
         time: Timestamp,
     },
-    /// No erase was begun, so the cartridge is as it was.
+    /// No erase was begun.
     Refused {
         reason: String,
     },
@@ -125,7 +128,7 @@ impl Erasure {
 
     fn problem(&self) -> Option<String> {
         match self {
-            Self::Refused { reason } => Some(format!("the cartridge was not erased, and is as it was: {reason}")),
+            Self::Refused { reason } => Some(format!("the cartridge was not erased by this download: {reason}")),
             Self::Failed { reason } => Some(format!("the copies are verified, but the erase has failed: {reason}")),
             _ => None,
         }
@@ -183,6 +186,7 @@ impl Log {
             reconnections: 0,
             problems: Vec::new(),
             is_incomplete: true,
+            has_lost_flight: listing.faults.iter().any(|fault| fault.effect == FaultEffect::LostFlight),
             logs: Vec::new(),
         }
     }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{bail, ensure};
 use rmm_ground::{Address, Wire};
 use rmm_jobs::Progress;
-use rmm_os::file::FileSystem;
+use rmm_os::file::{FileId, FileSystem};
 use rmm_sanitize::Particulars;
 use rmm_volume::{Choice, Naming};
 
@@ -85,6 +85,13 @@ impl Order {
         let places: Vec<_> = self.folders.iter().map(|folder| real_path(folder)).collect();
         for (index, (folder, place)) in self.folders.iter().zip(&places).enumerate() {
             ensure!(!places[..index].contains(place), "{} is named twice, and would be one copy", folder.display());
+            if let Some(other) = places[..index].iter().position(|other| device_of(other) == device_of(place)) {
+                progress.warn(&format!(
+                    "{} is on the same disk as {}",
+                    folder.display(),
+                    self.folders[other].display()
+                ));
+            }
             if self.erase.is_some() && is_in_memory(place) {
                 progress.warn(&format!("{} is in memory, so its copy will not outlast a restart", folder.display()));
             }
@@ -105,6 +112,10 @@ fn real_path(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let resolve = |base: &Path| Some(base.canonicalize().ok()?.join(absolute.strip_prefix(base).ok()?));
     absolute.ancestors().find_map(resolve).unwrap_or_else(|| absolute.clone())
+}
+
+fn device_of(path: &Path) -> Option<u64> {
+    path.ancestors().find_map(|base| base.metadata().ok()).map(|existing| FileId::of(&existing).file_system)
 }
 
 fn is_in_memory(path: &Path) -> bool {

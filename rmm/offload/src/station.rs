@@ -41,7 +41,7 @@ impl DownloadStation {
             let address = &self.order.modules[index];
             let mut link = Link::new(address.clone(), self.order.wire, self.order.retries, &progress[index]);
             let listing = link.list()?;
-            Ok(Preview { identity: control::identify(address, &mut link), listing })
+            Ok(Preview { identity: control::identify(address, &mut link).0, listing })
         })
     }
 

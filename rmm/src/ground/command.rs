@@ -134,8 +134,8 @@ impl Commands {
                         reply["ok"] = ending.failure.is_none().into();
                         reply["status"] = status.into();
                     }
-                    (None, Some(status)) => output::print(status)?,
-                    (None, None) => {}
+                    (None, Some(status)) if status != text.trim() => output::print(status)?,
+                    (None, _) => {}
                 }
                 failure = ending.failure;
             }

@@ -18,7 +18,7 @@ use crate::config::Config;
 use crate::output::{self, Verdict};
 use crate::{cli, power_cycle};
 use progress::ProgressLines;
-pub use subject::ask_to_type;
+pub use subject::{ask_to_type, is_typed};
 
 pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
     ensure!(!arguments.sealed.review, "--review is for a module; a medium's blocks are reviewed with `rmm review`");

@@ -107,22 +107,27 @@ pub fn warn_of_limits(subject: &Subject, options: &Options) {
 /// Asks the user to type the medium's serial number, or its name if it has none. Fails if the answer differs.
 pub fn ask_for_identity(subject: &Subject) -> anyhow::Result<()> {
     match &subject.identity.description.serial {
-        Some(serial) => ask_to_type("its serial number", serial),
-        None => ask_to_type("its name", &subject.file_name()),
+        Some(serial) => ask_to_type("serial number", serial),
+        None => ask_to_type("name", &subject.file_name()),
     }
 }
 
-/// Fails unless the user types `expected`, which `identifier_kind` describes, as in "its name".
+/// Fails unless the user types `expected`, which is an identifier of this kind.
 pub fn ask_to_type(identifier_kind: &str, expected: &str) -> anyhow::Result<()> {
-    write!(io::stderr(), "To go on, type {identifier_kind} ({}): ", expected.escape_debug())?;
+    ensure!(
+        is_typed(&format!("its {identifier_kind}"), expected)?,
+        "that is not its {identifier_kind}, so nothing was erased; --yes skips this question"
+    );
+    Ok(())
+}
+
+/// Asks for `expected`, which `description` names, and returns whether the user types it.
+pub fn is_typed(description: &str, expected: &str) -> io::Result<bool> {
+    write!(io::stderr(), "To go on, type {description} ({}): ", expected.escape_debug())?;
     let mut typed = Vec::new();
     io::stdin().lock().take(4096).read_until(b'\n', &mut typed)?;
     if !typed.ends_with(b"\n") {
         writeln!(io::stderr())?;
     }
-    ensure!(
-        typed.trim_ascii() == expected.as_bytes(),
-        "that is not {identifier_kind}, so nothing was erased; --yes skips this question"
-    );
-    Ok(())
+    Ok(typed.trim_ascii() == expected.as_bytes())
 }

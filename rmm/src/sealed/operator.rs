@@ -68,8 +68,8 @@ impl Operator for Keyboard {
         output::note(format_args!("Sanitizing destroys everything on {}", describe(module)));
         match module.identity().serial {
             _ if self.is_confirmed => Ok(()),
-            Some(serial) => ask_to_type("its serial number", &serial),
-            None => ask_to_type("its address", &module.name),
+            Some(serial) => ask_to_type("serial number", &serial),
+            None => ask_to_type("address", &module.name),
         }
     }
 

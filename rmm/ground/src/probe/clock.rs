@@ -218,7 +218,7 @@ impl ClockCheck {
         let gross_error = span * GROSS_ERROR_PPM / 1e6;
         let has_begun_a_year = most_gain < -300.0 * MILLIS_PER_DAY as f64;
         if least_gain > gross_error || (most_gain < -gross_error && !has_begun_a_year) {
-            let detail = format!("it gained {least_gain:+.1} to {most_gain:+.1} ms in {:.1} s", span / 1e3);
+            let detail = format!("it has drifted by {least_gain:+.1} to {most_gain:+.1} ms in {:.1} s", span / 1e3);
             findings.fail(Rule::ClockRate, detail);
         } else {
             findings.skip(Rule::ClockRate, "needs hours, and a temperature chamber");

@@ -48,7 +48,9 @@ pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> 
         pass_if(is_expected_port, format!("port {port}"))
     };
     findings.check(Rule::TelnetPort, port());
-    findings.check(Rule::TelnetOption, refuses_option(at));
+    // A recorder has been found on another port than a module's.
+    let port = telnet.stream.peer_addr().ok().map(|peer| peer.port());
+    findings.check(Rule::TelnetOption, refuses_option(&at.with_port(port)));
     Some(telnet)
 }
 

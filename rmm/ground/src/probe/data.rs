@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use rmm_jobs::copy_out::{FaultEffect, Listing, Original};
+use rmm_jobs::copy_out::{Listing, Original};
 use rmm_jobs::{Progress, counted};
 
 use super::findings::{Findings, pass_if};
@@ -17,9 +17,8 @@ use crate::source::{self, FileService, Wire};
 
 /// How many bytes are fetched over each wire, unless all are.
 const USUAL_AMOUNT: u64 = 256 << 20;
-/// A rate is judged only if it was measured over this many bytes, or this many seconds.
-const MIN_MEASURED_BYTES: u64 = 8 << 20;
-const MIN_MEASURED_SECONDS: f64 = 0.5;
+/// Fewer bytes than this show the link's delay, and not its rate.
+const MIN_MEASURED_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Data {
@@ -111,7 +110,7 @@ fn open_disk(address: &crate::Address, findings: &mut Findings) -> Option<(Remot
 }
 
 fn judge_ftp_directory(listing: &Listing, findings: &mut Findings) {
-    match listing.faults.iter().find(|fault| fault.effect != FaultEffect::Harmless) {
+    match listing.faults.iter().find(|fault| fault.is_problem()) {
         Some(fault) => findings.fail(Rule::DirectorySound, &fault.text),
         None => findings.skip(Rule::DirectorySound, "FTP does not show the directory"),
     }
@@ -185,8 +184,7 @@ fn judge_fetched(fetched: &[Fetched], options: &ProbeOptions<'_>, findings: &mut
     }
     let rates: Vec<_> = fetched.iter().map(|it| format!("{}: {}", it.throughput.wire, it.throughput)).collect();
     let rates = rates.join("; ");
-    let is_measured =
-        |it: &Fetched| it.throughput.bytes >= MIN_MEASURED_BYTES || it.throughput.seconds >= MIN_MEASURED_SECONDS;
+    let is_measured = |it: &Fetched| it.throughput.bytes >= MIN_MEASURED_BYTES;
     match options.min_rate {
         None => findings.skip(Rule::Rate, "the standard sets no rate, so give --min-rate"),
         Some(_) if !fetched.iter().all(is_measured) => {

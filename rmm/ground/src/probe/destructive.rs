@@ -84,6 +84,11 @@ fn list(address: &Address) -> anyhow::Result<(Box<dyn FileService>, Vec<Original
 fn store_configuration(at: &Endpoint, reading: &Address, setup: &[u8], findings: &mut Findings) -> bool {
     let store = || {
         let mut ftp = Ftp::open(at)?;
+        // A server may have its files in one folder that is named after the volume.
+        let entries = ftp.list_folder()?;
+        if let ([], [folder]) = (&entries.files[..], &entries.folders[..]) {
+            ftp.change_folder(&format!("CWD {folder}"))?;
+        }
         for file in [ConfigurationFile::SetupRmm, ConfigurationFile::Save(15)] {
             ftp.store(file.name().as_str(), setup)?;
         }

@@ -145,6 +145,8 @@ impl Probe {
             started,
             version: env!("CARGO_PKG_VERSION"),
             has_read_data,
+            lacks_rate: options.min_rate.is_some()
+                && findings.verdict_on(Rule::Rate).is_none_or(|it| it == Verdict::NotTested),
             throughput: data.throughput,
             findings: findings.list(),
             left_out: findings.gaps,

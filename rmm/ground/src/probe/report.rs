@@ -20,6 +20,8 @@ pub struct Acceptance {
     pub version: &'static str,
     /// Whether any of the cartridge's data have come over any wire.
     pub has_read_data: bool,
+    /// Whether a least rate was asked for, and could not be judged.
+    pub lacks_rate: bool,
     pub throughput: Vec<Throughput>,
     /// Why much was not tested.
     pub left_out: Vec<String>,
@@ -59,7 +61,7 @@ impl Acceptance {
 
     /// Whether no rule has failed, and the module has shown that it gives data.
     pub fn has_passed(&self) -> bool {
-        self.count(Verdict::Fail) == 0 && self.has_read_data
+        self.count(Verdict::Fail) == 0 && self.has_read_data && !self.lacks_rate
     }
 
     /// The counts, and why much was left out.
@@ -71,6 +73,8 @@ impl Acceptance {
         }
         if failed == 0 && !self.has_read_data {
             line += ". No data were read, so this is NO pass";
+        } else if failed == 0 && self.lacks_rate {
+            line += ". The rate was not measured, so this is NO pass";
         }
         line
     }
@@ -79,6 +83,7 @@ impl Acceptance {
     pub fn html(&self) -> String {
         let (class, headline) = match self.count(Verdict::Fail) {
             0 if !self.has_read_data => ("fail", "Not accepted: the module has given no data.".to_owned()),
+            0 if self.lacks_rate => ("fail", "Not accepted: the rate could not be measured.".to_owned()),
             0 if !self.left_out.is_empty() => ("skipped", "No rule has failed, but much was left out.".to_owned()),
             0 => ("pass", "The module has passed every rule that was tested.".to_owned()),
             failed => ("lost", format!("Not accepted: the module has failed {}.", counted(failed, "rule"))),

@@ -111,10 +111,13 @@ impl Copy {
         let is_short = fs::metadata(path).is_ok_and(|file| (1..original.size.unwrap_or(0)).contains(&file.len()));
         let may_grow = is_short && folder.sums.get(path).is_some();
         let stage = if folder.is_download { existing_stage.or(Some(Stage::Partial)) } else { existing_stage };
-        let output = match stage {
+        let mut output = match stage {
             Some(stage) => CopyFile::Named(open_named(&stage.path_of(path), stage != Stage::Finished || may_grow)?),
             None => CopyFile::Nameless(NewFile::in_folder(&folder.path).map_err(Failure::writing(path))?),
         };
+        if folder.is_download {
+            output.contents().use_small_buffers();
+        }
         Ok(Self { may_grow, ..Self::of(folder.index, path, output, stage) })
     }
 

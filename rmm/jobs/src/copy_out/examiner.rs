@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use rmm_media::{BlockSize, Storage};
+use rmm_media::{BlockSize, Storage, WriteBehind};
+use rmm_os::direct;
 use rmm_os::file::FileAt;
 
 use super::Original;
@@ -18,6 +19,9 @@ use super::sums::sum_of;
 
 /// A shorter file is examined when it is whole, which costs less than two threads.
 const MIN_SIZE_TO_FOLLOW: u64 = 4 << 20;
+const RELEASE_STEP: u64 = 8 << 20;
+/// Only synced pages can be released, and the inspection may be a little behind.
+const RELEASE_LAG: u64 = WriteBehind::MAX_UNSYNCED.next_multiple_of(RELEASE_STEP);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 /// How far a copy is known to match its original.
@@ -49,6 +53,18 @@ impl GrowingFile {
     pub fn finished(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
         Ok(Self { size: file.metadata()?.len(), file, arrival: None })
+    }
+
+    /// Gives the system back the cache of what lies well before `offset`. A long flight would otherwise push all else
+    /// out of the memory, and fresh pages cost more than reused ones.
+    pub fn release_cache_behind(&self, offset: u64) {
+        if self.arrival.is_some()
+            && offset.is_multiple_of(RELEASE_STEP)
+            && let Some(start) = offset.checked_sub(RELEASE_LAG + RELEASE_STEP)
+        {
+            // The cache changes only the speed.
+            let _ = direct::drop_cached_range(&self.file, start..start + RELEASE_STEP);
+        }
     }
 
     fn wait_and_read(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
@@ -125,7 +141,7 @@ impl Follower {
         let copy = Arc::new(GrowingFile { file, size, arrival: Some(arrival.clone()) });
         let guard = AbandonOnDrop(arrival);
         let shared_copy = copy.clone();
-        let summing = thread::Builder::new().name("sum".into()).spawn(move || sum_of(&*shared_copy)).ok()?;
+        let summing = thread::Builder::new().name("sum".into()).spawn(move || sum_of(&shared_copy)).ok()?;
         let original = original.clone();
         let inspect = move || Findings::of(&*copy, &original, block_size);
         let inspecting = thread::Builder::new().name("inspect".into()).spawn(inspect).ok()?;

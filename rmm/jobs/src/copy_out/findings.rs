@@ -122,6 +122,11 @@ impl Findings {
         lines
     }
 
+    /// Whether the file ends within a packet.
+    pub fn is_torn(&self) -> bool {
+        self.faults.iter().any(|fault| fault.kind == FaultKind::CutEnd)
+    }
+
     pub fn fault_count(&self) -> u64 {
         self.faults.len() as u64 + self.faults_not_listed
     }

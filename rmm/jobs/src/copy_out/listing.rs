@@ -33,9 +33,18 @@ pub struct ListingFault {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FaultEffect {
     Harmless,
+    /// The source cannot show its directory, so a fault that hides data would go unseen.
+    Unchecked,
     /// The directory has lost a flight or its end, which the files and the rests of the listing have between them.
     LostFlight,
     MayHideData,
+}
+
+impl ListingFault {
+    /// Whether a copy of the listed files is known to lack data, or is likely to.
+    pub fn is_problem(&self) -> bool {
+        matches!(self.effect, FaultEffect::LostFlight | FaultEffect::MayHideData)
+    }
 }
 
 impl Listing {
@@ -113,10 +122,10 @@ impl Listing {
     /// Warns of every fault, and returns those for which the copies may lack data.
     pub fn report_faults(&self, progress: &dyn Progress) -> Vec<Problem> {
         let mut problems = Vec::new();
-        for ListingFault { text, effect } in &self.faults {
-            progress.warn(text);
-            if *effect != FaultEffect::Harmless {
-                problems.push(Problem::Directory(text.clone()));
+        for fault in &self.faults {
+            progress.warn(&fault.text);
+            if fault.is_problem() {
+                problems.push(Problem::Directory(fault.text.clone()));
             }
         }
         problems

@@ -19,6 +19,7 @@ mod transfer;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rmm_os::file::FileId;
 use rmm_volume::{Choice, Naming};
 
 use crate::Progress;
@@ -64,6 +65,13 @@ pub struct Copied {
 }
 
 impl Copied {
+    /// Whether two of the copies are one file under two names.
+    pub fn has_linked_copies(&self) -> bool {
+        let id = |copy: &FinishedCopy| Some(FileId::of(&copy.path.metadata().ok()?));
+        let ids: Vec<_> = self.copies.iter().filter_map(id).collect();
+        ids.iter().enumerate().any(|(index, id)| ids[..index].contains(id))
+    }
+
     /// The path of the first copy.
     pub fn path(&self) -> &Path {
         self.copies.first().map_or(Path::new(""), |copy| &copy.path)
@@ -74,6 +82,8 @@ impl Copied {
 pub enum Problem {
     /// The directory has this fault, which may hide data.
     Directory(String),
+    /// The source is a recorder that is recording.
+    StillRecording,
     /// One of several folders cannot be opened.
     Folder(Failure),
     File {
@@ -93,6 +103,9 @@ impl Problem {
     pub fn sentence(&self, copied: &str) -> String {
         match self {
             Self::Directory(fault) => fault.clone(),
+            Self::StillRecording => {
+                "the module is recording, so its last file is not finished; send .STOP, and run it again".into()
+            }
             Self::Folder(failure) => format!("one folder has got no copy: {failure}"),
             Self::File { name, failure: failure @ Failure::Unreadable { .. } } => {
                 format!("{name} was not {copied} whole: {failure}")

@@ -38,6 +38,11 @@ pub(super) fn open_own_folder(
     rules: NamingRules<'_>,
     originals: &mut dyn Originals,
 ) -> Result<Folder, Failure> {
+    // An empty cartridge puts nothing into a folder, and so needs none of its own.
+    let first = parent.join(series.name(1));
+    if rules.files.is_empty() && first.is_dir() {
+        return Folder::look_at(index, &first, rules);
+    }
     let mut matcher = Matcher { files: rules.files, originals, last_start: None };
     let mut taken = BTreeSet::new();
     for number in series.numbers_in(parent) {

@@ -63,13 +63,14 @@ pub(super) fn name_of(path: &Path) -> String {
 }
 
 /// The SHA-256 of all of `file`, in hexadecimal.
-pub(super) fn sum_of(file: &dyn Storage) -> io::Result<String> {
+pub(super) fn sum_of(file: &GrowingFile) -> io::Result<String> {
     let mut digest = Sha256::new();
     let mut buffer = Vec::new();
     for part in chunks(0..file.size(), READ_SIZE) {
         buffer.resize((part.end - part.start) as usize, 0);
         file.read_at(&mut buffer, part.start)?;
         digest.update(&buffer);
+        file.release_cache_behind(part.end);
     }
     Ok(hex::encode(digest.finalize()))
 }

@@ -5,7 +5,7 @@ mod printing;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, ValueEnum};
 use rmm_ground::Address;
@@ -14,7 +14,7 @@ use rmm_offload::{DownloadStation, EraseOrder, Order, Preview};
 use super::discover::{Discover, telnet_of};
 use crate::cli::{Cli, FileSelection, Signer};
 use crate::output::{self, Terminal, Verdict, counted};
-use crate::sanitize::ask_to_type;
+use crate::sanitize::is_typed;
 use crate::sealed::names_a_module;
 use printing::ModuleProgress;
 
@@ -96,7 +96,7 @@ impl Download {
             _ => exit_with_usage(ErrorKind::MissingRequiredArgument, "give a <HOST> and a <FOLDER>".into()),
         };
         let hosts: Vec<_> = hosts.iter().map(|host| host.to_string_lossy().into_owned()).collect();
-        let may_lack_folder = self.erase || self.discover || hosts.len() > 1;
+        let may_lack_folder = self.erase || self.verify || self.discover || hosts.len() > 1 || !self.also.is_empty();
         if may_lack_folder && names_a_module(folder) {
             let message = format!("the last word is the <FOLDER>, and {} looks like a module", folder.display());
             exit_with_usage(ErrorKind::MissingRequiredArgument, message);
@@ -128,13 +128,20 @@ impl Download {
 }
 
 fn discover(targets: Vec<String>) -> anyhow::Result<Vec<Address>> {
+    let host_count = targets.iter().filter(|target| !target.contains('/')).count();
     let found = Discover::of(targets).search()?;
     ensure!(!found.is_empty(), "no RMM answered; `rmm discover` has more ways to search");
     output::note(format_args!("Found {}.", counted(found.len(), "module")));
+    if found.len() < host_count {
+        output::warn(format_args!("you have named {host_count} hosts, so some have not answered"));
+    }
     Ok(found.iter().map(|module| Address::Module(telnet_of(module))).collect())
 }
 
 fn ask_before_erasing(order: &Order, previews: &[anyhow::Result<Preview>]) -> anyhow::Result<()> {
+    if let [Err(error)] = previews {
+        bail!("{error:#}");
+    }
     output::note("Once its copies are verified, each of these cartridges will be erased:");
     for (module, preview) in order.modules.iter().zip(previews) {
         let description = match preview {
@@ -144,5 +151,6 @@ fn ask_before_erasing(order: &Order, previews: &[anyhow::Result<Preview>]) -> an
         output::note(format_args!("  {}  {description}", module.name()));
     }
     ensure!(previews.iter().any(Result::is_ok), "no cartridge can be listed");
-    ask_to_type("the word", "erase")
+    ensure!(is_typed("the word", "erase")?, "nothing was downloaded or erased; --yes skips this question");
+    Ok(())
 }

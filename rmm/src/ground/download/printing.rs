@@ -150,7 +150,14 @@ fn print_summary(log: &Log, prefix: impl Display) {
         line += &format!(" and {}", counted(log.folders.len() - 1, "more folder"));
     }
     if log.is_incomplete {
-        line += ". The copy is NOT complete; another run keeps what is here";
+        let copy = if log.folders.len() > 1 { "At least one copy" } else { "The copy" };
+        line += &format!(". {copy} is NOT complete; another run keeps what is here");
+    }
+    if log.has_lost_flight {
+        output::note(format_args!(
+            "{prefix}The directory has lost a flight or its end, which is copied up to its last sure packet. With --erase, \
+             the bytes behind that are saved too, and the copy counts as complete."
+        ));
     }
     output::note(line);
     if log.verified && log.was_asked_to_verify {
