@@ -285,9 +285,7 @@ class Bench:
                 "download over iSCSI": lambda rmm: rmm.run("download", f"iscsi://127.0.0.1:{module.iscsi}", self.out),
             }
             self.read_with_dd()
-            # The release does not inspect what it downloads.
-            peers: dict[str, Work] = {"curl and a sync": with_curl}
-            seconds = self.measure(commands, peers, lambda: empty(self.out), share_of_release=None)
+            seconds = self.measure(commands, {"curl and a sync": with_curl}, lambda: empty(self.out))
         for name in commands:
             self.compare(Group.PEERS, seconds, name, "curl and a sync", 1)
 
