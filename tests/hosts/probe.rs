@@ -64,16 +64,18 @@ fn the_probe_fails_tgt_only_on_its_name_its_bursts_and_its_lun_as_root() {
     );
 }
 
-#[test]
-fn the_probe_fails_a_device_that_only_prompts() {
-    let scratch = Scratch::new();
+/// Probes a device that has only Telnet. It answers E 00, but hangs up at the commands that `hangs_up_at` picks.
+fn probe_bare_device(hangs_up_at: fn(&[u8]) -> bool) -> Ran {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port().to_string();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().take(8).map(Result::unwrap) {
             std::thread::spawn(move || {
                 let mut reply = &b"*"[..];
-                while stream.write_all(reply).is_ok() && stream.read(&mut [0; 99]).is_ok_and(|count| count > 3) {
+                let mut command = [0; 99];
+                while stream.write_all(reply).is_ok()
+                    && stream.read(&mut command).is_ok_and(|count| count > 3 && !hangs_up_at(&command[..count]))
+                {
                     reply = b"E 00\r\n*";
                 }
             });
@@ -81,8 +83,25 @@ fn the_probe_fails_a_device_that_only_prompts() {
     });
     let silent = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
     let ports = ["--ftp-port", &silent, "--iscsi-port", &silent, "--slp-port", &silent];
-    let report =
-        scratch.rmm([&["probe", &format!("127.0.0.1:{port}"), "--json"][..], &ports].concat()).fails(1, "E 00").json();
+    Scratch::new().rmm([&["probe", &format!("127.0.0.1:{port}"), "--json"][..], &ports].concat())
+}
+
+#[test]
+fn a_command_without_a_reply_fails_alone_and_two_in_a_row_end_the_commands() {
+    let detail = |report: &Value, command: &str| {
+        let mut findings = report["findings"].as_array().unwrap().iter();
+        findings.find(|it| it["requirement"].as_str().unwrap().contains(command)).unwrap()["detail"].clone()
+    };
+    let report = probe_bare_device(|command| command.starts_with(b".IRIG106")).fails(1, "E 00").json();
+    assert_eq!(detail(&report, ".IRIG106"), "the module closed the connection");
+    assert_eq!(detail(&report, ".BBLIST"), "E 00");
+    let report = probe_bare_device(|command| command.starts_with(b".I")).fails(1, "stopped answering").json();
+    assert_eq!(detail(&report, ".BBLIST"), "Telnet has stopped answering");
+}
+
+#[test]
+fn the_probe_fails_a_device_that_only_prompts() {
+    let report = probe_bare_device(|_| false).fails(1, "E 00").json();
     let mut passed = with_verdict(&report, "pass");
     passed.retain(|requirement| !requirement.contains("ICMP"));
     assert_eq!(passed, ["A Telnet server answers"]);

@@ -16,6 +16,8 @@ const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) struct Telnet {
     pub stream: TcpStream,
     decoder: Decoder,
+    /// Whether a command has had no whole reply. That may yet come, and would be taken for the next command's.
+    is_out_of_step: bool,
 }
 
 impl Telnet {
@@ -24,7 +26,7 @@ impl Telnet {
             None => to.connect("Telnet", rmm_net::RECORDER_TELNET_PORT).map_err(|_| error),
             Some(_) => Err(error),
         })?;
-        let mut telnet = Self { stream, decoder: Decoder::default() };
+        let mut telnet = Self { stream, decoder: Decoder::default(), is_out_of_step: false };
         telnet.stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
         let mut greeting = Vec::new();
         while !greeting.contains(&b'*') {
@@ -59,6 +61,15 @@ impl Telnet {
 
     /// Sends `command` and `data`, and returns the reply without its prompt. `binary` is the length of a binary reply.
     pub fn ask(&mut self, command: &str, data: &[u8], binary: Option<usize>) -> Result<Vec<u8>> {
+        if self.is_out_of_step {
+            return Err(Error::Link("an earlier command has had no reply".into()));
+        }
+        let reply = self.exchange(command, data, binary);
+        self.is_out_of_step = reply.is_err();
+        reply
+    }
+
+    fn exchange(&mut self, command: &str, data: &[u8], binary: Option<usize>) -> Result<Vec<u8>> {
         self.stream.write_all(&encode(&[command.as_bytes(), b"\r\n", data].concat()))?;
         let mut reply = Vec::new();
         while reply.len() <= MAX_REPLY {
@@ -87,5 +98,24 @@ impl Telnet {
         let reply = self.ask_text(".TCPPORTS")?;
         let port = |field: usize| reply.split(',').nth(field)?.trim().parse().ok();
         Ok([port(1), port(2)])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_late_reply_is_not_taken_for_that_of_the_next_command() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        stream.set_read_timeout(Some(Duration::from_millis(10))).unwrap();
+        let mut module = listener.accept().unwrap().0;
+        let mut telnet = Telnet { stream, decoder: Decoder::default(), is_out_of_step: false };
+        assert_eq!(telnet.ask_text(".IRIG106").unwrap_err().to_string(), "the module did not answer in time");
+        module.write_all(b"17\r\n*").unwrap();
+        assert_eq!(telnet.ask_text(".BBLIST").unwrap_err().to_string(), "an earlier command has had no reply");
     }
 }

@@ -98,7 +98,7 @@ fn section(file: &LoggedFile) -> Html {
         Contents::Recording => ("pass", "sound"),
     };
     let mut summary = counted(file.size as usize, "byte");
-    if let (Some(start), Some(end)) = (findings.start, findings.end) {
+    if let Some((start, end)) = findings.start.zip(findings.end) {
         summary += &format!(", from {} to {}", start.strftime("%Y-%m-%d %H:%M:%S"), end.strftime("%H:%M:%S"));
     }
     summary += if file.verified { ". Read twice, and compared with each copy on its disk." } else { ". Read once." };

@@ -12,6 +12,10 @@ use crate::error::{Error, Result};
 use crate::telnet::Telnet;
 use crate::{Endpoint, error_code};
 
+const OVER_TELNET: [Part; 3] = [Part::Commands, Part::Clock, Part::Destructive];
+/// After so many commands in a row without a reply, no more are tried.
+const MAX_UNANSWERED: u32 = 2;
+
 type ReplyCheck = fn(&str) -> bool;
 
 const QUERIES: [(Rule, &str, ReplyCheck); 9] = [
@@ -38,7 +42,7 @@ fn is_status(reply: &str) -> bool {
 pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> {
     let connected = Telnet::connect(at).map(|telnet| (telnet, String::new()));
     let Some(mut telnet) = findings.require(Rule::TelnetAnswers, connected) else {
-        findings.leave_out(&[Part::Commands, Part::Clock, Part::Destructive], "there is no Telnet");
+        findings.leave_out(&OVER_TELNET, "there is no Telnet");
         return None;
     };
     let mut port = || {
@@ -72,9 +76,27 @@ fn refuses_option(at: &Endpoint) -> Result<String> {
     Err(Error::Refused("DO 200 got no WONT".into()))
 }
 
-pub(super) fn check(telnet: &mut Telnet, findings: &mut Findings) {
+/// Checks the replies, and returns a connection that is fit for more commands, if there is one.
+pub(super) fn check(mut telnet: Telnet, at: &Endpoint, findings: &mut Findings) -> Option<Telnet> {
+    let at = at.with_port(telnet.stream.peer_addr().ok().map(|peer| peer.port()).or(at.port));
+    let mut unanswered_in_a_row = 0;
     for (rule, command, is_valid_reply) in QUERIES {
         let reply = telnet.ask_text(command).map(|reply| reply.replace("\r\n", " | "));
+        unanswered_in_a_row = if reply.is_ok() { 0 } else { unanswered_in_a_row + 1 };
         findings.check(rule, reply.and_then(|reply| pass_if(is_valid_reply(&reply), reply)));
+        if unanswered_in_a_row == 0 {
+            continue;
+        }
+        // A module may take only one connection.
+        drop(telnet);
+        match (unanswered_in_a_row < MAX_UNANSWERED).then(|| Telnet::connect(&at)) {
+            Some(Ok(connected)) => telnet = connected,
+            _ => {
+                findings.fail(Rule::TelnetAnswers, format_args!("it has stopped answering at {command}"));
+                findings.leave_out(&OVER_TELNET, "Telnet has stopped answering");
+                return None;
+            }
+        }
     }
+    Some(telnet)
 }

@@ -86,7 +86,9 @@ fn store_configuration(at: &Endpoint, reading: &Address, setup: &[u8], findings:
         let mut ftp = Ftp::open(at)?;
         // A server may have its files in one folder that is named after the volume.
         let entries = ftp.list_folder()?;
-        if let ([], [folder]) = (&entries.files[..], &entries.folders[..]) {
+        if entries.files.is_empty()
+            && let [folder] = &entries.folders[..]
+        {
             ftp.change_folder(&format!("CWD {folder}"))?;
         }
         for file in [ConfigurationFile::SetupRmm, ConfigurationFile::Save(15)] {

@@ -104,9 +104,9 @@ impl Probe {
             }
             Address::Sbp2(_) => return Err(Error::Refused("the probe is for the Ethernet interface".into())),
             Address::Module(at) => {
-                let mut telnet = commands::connect(at, &mut findings);
+                let telnet = commands::connect(at, &mut findings);
+                let mut telnet = telnet.and_then(|telnet| commands::check(telnet, at, &mut findings));
                 if let Some(telnet) = &mut telnet {
-                    commands::check(telnet, &mut findings);
                     clock = ClockCheck::begin(telnet, self.may_write, &mut findings);
                 }
                 let [ftp, iscsi] = telnet.as_mut().and_then(|telnet| telnet.data_ports().ok()).unwrap_or_default();
