@@ -1,7 +1,11 @@
-// For the front panel. scripts/lint installs ESLint under target/tools.
+// For the front panel. scripts/setup installs ESLint under target/tools.
 
 import { createRequire } from "node:module";
 
 const require = createRequire(new URL("target/tools/node/", import.meta.url));
 
-export default [require("@eslint/js").configs.recommended, { languageOptions: { globals: require("globals").browser } }];
+export default [
+  { ignores: ["rmm/web/panel/vendor"] },
+  require("@eslint/js").configs.recommended,
+  { languageOptions: { globals: require("globals").browser } },
+];

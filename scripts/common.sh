@@ -5,6 +5,7 @@ tools=$PWD/target/tools
 export PATH=$tools/python/bin:$tools/qemu/usr/bin:$tools/peers/usr/sbin:$tools/peers/sbin:$PATH:/usr/sbin:/sbin
 QEMU_MODULE_DIR=$tools/qemu/usr/lib/$(uname -m)-linux-gnu/qemu
 export QEMU_MODULE_DIR
+export RMM_AXE=$tools/node/node_modules/axe-core/axe.min.js
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then

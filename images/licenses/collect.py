@@ -133,6 +133,14 @@ def describe(crates: list[Crate]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def describe_panel() -> str:
+    """The licence texts of the libraries that the front panel's page holds."""
+    lines = ["The front panel, which is built into the program rmm, holds the JavaScript libraries below."]
+    for file in sorted((REPOSITORY / "rmm/web/panel/vendor").glob("LICENSE-*")):
+        lines += ["", f" {file.name.removeprefix('LICENSE-')} ".center(100, "="), "", file.read_text("utf-8").strip()]
+    return "\n".join(lines) + "\n"
+
+
 def rust_notices() -> Path:
     sysroot = Path(output_of(RUSTC, "--print", "sysroot").strip())
     for pattern in RUST_NOTICES:
@@ -172,6 +180,7 @@ def collect(folder: Path, target: str) -> None:
     notices = rust_notices()
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "crates.txt").write_text(description, "utf-8")
+    (folder / "front-panel.txt").write_text(describe_panel(), "utf-8")
     shutil.copyfile(notices, folder / f"rust-standard-library{notices.suffix or '.txt'}")
     shutil.copyfile(HERE / "README.txt", folder / "README.txt")
     [libusb] = [crate for crate in crates if crate.name == "libusb1-sys"]

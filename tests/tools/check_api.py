@@ -9,12 +9,15 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-# The last eight are refused, and change nothing.
+# All but the first five are refused, and change nothing.
 BODIES = {
     "/api/command": {"command": ".STATUS"},
     "/api/discretes": {"enable": False},
     "/api/faults": {"seed": 1},
     "/api/scenario": {"steps": [{"at": 0}]},
+    "/api/faults/block": {"id": 1},
+    "/api/discretes/press": {"switch": "erase", "ticket": "stale"},
+    "/api/qualify": {"question": 1, "answer": "skip"},
     "/api/format": {"ticket": "stale"},
     "/api/sanitize": {"ticket": "stale"},
     "/api/accept": {"ticket": "stale", "operator": "A", "blocks": [{"id": 1}]},

@@ -1,6 +1,5 @@
 //! The API and the front panel.
 
 mod api;
-mod event_log;
 mod operator;
 mod panel;

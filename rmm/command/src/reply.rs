@@ -140,18 +140,31 @@ impl<I: Iterator<Item = String>> Read for LineReader<I> {
 /// The bytes of one reply, with its closing asterisk.
 pub struct Reply {
     body: Body,
-    is_error: bool,
+    failure: Option<Failure>,
 }
 
 impl Reply {
     pub(crate) fn new(result: Result<Body, Failure>, prompt: &'static [u8]) -> Self {
-        let is_error = result.is_err();
+        let failure = result.as_ref().err().copied();
         let body = result.unwrap_or_else(|failure| Body::line(failure.to_string()));
-        Self { body: Body { bytes: Box::new(body.bytes.chain(prompt)), ..body }, is_error }
+        Self { body: Body { bytes: Box::new(body.bytes.chain(prompt)), ..body }, failure }
     }
 
     pub fn is_error(&self) -> bool {
-        self.is_error
+        self.failure.is_some()
+    }
+
+    /// What the error code means, as a sentence.
+    #[doc(hidden)]
+    pub fn meaning(&self) -> Option<&'static str> {
+        Some(match self.failure? {
+            Failure::InvalidCommand => "There is no such command. `.HELP` lists them.",
+            Failure::InvalidParameter => "A parameter is wrong or missing. `.HELP` shows each command's form.",
+            Failure::InvalidMode => "The module cannot do that in its present state.",
+            Failure::NoMedia => "There is no cartridge, or it is not mounted.",
+            Failure::MediaFull => "The cartridge is full.",
+            Failure::CommandFailed => "The command has failed. The module's log has the cause.",
+        })
     }
 
     pub fn is_binary(&self) -> bool {

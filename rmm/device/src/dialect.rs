@@ -1,9 +1,10 @@
 //! The lawful ways in which another maker's module may differ from ours.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// A way to speak a protocol that its standard allows, and that the module does not use unless it is asked to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Dialect {

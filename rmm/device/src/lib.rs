@@ -33,7 +33,7 @@ pub use error::{Error, OpenError, Refusal};
 pub use health::{Health, HealthMonitor};
 pub use identity::{Identity, Label, LabelError};
 #[doc(hidden)]
-pub use media::{Acceptance, ClearKind, MediaEvent, SanitizedMedium, StartedSanitize};
+pub use media::{Acceptance, ClearKind, MediaEvent, Operation, SanitizedMedium, StartedSanitize};
 pub use media::{
     Added, Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
 };

@@ -24,8 +24,7 @@ pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> L
         bit: lamp(matches!(status.state, State::Bit(_))),
         declassify: match status.state {
             State::Sanitize(_) => Lamp::Flash,
-            // An empty bay must not look like a pass.
-            state => lamp(state == State::SanitizePassed && !is_unready),
+            _ => lamp(media.is_sanitized() && !is_unready),
         },
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use rmm_device::recorder::Action;
 use rmm_device::{Error, Media};
-use rmm_journal::Journal;
+use rmm_journal::{Host, Journal};
 
 pub use gpio::{Lines, Running};
 pub use interlock::Interlock;
@@ -30,6 +30,23 @@ pub fn carry_out(
         Action::Erase => media.erase().map(drop),
         Action::Declassify => media.sanitize(Default::default()).map(drop),
     };
+    note_outcome(action, result, journal)
+}
+
+/// Like [`carry_out`] for ERASE and DECLASSIFY, but refuses if the media has changed since `ticket`.
+#[doc(hidden)]
+pub fn clear_if_unchanged(action: Action, ticket: &str, media: &Arc<Media>, journal: &Journal) -> Result<(), Error> {
+    let clear = || {
+        if action == Action::Declassify {
+            media.sanitize_as(Default::default(), &Default::default(), media.check_unchanged(ticket)?)
+        } else {
+            media.erase_if_unchanged(ticket, &Host::default())
+        }
+    };
+    note_outcome(action, clear().map(drop), journal)
+}
+
+fn note_outcome(action: Action, result: Result<(), Error>, journal: &Journal) -> Result<(), Error> {
     match &result {
         Ok(()) => journal.note(format_args!("discrete {action:?}: done")),
         Err(error) => journal.note(format_args!("discrete {action:?}: refused: {error}")),

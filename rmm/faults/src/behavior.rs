@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rmm_device::Simulated;
 use rmm_net::Shaper;
+use schemars::JsonSchema;
 use serde::de::{self, MapAccess};
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +14,7 @@ use crate::{Dialect, Error, Span};
 const MAX_ERASE_DURATION: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The active faults of the module's behavior.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, JsonSchema, Serialize)]
 #[non_exhaustive]
 pub struct BehaviorFaults {
     /// The number of replies to `.STATUS` that are still to show state 09.
@@ -41,7 +42,7 @@ impl BehaviorFaults {
 
 /// A change to [`BehaviorFaults`]. Begin with the default, and set fields. A field that is `None` leaves its fault
 /// unchanged.
-#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct BehaviorChange {

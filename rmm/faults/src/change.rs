@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rmm_media::{BlockFault, FaultKind};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, Error, Rate, Span};
@@ -13,7 +14,7 @@ const MAX_DRIFT_PPM: f64 = 100_000.0;
 pub(crate) const MAX_FAULTY_BLOCKS: usize = 16_384;
 
 /// The faults that are currently active.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, JsonSchema, Serialize)]
 pub struct Faults {
     pub seed: u64,
     pub blocks: Vec<BlockFault>,
@@ -33,9 +34,10 @@ pub struct Faults {
 }
 
 /// A request to give `fault` to `count` randomly chosen blocks.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct RandomBlocks {
+    #[schemars(range(max = MAX_FAULTY_BLOCKS))]
     pub count: usize,
     pub fault: FaultKind,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -43,7 +45,7 @@ pub struct RandomBlocks {
 }
 
 /// A change to the active faults. A field that is `None` leaves its fault unchanged.
-#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Change {
     /// The time of this change, measured from the start of its scenario.
@@ -61,13 +63,19 @@ pub struct Change {
     pub pulled: Option<bool>,
     pub low_battery: Option<bool>,
     pub bit_fails: Option<bool>,
+    #[schemars(range(min = -MAX_DRIFT_PPM, max = MAX_DRIFT_PPM))]
     pub clock_drift_ppm: Option<f64>,
+    /// How late each reply begins, in seconds. At most 600.
     pub reply_delay: Option<Span>,
+    /// Up to this much more delay, at random.
     pub reply_jitter: Option<Span>,
     pub rate_limit: Option<Rate>,
     pub drop_after_bytes: Option<Bytes>,
+    /// How many connections are dropped. The default is 1.
     pub drop_count: Option<u64>,
+    #[schemars(range(min = 0, max = 100))]
     pub busy_percent: Option<f64>,
+    /// How many of the next SCSI commands get BUSY.
     pub busy_count: Option<u64>,
 }
 

@@ -8,6 +8,7 @@ mod change;
 mod compat;
 mod injector;
 mod scenario;
+mod schemas;
 mod step;
 mod stream;
 mod units;

@@ -1,5 +1,6 @@
 //! Scenarios: fault changes that are applied at set times.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{Change, Error, Step};
@@ -7,12 +8,14 @@ use crate::{Change, Error, Step};
 const MAX_STEPS: usize = 10_000;
 
 /// The contents of a scenario file: a random seed and timed steps.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
+#[schemars(rename = "Scenario")]
 pub struct Script {
     pub seed: u64,
     #[serde(rename = "step", alias = "steps")]
+    #[schemars(rename = "steps", length(min = 1, max = MAX_STEPS))]
     pub steps: Vec<Step>,
 }
 

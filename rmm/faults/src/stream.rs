@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::units::NumberOrText;
@@ -24,13 +25,18 @@ impl TryFrom<NumberOrText> for TimeStep {
 }
 
 /// A change to [`StreamFaults`]. A field that is `None` leaves its fault unchanged.
-#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StreamChange {
+    #[schemars(range(min = 0, max = 100))]
     pub loss_percent: Option<f64>,
+    #[schemars(range(min = 0, max = 100))]
     pub repeat_percent: Option<f64>,
+    #[schemars(range(min = 0, max = 100))]
     pub reorder_percent: Option<f64>,
+    #[schemars(range(min = 0, max = 100))]
     pub bad_checksum_percent: Option<f64>,
+    #[schemars(range(min = 0, max = 100))]
     pub bad_header_percent: Option<f64>,
     pub silent_channels: Option<BTreeSet<u16>>,
     /// A time jump that is added to the earlier jumps.

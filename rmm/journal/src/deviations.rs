@@ -1,6 +1,7 @@
 //! A bounded list of the hosts' deviations from the rules.
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::Rule;
@@ -10,7 +11,8 @@ const MAX_PER_RULE: usize = 50;
 const OTHERS: &str = "others";
 
 /// One kind of deviation by one host, with the number of times that it occurred.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, JsonSchema, Serialize)]
+#[schemars(rename = "Finding")]
 pub struct Deviation {
     #[serde(flatten)]
     pub rule: Rule,
@@ -19,7 +21,9 @@ pub struct Deviation {
     pub host: String,
     pub detail: String,
     pub count: u64,
+    #[schemars(with = "String", extend("format" = "date-time"))]
     pub first: Timestamp,
+    #[schemars(with = "String", extend("format" = "date-time"))]
     pub last: Timestamp,
 }
 

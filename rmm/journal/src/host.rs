@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::journal::log_safe;
@@ -17,13 +18,14 @@ use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try, Work};
 /// The id of the operator's connections, which do not count as sessions.
 pub(crate) const OPERATOR: u64 = 0;
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, JsonSchema, Serialize)]
 pub struct Session {
     pub id: u64,
     pub service: &'static str,
     pub peer: Arc<str>,
     /// The name under which the host logged in.
     pub name: Option<String>,
+    #[schemars(with = "String", extend("format" = "date-time"))]
     pub since: Timestamp,
     pub bytes_sent: u64,
     pub bytes_received: u64,

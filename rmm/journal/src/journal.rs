@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::watch;
 
@@ -24,8 +25,9 @@ const MAX_TEXT: usize = 300;
 /// The rules that are about one kind of request, and not about their whole service.
 const SINGLE_REQUEST_RULES: [Rule; 2] = [Rule::COMMAND_ENDING, Rule::FTP_TYPE];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
+#[schemars(rename = "EventKind")]
 pub enum Kind {
     Connect,
     Request,
@@ -36,10 +38,11 @@ pub enum Kind {
 }
 
 /// A line of the transcript.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, JsonSchema, Serialize)]
 pub struct Event {
     /// The event's number, counted from 1.
     pub id: u64,
+    #[schemars(with = "String", extend("format" = "date-time"))]
     pub time: Timestamp,
     pub kind: Kind,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -78,7 +81,7 @@ pub(crate) fn log_safe(text: impl Display) -> String {
 }
 
 /// One service's totals since the start.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[derive(Clone, Copy, Debug, Default, JsonSchema, Serialize)]
 pub struct Traffic {
     pub sessions: u64,
     pub open: u64,
@@ -98,6 +101,7 @@ impl Traffic {
 struct Events {
     recent: VecDeque<Arc<Event>>,
     transcript: Option<TranscriptWriter>,
+    redactions: u64,
 }
 
 #[derive(Default)]
@@ -224,7 +228,37 @@ impl Journal {
             }
         }
         self.verdicts.lock().redact();
+        self.events.lock().redactions += 1;
         self.note("sanitize: the earlier events have lost their details");
+    }
+
+    /// How often [`Self::redact`] has run. Whoever keeps events must drop them when this changes.
+    #[doc(hidden)]
+    pub fn redactions(&self) -> u64 {
+        self.events.lock().redactions
+    }
+
+    /// How many of the first events are no longer in memory.
+    #[doc(hidden)]
+    pub fn forgotten_events(&self) -> u64 {
+        self.events.lock().recent.front().map_or(0, |first| first.id - 1)
+    }
+
+    /// Like [`Self::events_after`], but begins with a note if some of those events are no longer in memory. The note
+    /// has the number of the last of them.
+    #[doc(hidden)]
+    pub fn transcript_after(&self, id: u64) -> Vec<Arc<Event>> {
+        let mut events = self.events_after(id);
+        if let Some(first) = events.first().filter(|first| first.id - 1 > id) {
+            let last_missing = first.id - 1;
+            let text = format!(
+                "events {} to {last_missing} are missing, since the module keeps only the latest {MAX_RECENT_EVENTS}; \
+                 `rmm serve --transcript FILE` keeps all",
+                id + 1
+            );
+            events.insert(0, Arc::new(Event { id: last_missing, time: first.time, ..Event::new(Kind::Module, text) }));
+        }
+        events
     }
 
     pub fn has_transcript(&self) -> bool {
@@ -291,6 +325,12 @@ impl Journal {
     /// they never decrease.
     pub fn settled_deviations(&self) -> Vec<Deviation> {
         self.verdicts.lock().verdict(false).deviations
+    }
+
+    /// Whether any host has used a service since the deviations were cleared.
+    #[doc(hidden)]
+    pub fn has_judged_hosts(&self) -> bool {
+        self.used_parts.load(Relaxed) != 0
     }
 
     /// Forgets the deviations, the notes, and which services hosts have used.

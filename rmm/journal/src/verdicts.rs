@@ -5,6 +5,7 @@
 //! a deviation, so that a host never passes without proof.
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::deviations::merge;
@@ -50,7 +51,7 @@ pub enum Try {
 }
 
 /// An optional feature that a host tried to use, or an erase of unread files. A note is not a deviation.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, JsonSchema, Serialize)]
 #[non_exhaustive]
 pub struct Note {
     #[serde(flatten)]
@@ -60,7 +61,7 @@ pub struct Note {
 }
 
 /// A deviation from a waived rule.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, JsonSchema, Serialize)]
 #[non_exhaustive]
 pub struct Waived {
     #[serde(flatten)]
@@ -69,8 +70,9 @@ pub struct Waived {
 }
 
 /// The hosts' deviations from the rules, and their uses of optional features.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, JsonSchema, Serialize)]
 #[non_exhaustive]
+#[schemars(rename = "Deviations")]
 pub struct Verdict {
     pub deviations: Vec<Deviation>,
     pub notes: Vec<Note>,

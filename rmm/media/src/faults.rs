@@ -7,12 +7,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{BlockId, Condition, EraseProgress, Geometry, Pages, Purge, Storage};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(try_from = "String", rename_all = "kebab-case")]
+#[schemars(!try_from, rename = "BlockFaultKind")]
 pub enum FaultKind {
     /// The lowest bit of the block's first byte reads as 1.
     StuckBit,
@@ -38,7 +40,7 @@ impl TryFrom<String> for FaultKind {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct BlockFault {
     pub id: BlockId,

@@ -3,12 +3,14 @@
 use std::fmt;
 use std::ops::Range;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const MAX_BLOCK_SIZE: u32 = 4 << 20;
 
 /// A physical block's identifier: block n is the bytes from n times the block size on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, JsonSchema, Serialize)]
+#[schemars(inline)]
 pub struct BlockId(pub u64);
 
 /// Shows the identifier as `.BBLIST R` does.
@@ -19,7 +21,7 @@ impl fmt::Display for BlockId {
 }
 
 /// A block's board, chip and number, as Appendix 10-B names a block. Each part counts from 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 pub struct Location {
     pub board: u64,
     pub chip: u64,

@@ -273,6 +273,7 @@ impl Recorder {
         tokio::join!(
             intake.receive_datagrams(&port.datagrams, &self.settings.admission, &self.journal),
             self.run_periodic_tasks(),
+            self.record_on_new_cartridges(),
             listener.serve("stream", admission, b"", |stream| intake.clone().receive_connection(stream)),
         );
     }

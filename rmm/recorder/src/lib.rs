@@ -63,6 +63,7 @@ pub struct Recorder {
     /// Held while a file is opened or closed.
     open_close_lock: Mutex<()>,
     writer: Mutex<Option<record::WriterThread>>,
+    latest: Mutex<Option<record::BegunRecording>>,
     playing: Mutex<Option<replay::ReplayThread>>,
     marks: Mutex<notes::OperatorMarks>,
     intake: Arc<intake::Intake>,
@@ -99,6 +100,7 @@ impl Recorder {
             port: OnceLock::new(),
             open_close_lock: Mutex::default(),
             writer: Mutex::default(),
+            latest: Mutex::default(),
             playing: Mutex::default(),
             marks: Mutex::default(),
             intake: Arc::new(intake::Intake::new(
@@ -239,5 +241,13 @@ impl RecorderControl for Recorder {
 
     fn set_faults(&self, faults: StreamFaults) {
         *self.outlets.shared.faults.lock() = Arc::new(faults);
+    }
+
+    fn press(&self, action: recorder::Action, ticket: &str) -> Result<(), Error> {
+        self.press_if_unchanged(action, ticket)
+    }
+
+    fn latest_recording(&self) -> Option<recorder::LatestRecording> {
+        self.describe_latest_recording()
     }
 }

@@ -1,12 +1,12 @@
 //! Writing the queued packets to a file, on a thread of its own.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use rmm_device::recorder::OpenRecording;
-use rmm_device::{Error, Recording, Setups, State};
+use rmm_device::recorder::{LatestRecording, OpenRecording};
+use rmm_device::{Epoch, Error, Recording, Setups, State};
 use rmm_edit::Composer;
 use rmm_journal::Journal;
 use rmm_packet::Packet;
@@ -26,6 +26,17 @@ pub(crate) struct RecordingProgress {
     bytes: AtomicU64,
     /// Whether the file is closed, so that its directory entry is final.
     pub is_closed: AtomicBool,
+    /// What the closed file lacks, and why it has ended before it was stopped.
+    outcome: OnceLock<(Loss, Option<String>)>,
+}
+
+/// The recording that was begun last.
+#[derive(Clone)]
+pub(crate) struct BegunRecording {
+    name: Name,
+    epoch: Epoch,
+    loss_at_start: Loss,
+    progress: Arc<RecordingProgress>,
 }
 
 pub(crate) struct WriterThread {
@@ -42,7 +53,8 @@ impl Recorder {
     pub(crate) fn begin_recording(&self, name: Option<Name>) -> Result<(Name, Arc<RecordingProgress>), Error> {
         let _guard = self.open_close_lock.lock();
         self.media.displace_slow_upload();
-        self.media.disk()?.may_write()?;
+        let disk = self.media.disk()?;
+        disk.may_write()?;
         // A writer whose cartridge was pulled may still be ending, and would close the new queue.
         let old = self.writer.lock().take();
         if let Some(old) = old {
@@ -78,6 +90,8 @@ impl Recorder {
         }
         let thread = thread?;
         *self.writer.lock() = Some(WriterThread { name: name.clone(), progress: progress.clone(), thread });
+        *self.latest.lock() =
+            Some(BegunRecording { name: name.clone(), epoch: disk.epoch(), loss_at_start, progress: progress.clone() });
         Ok((name, progress))
     }
 
@@ -95,6 +109,26 @@ impl Recorder {
         let writer = self.writer.lock();
         let WriterThread { name, progress, .. } = writer.as_ref().filter(|it| !it.thread.is_finished())?;
         Some(OpenRecording { name: name.to_string(), bytes: progress.bytes.load(SeqCst) })
+    }
+
+    pub(crate) fn describe_latest_recording(&self) -> Option<LatestRecording> {
+        let BegunRecording { name, epoch, loss_at_start, progress } = self.latest.lock().clone()?;
+        if self.media.epoch().erased_since(epoch) {
+            return None;
+        }
+        let outcome = progress.outcome.get().cloned();
+        let is_open = outcome.is_none();
+        let (loss, failure) =
+            outcome.unwrap_or_else(|| (self.intake.state.lock().loss().since(loss_at_start).unwrap_or_default(), None));
+        Some(LatestRecording {
+            name: name.to_string(),
+            bytes: progress.bytes.load(SeqCst),
+            is_open,
+            lost_datagrams: loss.datagrams,
+            lost_bytes: loss.bytes,
+            overflows: loss.overflows,
+            failure,
+        })
     }
 }
 
@@ -148,6 +182,12 @@ impl FileWriter {
             }
         }
         let loss = self.intake.state.lock().loss().since(self.loss_at_start);
+        let failure = match &result {
+            Ok(true) => None,
+            Ok(false) => Some("the volume is full".into()),
+            Err(error) => Some(error.to_string()),
+        };
+        self.progress.outcome.get_or_init(|| (loss.unwrap_or_default(), failure));
         for flaw in self.composer.flaws() {
             self.journal.warn(format_args!("recording {name} {flaw}"));
         }

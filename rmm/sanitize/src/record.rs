@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use rmm_media::{BlockId, BlockSize, Description, Extent, Geometry, Mapped, Storage};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -44,8 +45,9 @@ impl fmt::Display for Method {
 }
 
 /// The steps of a run. Steps f and g of Appendix 10-B are absent, since they only define the table's flags.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
+#[schemars(rename = "SanitizeStep")]
 pub enum Step {
     FirstErase,
     FirstWrite,
@@ -226,8 +228,9 @@ impl Run {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
+#[schemars(rename = "SanitizeVerdict")]
 pub enum Verdict {
     Pass,
     /// Blocks are in the failed-erase table.

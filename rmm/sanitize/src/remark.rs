@@ -1,7 +1,9 @@
 //! Free text that the operator adds to a report.
 
+use std::borrow::Cow;
 use std::str::FromStr;
 
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
 /// A text of 1 to `MAX` characters. It may have several lines only if `MAX` is above 200.
@@ -10,6 +12,16 @@ use serde::Deserialize;
 pub struct Remark<const MAX: usize = 200>(pub String);
 
 pub type Notes = Remark<4000>;
+
+impl<const MAX: usize> JsonSchema for Remark<MAX> {
+    fn schema_name() -> Cow<'static, str> {
+        format!("Remark{MAX}").into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": "string", "minLength": 1, "maxLength": MAX })
+    }
+}
 
 impl<const MAX: usize> FromStr for Remark<MAX> {
     type Err = String;

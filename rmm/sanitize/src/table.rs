@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use rmm_media::BlockId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Step;
@@ -12,7 +13,7 @@ use crate::Step;
 pub const MAX_BAD_BLOCKS: usize = 16_384;
 
 /// How a block was found to be bad.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Circumstance {
     EraseFailure,
@@ -22,7 +23,7 @@ pub enum Circumstance {
 }
 
 /// A bad block's erase status.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum EraseStatus {
     /// The block waits for step h.
@@ -42,7 +43,7 @@ impl EraseStatus {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 pub struct BadBlock {
     pub circumstance: Circumstance,
     pub found_in_step: Step,
@@ -52,6 +53,7 @@ pub struct BadBlock {
     pub pages_with_ones: u32,
     /// Pages that still had unexpected zeros after the write-ones loop, or could not be checked.
     pub pages_with_zeros: u32,
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
     pub accepted_at: Option<Timestamp>,
 }
 

@@ -73,4 +73,7 @@ pub struct Qualify {
     /// The SLP port [default: a free one, or with --manual 427]
     #[arg(long, value_name = "N")]
     pub slp_port: Option<u16>,
+    /// The port of a manual run's front panel, where you can answer too; 0 picks a free port [default: 8923]
+    #[arg(long, value_name = "N", requires = "manual", conflicts_with = "command")]
+    pub http_port: Option<u16>,
 }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow, bail, ensure};
 use rmm_command::{Framing, Interpreter};
 use rmm_faults::{Change, Faults};
-use rmm_journal::{Deviation, Event, Journal, Verdict};
+use rmm_journal::{Deviation, Event, Verdict};
 use rmm_media::Backing;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -97,8 +97,8 @@ impl Module {
         Ok(Self { ready, controls, stop, thread: Some(thread) })
     }
 
-    pub(crate) fn journal(&self) -> Arc<Journal> {
-        self.controls.journal.clone()
+    pub(crate) fn controls(&self) -> &Controls {
+        &self.controls
     }
 
     fn address_of(&self, port: impl FnOnce(&Endpoints) -> u16) -> SocketAddr {

@@ -1,6 +1,7 @@
 //! `rmm qualify`.
 
 mod modules;
+mod panel;
 mod prompt;
 
 use std::io::Write;
@@ -14,6 +15,7 @@ use serde_json::json;
 use crate::cli::Qualify;
 use crate::output::{self, Verdict};
 use modules::ScenarioModules;
+use panel::ManualPanel;
 use prompt::Prompt;
 
 pub fn run(arguments: &Qualify) -> anyhow::Result<Verdict> {
@@ -30,12 +32,18 @@ pub fn run(arguments: &Qualify) -> anyhow::Result<Verdict> {
     }
     ensure!(arguments.junit.is_none() || arguments.junit != arguments.report, "--junit and --report name one file");
     let stop_request = rmm_os::signals::stop_flag()?;
-    let modules = ScenarioModules::new(arguments);
+    let panel = if arguments.manual { Some(ManualPanel::listen(arguments, scenarios.len())?) } else { None };
+    let modules = ScenarioModules::new(arguments, panel.as_ref());
     let suite = Suite {
         scenarios,
         wire,
         start_module: &|scenario| modules.start(scenario),
-        on_result: &|result| print_result(result, arguments),
+        on_result: &|result| {
+            print_result(result, arguments);
+            if let Some(panel) = &panel {
+                panel.add_result(result);
+            }
+        },
         stop_request: &stop_request,
     };
     let report = match arguments.command.split_first() {
@@ -44,7 +52,7 @@ pub fn run(arguments: &Qualify) -> anyhow::Result<Verdict> {
             arguments: rest.to_vec(),
             timeout: Duration::from_secs(arguments.timeout.into()),
         })?,
-        None => suite.run_manually(&Prompt::new(&stop_request)?, arguments.out.as_deref())?,
+        None => suite.run_manually(&Prompt::new(&stop_request, panel.as_ref())?, arguments.out.as_deref())?,
     };
     if let Some(path) = &arguments.junit {
         text_file::replace(path, "JUnit file", |file| file.write_all(report.junit()?.as_bytes()))?;
@@ -56,6 +64,9 @@ pub fn run(arguments: &Qualify) -> anyhow::Result<Verdict> {
         output::print_json(&report)?;
     } else {
         print_conclusion(&report)?;
+    }
+    if let Some(panel) = panel {
+        panel.conclude(&report);
     }
     Ok(Verdict::good_if(report.has_passed()))
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rmm_qualify::{Endpoints, LoadedScenario, RunningModule};
 
+use super::panel::ManualPanel;
 use crate::cli::Qualify;
 use crate::config::Config;
 use crate::embed::Module;
@@ -14,13 +15,15 @@ const SETTINGS: &str = "identity.serial = 'QUALIFY'\nhttp.enabled = false";
 
 pub struct ScenarioModules<'a> {
     arguments: &'a Qualify,
+    /// The front panel of a manual run.
+    panel: Option<&'a ManualPanel>,
     /// Where the last module was. In a manual run, the next module takes the same ports.
     last: RefCell<Option<Endpoints>>,
 }
 
 impl<'a> ScenarioModules<'a> {
-    pub fn new(arguments: &'a Qualify) -> Self {
-        Self { arguments, last: RefCell::default() }
+    pub fn new(arguments: &'a Qualify, panel: Option<&'a ManualPanel>) -> Self {
+        Self { arguments, panel, last: RefCell::default() }
     }
 
     pub fn start(&self, scenario: &Arc<LoadedScenario>) -> anyhow::Result<RunningModule> {
@@ -39,7 +42,10 @@ impl<'a> ScenarioModules<'a> {
             iqn: module.iqn(),
         };
         self.last.replace(Some(endpoints.clone()));
-        Ok(RunningModule { endpoints, journal: module.journal(), handle: Box::new(module) })
+        if let Some(panel) = self.panel {
+            panel.show(module.controls())?;
+        }
+        Ok(RunningModule { endpoints, journal: module.controls().journal.clone(), handle: Box::new(module) })
     }
 
     fn config(&self) -> anyhow::Result<Config> {

@@ -7,7 +7,7 @@ mod endpoints;
 mod http;
 mod instance;
 mod journal_files;
-mod ports;
+pub mod ports;
 mod served_media;
 mod services;
 mod streams;

@@ -48,6 +48,7 @@ impl StreamServices {
 
     /// Adds a recorder to `device` if the profile calls for one. The previous device's recorder is stopped.
     pub fn add_recorder(&mut self, device: Device, config: &Config) -> Arc<Device> {
+        let previous = self.recorder.clone();
         if let Err(error) = self.stop_recorder() {
             tracing::error!("{error:#}");
         }
@@ -67,6 +68,9 @@ impl StreamServices {
         };
         let recorder = self.recorder.insert(Recorder::new(&device, settings)).clone();
         recorder.skip_disabled_channels(config.stream.skip_disabled_channels);
+        if let Some(previous) = previous {
+            recorder.inherit_record_switch(&previous);
+        }
         Arc::new(device.with_recorder(recorder))
     }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 use rmm_packet::{Draft, Packet, ticks_in};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Retimer;
@@ -13,7 +14,7 @@ use crate::Retimer;
 const BEFORE_MIDNIGHT: civil::Time = civil::time(23, 59, 57, 0);
 
 /// A clock rollover that can be simulated in a stream.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum TimeEvent {
     #[default]
@@ -26,7 +27,7 @@ pub enum TimeEvent {
 }
 
 /// The faults that are in force.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize)]
 #[non_exhaustive]
 pub struct StreamFaults {
     /// The loss, repeat and reorder percentages apply to datagrams, or over TCP to packets.

@@ -20,6 +20,7 @@ mod speed;
 mod tests;
 mod wire;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 pub use compat::*;
@@ -42,7 +43,7 @@ pub use wire::Format;
 pub const MAX_PACKET: usize = 16 << 20;
 
 /// Counts of received datagrams and packets, and of their errors.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize)]
 pub struct Counts {
     pub datagrams: u64,
     /// Sequence numbers that never came. Format 2 numbers packets, so a run of its segments counts as one.

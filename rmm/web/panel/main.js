@@ -1,115 +1,77 @@
-// The front panel: its state line and lamps, and keeping every part up to date.
+// The front panel: its frame, and the view that the address names.
 
-import { Refusal, adoptToken, call, setToken, token } from "./api.js";
-import { refreshAppliance, setUpAppliance } from "./appliance.js";
-import { setUpConsole } from "./console.js";
-import { byId, make, notify, part, show } from "./dom.js";
-import { refreshFaults, setUpFaults } from "./faults.js";
-import { followEvents, refreshDeviations, refreshHosts } from "./hosts.js";
-import { refreshFiles, refreshMedia, refreshReports, setUpFiles } from "./media.js";
-import { noteShown, setUpOperator } from "./operator.js";
-import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
+import { render } from "preact";
+import { useEffect } from "preact/hooks";
+import { adoptToken } from "./api.js";
+import { connect } from "./connection.js";
+import { Header, Notices } from "./parts/header.js";
+import { QuestionDialog } from "./parts/question.js";
+import { Link, Words, html } from "./parts/widgets.js";
+import { drawWith, page, update } from "./store.js";
+import { Bench } from "./views/bench.js";
+import { Locked } from "./views/locked.js";
+import { Machine } from "./views/machine.js";
+import { Recorder } from "./views/recorder.js";
+import { Recordings } from "./views/recordings.js";
+import { Sanitize } from "./views/sanitize.js";
 
-/**
- * @typedef {object} Status
- * @property {number} state
- * @property {string} state_name
- * @property {number | null} progress
- * @property {number} critical
- * @property {number} health
- * @property {string} vendor
- * @property {string} product
- * @property {string} serial
- * @property {string | null} time
- * @property {string} profile
- * @property {boolean} strict
- * @property {string | null} state_warning
- * @property {{present: boolean, ready: boolean, ticket: string, why_not: string | null, warning: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
- * @property {{step: string, run: number, banner: string} | null} sanitize
- */
+/** @import { State } from "api" */
 
-const [FAIL, SANITIZE_FAILED, SANITIZE_PASSED] = [0, 11, 12];
-const LOW_BATTERY = 0x08;
+/** @type {{path: string, title: string, View: (props: {state: State}) => unknown, applies: (state: State) => unknown}[]} */
+const VIEWS = [
+  { path: "/recordings", title: "Recordings", View: Recordings, applies: (state) => !state.qualify },
+  {
+    path: "/sanitize",
+    title: "Sanitize",
+    View: Sanitize,
+    applies: ({ qualify, status, records, appliance }) =>
+      !qualify && (!status.media.read_only || records?.has_reports || appliance?.disks),
+  },
+  { path: "/bench", title: "Test bench", View: Bench, applies: () => true },
+  { path: "/recorder", title: "Recorder", View: Recorder, applies: (state) => state.status.profile === "recorder" },
+  { path: "/machine", title: "Machine", View: Machine, applies: (state) => state.appliance },
+];
 
-/** @param {Status} status */
-function showStatus(status) {
-  const { state, progress } = status;
-  document.title = `${status.product} ${status.serial}: ${status.state_name}`;
-  show("product", `${status.vendor} ${status.product} ${status.serial}`);
-  show("identity", status.time?.slice(0, 19).replace("T", " ") ?? "No clock", status.strict ? " · strict" : "");
-  show("state", `S ${String(state).padStart(2, "0")} ${status.state_name}`);
-  /** @type {[string, string, boolean][]} */
-  const lamps = [
-    ["Ready", "green", status.media.ready],
-    ["Busy", "amber", progress !== null],
-    ["Sanitized", "green", state === SANITIZE_PASSED],
-    ["Battery low", "amber", (status.health & LOW_BATTERY) !== 0],
-    ["Fault", "red", status.critical > 0 || status.media.warning !== null || state === FAIL || state === SANITIZE_FAILED],
-  ];
-  const lamp = (/** @type {typeof lamps[0]} */ [name, colour, isLit]) =>
-    make("li", { class: isLit ? `${colour} lit` : colour, "aria-label": `${name}: ${isLit ? "on" : "off"}` }, name);
-  show("lamps", ...lamps.map(lamp));
+function Message() {
+  const { message } = page;
+  return html`<div id="message" role="status">
+    ${message &&
+    html`<div class="toast ${message.isError ? "fault" : "note"}">
+      <p><${Words} text=${message.text} /></p>
+      <button onClick=${() => update({ message: null })}>Dismiss</button>
+    </div>`}
+  </div>`;
 }
 
-/**
- * Says whether the token holds.
- * @param {Status} status
- */
-async function refreshPrivate({ state, sanitize }) {
-  const tried = token();
-  if (tried === "") return false;
-  try {
-    const passed = state === SANITIZE_PASSED ? sanitize?.run : undefined;
-    await Promise.all([refreshAppliance(), refreshFiles(), refreshReports(passed), refreshDeviations(), refreshStreams()]);
-    return true;
-  } catch (error) {
-    if (!(error instanceof Refusal && error.status === 401)) throw error;
-    if (token() !== tried) return false;
-    setToken("");
-    notify("That is not this module's token.");
-    return false;
-  }
-}
-
-async function refreshNow() {
-  try {
-    /** @type {Status} */
-    const status = await call("/api/status");
-    showStatus(status);
-    await refreshRecorder(status.profile === "recorder");
-    const [isUnlocked] = await Promise.all([refreshPrivate(status), refreshMedia(status), refreshHosts(), refreshFaults()]);
-    noteShown(status);
-    followEvents(isUnlocked);
-    byId("appliance").hidden ||= !isUnlocked;
-    byId("unlock").hidden = isUnlocked;
-    document.querySelectorAll("[data-private]").forEach((section) => section.toggleAttribute("hidden", !isUnlocked));
-    document.querySelectorAll("[data-locked]").forEach((controls) => controls.toggleAttribute("disabled", !isUnlocked));
-    document.body.classList.remove("offline");
-  } catch (error) {
-    if (error instanceof Refusal) return notify(error);
-    document.body.classList.add("offline");
-    show("state", "No answer from the module");
-  }
-}
-
-let refreshed = Promise.resolve();
-
-/** One at a time: an older one that ended later would show what is no longer so. */
-function refresh() {
-  return (refreshed = refreshed.then(refreshNow));
-}
-
-async function keepRefreshing() {
-  await refresh();
-  setTimeout(keepRefreshing, 1000);
+function Panel() {
+  const { state } = page;
+  const views = state?.unlocked ? VIEWS.filter((view) => view.applies(state)) : [];
+  const view = views.find(({ path }) => path === page.path) ?? views[0];
+  const isLive = page.link === "live";
+  // What a silent module has last said may no longer be true.
+  const isShown = isLive || Boolean(state?.qualify?.conclusion);
+  const title = [isLive ? view?.title : "No answer", state && `${state.status.product} ${state.status.serial}`];
+  const titleText = title.filter(Boolean).join(" · ");
+  useEffect(() => void (document.title = titleText), [titleText]);
+  const View = view?.View ?? Locked;
+  return html`
+    <header>
+      <${Header} state=${state} isLive=${isLive} />
+      <nav aria-label="Views" hidden=${views.length < 2 || !isShown}>
+        ${views.map((it) => html`<${Link} to=${it.path} aria-current=${it === view ? "page" : null}>${it.title}<//>`)}
+      </nav>
+    </header>
+    <main>
+      <${Notices} state=${isShown ? state : null} views=${views.filter((it) => it !== view)} />
+      ${state && html`<div id="view" hidden=${!isShown}><${View} key=${state.generation} state=${state} /></div>`}
+      <${Message} />
+    </main>
+    ${state && page.question && html`<${QuestionDialog} key=${page.question} question=${page.question} state=${state} />`}
+  `;
 }
 
 adoptToken();
-[setUpAppliance, setUpConsole, setUpFaults, setUpFiles, setUpOperator, setUpRecorder].forEach((setUp) => setUp(refresh));
-byId("unlock").addEventListener("submit", (event) => {
-  event.preventDefault();
-  setToken(part("token", HTMLInputElement).value);
-  notify("");
-  refresh();
-});
-keepRefreshing();
+addEventListener("popstate", () => update({ path: location.pathname, message: null, question: null }));
+const root = /** @type {HTMLElement} */ (document.getElementById("panel"));
+drawWith(() => render(html`<${Panel} />`, root));
+connect();

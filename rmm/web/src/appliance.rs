@@ -7,13 +7,13 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::failure::JsonBody;
+use crate::failure::{Accepted, JsonBody, Nothing};
 use crate::{ApiError, ApiResult, Panel, PanelState};
 
 const MACHINE_TIMEOUT: Duration = Duration::from_secs(25);
@@ -49,7 +49,8 @@ pub enum BayRequest {
 }
 
 /// A USB disk in the bay, as the API shows it.
-#[derive(Clone, PartialEq, Eq, Serialize)]
+#[derive(Clone, PartialEq, Eq, JsonSchema, Serialize)]
+#[schemars(rename = "Disk")]
 pub struct BayDisk {
     /// Identifies the disk until it is unplugged.
     pub id: String,
@@ -57,23 +58,45 @@ pub struct BayDisk {
     pub model: String,
     pub serial: Option<String>,
     pub size: u64,
+    /// For people. Empty while it is served, and until it has been read.
     pub contents: String,
     pub served: bool,
     pub ejected: bool,
 }
 
-pub(crate) async fn show(State(panel): PanelState) -> ApiResult {
-    let Appliance { bay, machine_socket } = &panel.appliance;
-    Ok(Json(json!({
-        "disks": bay.as_ref().map(|bay| bay.disks.borrow().clone()),
-        "controls_machine": machine_socket.as_ref().is_some_and(|socket| socket.exists()),
-        "time": Timestamp::now(),
-        "time_is_known": rmm_rtc::is_host_time_known(),
-    })))
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Appliance")]
+pub(crate) struct ApplianceStatus {
+    /// Null unless the media is a USB disk.
+    pub disks: Option<Vec<BayDisk>>,
+    /// Whether it can shut the machine down and set its clock.
+    pub controls_machine: bool,
+    /// The machine's clock.
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    pub time: Timestamp,
+    /// Whether that comes from a hardware clock or a time server.
+    pub time_is_known: bool,
 }
 
-#[derive(Deserialize)]
+impl ApplianceStatus {
+    pub fn of(panel: &Panel, time_is_known: bool) -> Self {
+        let Appliance { bay, machine_socket } = &panel.appliance;
+        Self {
+            disks: bay.as_ref().map(|bay| bay.disks.borrow().clone()),
+            controls_machine: machine_socket.as_ref().is_some_and(|socket| socket.exists()),
+            time: Timestamp::now(),
+            time_is_known,
+        }
+    }
+}
+
+pub(crate) async fn show(State(panel): PanelState) -> ApiResult<Json<ApplianceStatus>> {
+    Ok(Json(ApplianceStatus::of(&panel, rmm_rtc::is_host_time_known())))
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Choice")]
 pub(crate) struct ChooseRequest {
     id: String,
 }
@@ -81,21 +104,23 @@ pub(crate) struct ChooseRequest {
 pub(crate) async fn choose(
     State(panel): PanelState,
     JsonBody(ChooseRequest { id }): JsonBody<ChooseRequest>,
-) -> ApiResult {
+) -> ApiResult<Json<ApplianceStatus>> {
     send_bay_request(&panel, BayRequest::Choose(id)).await?;
     show(State(panel)).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Ejection")]
 pub(crate) struct EjectRequest {
+    /// The status's `media.ticket`. The request is refused if the media has changed since.
     ticket: Option<String>,
 }
 
 pub(crate) async fn eject(
     State(panel): PanelState,
     JsonBody(EjectRequest { ticket }): JsonBody<EjectRequest>,
-) -> ApiResult {
+) -> ApiResult<Json<ApplianceStatus>> {
     send_bay_request(&panel, BayRequest::Eject(ticket)).await?;
     show(State(panel)).await
 }
@@ -108,14 +133,7 @@ async fn send_bay_request(panel: &Panel, request: BayRequest) -> ApiResult<()> {
     outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(ApiError::conflict)
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct EmptyBody {}
-
-pub(crate) async fn shut_down(
-    State(panel): PanelState,
-    _: JsonBody<EmptyBody>,
-) -> ApiResult<(StatusCode, Json<serde_json::Value>)> {
+pub(crate) async fn shut_down(State(panel): PanelState, _: JsonBody<Nothing>) -> ApiResult<Accepted<Nothing>> {
     let flush_media = |device: std::sync::Arc<rmm_device::Device>| {
         device.media.check_removable().map_err(rmm_device::Error::from)?;
         if let Ok(disk) = device.media.disk() {
@@ -125,25 +143,27 @@ pub(crate) async fn shut_down(
     };
     panel.on_device(flush_media).await?;
     send_machine_request(&panel, "poweroff").await?;
-    panel.journal.info("the machine is shutting down");
-    Ok((StatusCode::ACCEPTED, Json(json!({}))))
+    panel.journal().info("the machine is shutting down");
+    Ok(Accepted(Nothing {}))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Time")]
 pub(crate) struct ClockRequest {
+    #[schemars(with = "String", extend("format" = "date-time"))]
     time: Timestamp,
 }
 
 pub(crate) async fn set_clock(
     State(panel): PanelState,
     JsonBody(ClockRequest { time }): JsonBody<ClockRequest>,
-) -> ApiResult {
+) -> ApiResult<Json<ApplianceStatus>> {
     if panel.device().media.state().progress().is_some() {
         return Err(ApiError::conflict("a job is running, whose times would then be wrong"));
     }
     send_machine_request(&panel, &format!("time {}", time.as_second())).await?;
-    panel.journal.info(format_args!("the machine's clock is set to {time}"));
+    panel.journal().info(format_args!("the machine's clock is set to {time}"));
     show(State(panel)).await
 }
 

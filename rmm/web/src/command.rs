@@ -9,31 +9,50 @@ use base64::Engine;
 use parking_lot::Mutex;
 use rmm_command::{Framing, Interpreter, Settings};
 use rmm_device::Device;
-use serde::Deserialize;
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::failure::JsonBody;
+use crate::state::why_busy;
 use crate::transport::Addresses;
 use crate::{ApiError, ApiResult, PanelState};
 
 const MAX_REPLY: usize = 16 << 20;
+const INVALID_MODE: &[u8] = b"E 02";
 
 /// The interpreter that all requests share, so that two-step commands such as `.BBLIST R` work across requests.
 #[derive(Default)]
 pub(crate) struct Console(Mutex<Option<(Arc<Device>, Interpreter)>>);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Request {
+pub(crate) struct Command {
+    /// One dot command. Only `.TMATS WRITE` has more lines, up to its END.
     command: String,
+    /// The status's `media.ticket`. The request is refused if the media has changed since.
     ticket: Option<String>,
+}
+
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Reply {
+    /// False for a reply such as `E 00`.
+    ok: bool,
+    /// Its lines, joined by LF, with no prompt.
+    reply: String,
+    /// The bytes of a binary reply.
+    base64: Option<String>,
+    /// Whether it is cut off at 16 MiB.
+    truncated: bool,
+    /// What an error code means, in sentences.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    meaning: Option<String>,
 }
 
 pub(crate) async fn run(
     State(panel): PanelState,
     Extension(addresses): Extension<Addresses>,
-    JsonBody(request): JsonBody<Request>,
-) -> ApiResult {
+    JsonBody(request): JsonBody<Command>,
+) -> ApiResult<Json<Reply>> {
     let arrived = Instant::now();
     let text = request.command.trim().to_owned() + "\r\n";
     if !rmm_command::is_one_request(text.as_bytes()) {
@@ -54,19 +73,24 @@ pub(crate) async fn run(
         let mut reply =
             reply.ok_or(ApiError::bad_request("binary data cannot go through the API; use Telnet or SCSI"))?;
         interpreter.expect_command();
-        *console = Some((device, interpreter));
+        *console = Some((device.clone(), interpreter));
         let mut bytes = Vec::new();
         let is_complete = reply.fill(&mut bytes, MAX_REPLY)?;
         if is_complete {
             // The last byte is the prompt.
             bytes.pop();
         }
-        Ok(Json(json!({
-            "ok": !reply.is_error(),
-            "reply": String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"),
-            "base64": reply.is_binary().then(|| base64::engine::general_purpose::STANDARD.encode(&bytes)),
-            "truncated": !is_complete,
-        })))
+        let meaning = reply.meaning().map(|meaning| match why_busy(&device) {
+            Some(cause) if bytes.starts_with(INVALID_MODE) => format!("{meaning} {cause}"),
+            _ => meaning.into(),
+        });
+        Ok(Json(Reply {
+            ok: !reply.is_error(),
+            reply: String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"),
+            base64: reply.is_binary().then(|| base64::engine::general_purpose::STANDARD.encode(&bytes)),
+            truncated: !is_complete,
+            meaning,
+        }))
     };
     panel.on_device(work).await
 }

@@ -1,5 +1,6 @@
-//! Error responses of the form `{"error": "..."}`, and extractors that reject requests in that form.
+//! The forms that all routes share: errors as `{"error": "..."}`, and extractors that reject requests in that form.
 
+use std::error::Error as _;
 use std::fmt::Display;
 
 use axum::Json;
@@ -9,14 +10,34 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use rmm_device::Error;
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 
 /// A failed request's HTTP status and error message.
 pub(crate) struct ApiError(pub StatusCode, pub String);
 
 /// The result of a route's handler.
-pub(crate) type ApiResult<T = Json<Value>> = Result<T, ApiError>;
+pub(crate) type ApiResult<T> = Result<T, ApiError>;
+
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Error")]
+pub(crate) struct ErrorBody {
+    error: String,
+}
+
+#[derive(Deserialize, JsonSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Nothing {}
+
+/// The reply 202, to a request whose work has only begun.
+pub(crate) struct Accepted<T>(pub T);
+
+impl<T: Serialize> IntoResponse for Accepted<T> {
+    fn into_response(self) -> Response {
+        (StatusCode::ACCEPTED, Json(self.0)).into_response()
+    }
+}
 
 impl ApiError {
     pub fn bad_request(cause: impl Display) -> Self {
@@ -34,7 +55,7 @@ impl ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1 }))).into_response()
+        (self.0, Json(ErrorBody { error: self.1 })).into_response()
     }
 }
 
@@ -81,10 +102,24 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for JsonBody<T> {
         if !text.starts_with(b"{") {
             return Err(ApiError::bad_request("the body must be a JSON object"));
         }
-        Json::from_bytes(text)
-            .map(|Json(value)| Self(value))
-            .map_err(|rejection| ApiError::bad_request(rejection.body_text()))
+        parse_json(text).map(Self).map_err(ApiError::bad_request)
     }
+}
+
+/// Parses `text`. The error begins with the field that is wrong, and gives a place in the text only if it is no JSON.
+fn parse_json<T: DeserializeOwned>(text: &[u8]) -> Result<T, String> {
+    let not_json = |error: &serde_json::Error| format!("the body is no JSON: {error}");
+    let mut deserializer = serde_json::Deserializer::from_slice(text);
+    let value = serde_path_to_error::deserialize(&mut deserializer).map_err(|error| {
+        let cause = error.inner();
+        if !cause.is_data() {
+            return not_json(cause);
+        }
+        let place = format!(" at line {} column {}", cause.line(), cause.column());
+        error.to_string().trim_end_matches(&place).to_owned()
+    })?;
+    deserializer.end().map_err(|error| not_json(&error))?;
+    Ok(value)
 }
 
 /// Extracts the query string's parameters.
@@ -96,6 +131,6 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for QueryParameter
     async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         Query::try_from_uri(&parts.uri)
             .map(|Query(it)| Self(it))
-            .map_err(|rejection| ApiError::bad_request(rejection.body_text()))
+            .map_err(|rejection| ApiError::bad_request(rejection.source().unwrap_or(&rejection)))
     }
 }

@@ -4,15 +4,17 @@ use axum::Json;
 use axum::extract::State;
 use rmm_faults::{BehaviorFaults, Change, Faults, Script, Step, StreamFaults};
 use rmm_net::off_thread;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::failure::JsonBody;
-use crate::{ApiError, ApiResult, PanelState};
+use crate::{ApiError, ApiResult, Panel, PanelState};
 
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Faults")]
 pub(crate) struct ActiveFaults {
     #[serde(flatten)]
-    module: Faults,
+    pub module: Faults,
     #[serde(flatten)]
     behavior: BehaviorFaults,
     /// The stream's faults, which only a recorder has.
@@ -20,9 +22,25 @@ pub(crate) struct ActiveFaults {
     stream: Option<StreamFaults>,
 }
 
+impl ActiveFaults {
+    /// Never waits.
+    pub fn of(panel: &Panel) -> Self {
+        let stream = panel.device().recorder_control().map(|_| panel.injector.stream_faults());
+        Self { module: panel.injector.faults(), behavior: panel.injector.behavior_faults(), stream }
+    }
+
+    pub fn is_any_in_force(&self) -> bool {
+        let none = Self {
+            module: Faults { seed: self.module.seed, ..Faults::default() },
+            behavior: BehaviorFaults::default(),
+            stream: self.stream.as_ref().map(|_| StreamFaults::default()),
+        };
+        !self.module.blocks.is_empty() || serde_json::to_string(self).ok() != serde_json::to_string(&none).ok()
+    }
+}
+
 pub(crate) async fn show(State(panel): PanelState) -> Json<ActiveFaults> {
-    let stream = panel.device().recorder_control().map(|_| panel.injector.stream_faults());
-    Json(ActiveFaults { module: panel.injector.faults(), behavior: panel.injector.behavior_faults(), stream })
+    Json(ActiveFaults::of(&panel))
 }
 
 pub(crate) async fn change(state: PanelState, JsonBody(step): JsonBody<Step>) -> ApiResult<Json<ActiveFaults>> {

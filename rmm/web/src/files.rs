@@ -8,12 +8,13 @@ use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use jiff::civil::DateTime;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use rmm_device::{Download, Error};
+use rmm_device::{Download, Error, Media};
 use rmm_flight::Inspection;
-use rmm_volume::{Fault, File};
-use serde::Deserialize;
-use serde_json::json;
+use rmm_volume::{Fault, File, Volume};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::failure::QueryParameters;
 use crate::{ApiError, ApiResult, PanelState};
@@ -21,46 +22,87 @@ use crate::{ApiError, ApiResult, PanelState};
 const MAX_PAGE_LENGTH: usize = 10_000;
 const CHUNK_SIZE: u64 = 256 << 10;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct PageParameters {
+    /// Files to skip.
     offset: Option<usize>,
+    /// At most 10,000, which is the default.
     limit: Option<usize>,
+    /// Lists only the files whose names have this text, in any case.
+    find: Option<String>,
+}
+
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Files {
+    /// The volume's name. Null for media with no directory.
+    name: Option<String>,
+    total: usize,
+    /// How many files `find` has left.
+    found: usize,
+    files: Vec<ListedFile>,
+    faults: Vec<String>,
+}
+
+#[derive(JsonSchema, Serialize)]
+struct ListedFile {
+    /// Its place in the directory, counted from 1.
+    number: usize,
+    name: String,
+    start_block: u64,
+    blocks: u64,
+    size: u64,
+    #[schemars(with = "Option<String>")]
+    created: Option<DateTime>,
+    #[schemars(with = "Option<String>")]
+    closed: Option<DateTime>,
+}
+
+impl ListedFile {
+    fn new(file: &File, number: usize) -> Self {
+        Self {
+            number,
+            name: file.name.to_string(),
+            start_block: file.start.0,
+            blocks: file.blocks,
+            size: file.size(),
+            created: file.times.created(),
+            closed: file.times.closed(),
+        }
+    }
+}
+
+/// The flights that the directory does not list in full, and then its own faults.
+pub(crate) fn directory_faults(media: &Arc<Media>, volume: &Volume) -> Result<Vec<String>, Error> {
+    // While a file is being recorded, a clear Shutdown flag is expected.
+    let is_recording = media.state().is_recording();
+    let faults = volume.catalog.faults.iter().filter(|fault| !is_recording || **fault != Fault::NotDismounted);
+    let unlisted = media.unlisted()?.into_iter().map(|it| format!("{it}; `rmm download` over iSCSI gets all of it"));
+    Ok(unlisted.chain(faults.map(ToString::to_string)).take(MAX_PAGE_LENGTH).collect())
 }
 
 pub(crate) async fn list(
     State(panel): PanelState,
     QueryParameters(paging): QueryParameters<PageParameters>,
-) -> ApiResult {
-    let describe = |file: &File| {
-        json!({
-            "name": file.name.as_str(),
-            "start_block": file.start.0,
-            "blocks": file.blocks,
-            "size": file.size(),
-            "created": file.times.created(),
-            "closed": file.times.closed(),
-        })
-    };
+) -> ApiResult<Json<Files>> {
     let work = move |device: Arc<rmm_device::Device>| {
-        let volume = device.media.volume()?;
-        let catalog = volume.as_ref().map(|volume| &volume.catalog);
-        let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
-        // While a file is being recorded, a clear Shutdown flag is expected.
-        let is_recording = device.peek_status().state.is_recording();
-        let directory_faults =
-            faults.iter().filter(|fault| !is_recording || **fault != Fault::NotDismounted).map(ToString::to_string);
-        let unlisted =
-            device.media.unlisted()?.into_iter().map(|it| format!("{it}; `rmm download` over iSCSI gets all of it"));
-        let page = files
-            .iter()
+        let Some(volume) = device.media.volume()? else {
+            return Ok(Json(Files { name: None, total: 0, found: 0, files: Vec::new(), faults: Vec::new() }));
+        };
+        let files = volume.catalog.files();
+        let wanted = paging.find.map(|text| text.to_lowercase());
+        let is_wanted = |file: &File| wanted.as_ref().is_none_or(|it| file.name.as_str().to_lowercase().contains(it));
+        let found = files.iter().zip(1..).filter(|(file, _)| is_wanted(file));
+        let page = found
+            .clone()
             .skip(paging.offset.unwrap_or(0))
             .take(paging.limit.unwrap_or(MAX_PAGE_LENGTH).min(MAX_PAGE_LENGTH));
-        Ok(Json(json!({
-            "name": catalog.map(|it| it.name.to_string()),
-            "total": files.len(),
-            "files": page.map(describe).collect::<Vec<_>>(),
-            "faults": unlisted.chain(directory_faults).take(MAX_PAGE_LENGTH).collect::<Vec<_>>(),
-        })))
+        Ok(Json(Files {
+            name: Some(volume.catalog.name.to_string()),
+            total: files.len(),
+            found: found.count(),
+            files: page.map(|(file, number)| ListedFile::new(file, number)).collect(),
+            faults: directory_faults(&device.media, &volume)?,
+        }))
     };
     panel.on_device(work).await
 }

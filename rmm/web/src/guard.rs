@@ -8,15 +8,16 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
 use crate::failure::QueryParameters;
 use crate::transport::Addresses;
-use crate::{ApiError, PanelState};
+use crate::{ApiError, Panel, PanelState, page};
 
 const SECURITY_HEADERS: [(&str, &str); 5] = [
-    ("content-security-policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"),
+    ("content-security-policy", page::CONTENT_SECURITY_POLICY),
     ("cross-origin-resource-policy", "same-origin"),
     ("referrer-policy", "no-referrer"),
     ("x-content-type-options", "nosniff"),
@@ -29,7 +30,7 @@ pub(crate) async fn require_host_and_origin(
     request: Request,
     next: Next,
 ) -> Response {
-    let opens_page = request.method() == Method::GET && request.uri().path() == "/";
+    let opens_page = request.method() == Method::GET && page::VIEWS.contains(&request.uri().path());
     let allowed_names = [&panel.settings.hosts[..], &[crate::local_name(panel.device().identity())]].concat();
     let mut response = match check_host_and_origin(request.headers(), addresses.local, &allowed_names, opens_page) {
         Ok(()) => next.run(request).await,
@@ -74,9 +75,20 @@ fn check_host_and_origin(
     Ok(())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct TokenParameter {
     token: Option<String>,
+}
+
+pub(crate) fn given_token<'a>(headers: &'a HeaderMap, parameters: &'a TokenParameter) -> Option<&'a str> {
+    let bearer = header_text(headers, "authorization")
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    bearer.map(|(_, token)| token.trim()).or(parameters.token.as_deref())
+}
+
+pub(crate) fn is_token(panel: &Panel, given: Option<&str>) -> bool {
+    given.is_some_and(|given| given.as_bytes().ct_eq(panel.settings.token.borrow().as_bytes()).into())
 }
 
 pub(crate) async fn require_token(
@@ -85,11 +97,7 @@ pub(crate) async fn require_token(
     request: Request,
     next: Next,
 ) -> Response {
-    let bearer = header_text(request.headers(), "authorization")
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let given = bearer.map(|(_, token)| token.trim()).or(parameters.token.as_deref());
-    if given.is_some_and(|given| given.as_bytes().ct_eq(panel.settings.token.borrow().as_bytes()).into()) {
+    if is_token(&panel, given_token(request.headers(), &parameters)) {
         return next.run(request).await;
     }
     let why = "this needs the token of the start-up link, as `Authorization: Bearer TOKEN`";

@@ -1,11 +1,13 @@
-//! The HTTP API, the metrics and the front panel. `openapi.json` describes every route.
+//! The HTTP API, the metrics and the front panel. `routes.rs` lists every route.
 //!
 //! The page is a client of the API like any other, and the API's commands go through the same
 //! interpreter as Telnet's.
 
 mod appliance;
+mod block_faults;
 mod command;
 mod compat;
+mod description;
 mod failure;
 mod faults;
 mod files;
@@ -15,17 +17,18 @@ mod media;
 mod metrics;
 mod operator;
 mod page;
+mod qualify;
 mod recorder;
 mod reports;
 mod review;
+mod routes;
+mod state;
 mod status;
 mod transport;
 mod verifications;
 
 use std::sync::Arc;
 
-use axum::routing::{delete, get, post};
-use axum::{Router, middleware};
 use rmm_device::{Device, Identity};
 use rmm_faults::Injector;
 use rmm_journal::Journal;
@@ -35,6 +38,8 @@ use tokio::sync::watch;
 pub use appliance::{Appliance, BayDisk, BayHandle, BayRequest, ReplySender};
 pub use compat::*;
 use failure::{ApiError, ApiResult};
+#[doc(hidden)]
+pub use qualify::{ManualRun, QualifyAnswer, QualifyConclusion, QualifyResult};
 
 pub struct Settings {
     /// The API's token. It changes with the module, when another disk is plugged in.
@@ -52,12 +57,15 @@ pub fn local_name(identity: &Identity) -> String {
 /// The HTTP service of one module.
 pub struct Panel {
     device: Box<dyn Fn() -> Arc<Device> + Send + Sync>,
-    journal: Arc<Journal>,
     injector: Arc<Injector>,
     settings: Settings,
     appliance: Appliance,
+    qualify: Option<ManualRun>,
+    readings: state::Readings,
     console: command::Console,
-    verification: verifications::LatestVerification,
+    verification: verifications::Verifier,
+    /// Held while the list of faulty blocks is read, changed and set again.
+    block_fault_lock: parking_lot::Mutex<()>,
     /// Held during an inspection. Each reads a whole file, so only one runs at a time.
     inspection_lock: Arc<tokio::sync::Mutex<()>>,
 }
@@ -73,13 +81,15 @@ impl Panel {
         settings: Settings,
     ) -> Self {
         Self {
-            journal: device().journal(),
             device: Box::new(device),
             injector,
             settings,
             appliance: Appliance::default(),
+            qualify: None,
+            readings: Default::default(),
             console: Default::default(),
             verification: Default::default(),
+            block_fault_lock: Default::default(),
             inspection_lock: Arc::default(),
         }
     }
@@ -90,16 +100,26 @@ impl Panel {
         Self { appliance, ..self }
     }
 
+    /// Makes it the panel of a manual `rmm qualify`, which shows the steps of that `run`, and controls nothing else.
+    #[doc(hidden)]
+    pub fn with_manual_run(self, run: ManualRun) -> Self {
+        Self { qualify: Some(run), ..self }
+    }
+
     /// Serves HTTP on `listener` until the future is dropped.
     pub async fn serve(self, listener: Listener, admission: Admission) {
         const BUSY_RESPONSE: &[u8] =
             b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
-        let router = routes(Arc::new(self));
+        let router = routes::router(Arc::new(self));
         listener.serve("http", admission, BUSY_RESPONSE, |stream| transport::serve_http(stream, router.clone())).await;
     }
 
     fn device(&self) -> Arc<Device> {
         (self.device)()
+    }
+
+    fn journal(&self) -> Arc<Journal> {
+        self.device().journal()
     }
 
     /// Runs `work` with the current device on a blocking thread, since it may wait for a disk.
@@ -110,51 +130,4 @@ impl Panel {
         let device = self.device();
         rmm_net::off_thread(move || work(device)).await?
     }
-}
-
-fn routes(panel: Arc<Panel>) -> Router {
-    let public_routes = Router::new()
-        .route("/api/status", get(status::status))
-        .route("/api/health", get(status::health))
-        .route("/api/sessions", get(journal::sessions))
-        .route("/api/media", get(media::map))
-        .route("/api/bad-blocks", get(media::bad_blocks))
-        .route("/api/faults", get(faults::show))
-        .route("/api/discretes", get(recorder::discretes))
-        .route("/metrics", get(metrics::metrics));
-    // These routes need the token. The directory, and anything else that may name a file, counts as recorded data.
-    let token_routes = Router::new()
-        .route("/api/files", get(files::list))
-        .route("/api/files/{name}", get(files::download).put(operator::upload))
-        .route("/api/files/{name}/inspection", get(files::inspect))
-        .route("/api/format", post(operator::format))
-        .route("/api/sanitize", post(operator::sanitize))
-        .route("/api/reports", get(reports::list))
-        .route("/api/reports/{name}", get(reports::fetch))
-        .route("/api/failed-blocks/{name}", get(review::read_block))
-        .route("/api/accept", post(review::accept))
-        .route("/api/verify", post(verifications::begin))
-        .route("/api/verifications", get(verifications::list))
-        .route("/api/verifications/{name}", get(verifications::fetch))
-        .route("/api/archive", get(reports::list_archive))
-        .route("/api/archive/{folder}/{name}", get(reports::fetch_archived))
-        .route("/api/appliance", get(appliance::show))
-        .route("/api/appliance/choose", post(appliance::choose))
-        .route("/api/appliance/eject", post(appliance::eject))
-        .route("/api/appliance/clock", post(appliance::set_clock))
-        .route("/api/appliance/shutdown", post(appliance::shut_down))
-        .route("/api/events", get(journal::events))
-        .route("/api/transcript", get(journal::transcript))
-        .route("/api/deviations", get(journal::deviations).delete(journal::clear_deviations))
-        .route("/api/deviations.xml", get(journal::junit))
-        .route("/api/command", post(command::run))
-        .route("/api/faults", post(faults::change).merge(delete(faults::clear)))
-        .route("/api/recorder", get(recorder::show))
-        .route("/api/discretes", post(recorder::switch))
-        .route("/api/scenario", post(faults::play))
-        .route_layer(middleware::from_fn_with_state(panel.clone(), guard::require_token));
-    (page::routes().merge(public_routes).merge(token_routes))
-        .fallback(async || ApiError::not_found("route; /api/openapi.json lists them"))
-        .layer(middleware::from_fn_with_state(panel.clone(), guard::require_host_and_origin))
-        .with_state(panel)
 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use axum::extract::State;
 use axum::http::header;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use rmm_journal::{Rule, Traffic};
 
 use crate::PanelState;
@@ -35,9 +35,9 @@ impl MetricsText {
     }
 }
 
-pub(crate) async fn metrics(State(panel): PanelState) -> impl IntoResponse {
+pub(crate) async fn metrics(State(panel): PanelState) -> Response {
     let device = panel.device();
-    let journal = &panel.journal;
+    let journal = panel.journal();
     let mut metrics_text = MetricsText::default();
     let state = device.peek_status().state;
     let health = device.health();
@@ -99,5 +99,5 @@ pub(crate) async fn metrics(State(panel): PanelState) -> impl IntoResponse {
         "rule",
         Rule::ALL.iter().map(|it| (it.name, count(it))),
     );
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics_text.0)
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics_text.0).into_response()
 }

@@ -15,50 +15,58 @@ use rmm_jobs::add::{CHUNK, exact_name};
 use rmm_sanitize::{Notes, Particulars, Remark, Request};
 use rmm_volume::VolumeName;
 use rmm_wire::STALL_TIMEOUT;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
-use crate::failure::{JsonBody, QueryParameters};
+use crate::failure::{Accepted, JsonBody, QueryParameters};
 use crate::transport::Addresses;
 use crate::{ApiError, ApiResult, PanelState};
 
-const MEDIA_CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
+pub(crate) const MEDIA_CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
 
 /// Checks the ticket of a destructive request, and returns the media's epoch. Fails unless the media is the same that
 /// the operator saw, with nothing written since.
 pub(crate) fn check_ticket(device: &Device, ticket: &str) -> ApiResult<Epoch> {
-    match device.media.redeem(ticket) {
-        Ok(epoch) if device.media.ticket() == ticket => Ok(epoch),
-        _ => Err(ApiError::conflict(MEDIA_CHANGED)),
-    }
+    device.media.check_unchanged(ticket).map_err(|_| ApiError::conflict(MEDIA_CHANGED))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Format")]
 pub(crate) struct FormatRequest {
+    /// The status's `media.ticket`. The request is refused if the media has changed since.
     ticket: String,
+    /// The name of the volume.
     #[serde(default)]
+    #[schemars(length(max = 32))]
+    name: String,
+}
+
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Formatted {
     name: String,
 }
 
 pub(crate) async fn format(
     State(panel): PanelState,
     JsonBody(FormatRequest { ticket, name }): JsonBody<FormatRequest>,
-) -> ApiResult {
+) -> ApiResult<Json<Formatted>> {
     let name: VolumeName =
         name.trim().parse().map_err(|why| ApiError::bad_request(format!("the volume's name: {why}")))?;
     let work = move |device: Arc<Device>| {
         device.media.make_volume(name, check_ticket(&device, &ticket)?)?.outcome()?;
-        Ok(Json(json!({ "name": name.to_string() })))
+        Ok(Json(Formatted { name: name.to_string() }))
     };
     panel.on_device(work).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Sanitize")]
 pub(crate) struct SanitizeRequest {
+    /// The status's `media.ticket`. The request is refused if the media has changed since.
     ticket: String,
     operator: Option<Remark>,
     organization: Option<Remark>,
@@ -68,15 +76,21 @@ pub(crate) struct SanitizeRequest {
     classification: Option<Remark>,
     backup: Option<Remark>,
     destination: Option<Remark>,
+    /// Whether the drive's own erase is added.
     #[serde(default)]
     drive_erase: bool,
+}
+
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Begun {
+    run: u32,
 }
 
 pub(crate) async fn sanitize(
     State(panel): PanelState,
     Extension(addresses): Extension<Addresses>,
     JsonBody(request): JsonBody<SanitizeRequest>,
-) -> ApiResult<(StatusCode, Json<Value>)> {
+) -> ApiResult<Accepted<Begun>> {
     let mut particulars = Particulars::default();
     particulars.operator = request.operator.map(|it| it.0);
     particulars.organization = request.organization.map(|it| it.0);
@@ -91,18 +105,21 @@ pub(crate) async fn sanitize(
         let epoch = check_ticket(&device, &request.ticket)?;
         let run = Request { method: media.sanitize_method(), drive_erase: request.drive_erase };
         media.sanitize_from(run, &particulars, epoch, &device.journal().operator("http", addresses.peer))?;
-        Ok((StatusCode::ACCEPTED, Json(json!({ "run": media.history().runs }))))
+        Ok(Accepted(Begun { run: media.history().runs }))
     };
     panel.on_device(work).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct UploadParameters {
     /// The API token, which the guard has checked already.
     #[serde(rename = "token")]
     _token: Option<String>,
+    /// The status's `media.ticket`. The request is refused if the media has been changed or erased since.
     ticket: Option<String>,
+    /// Dates a file whose packets do not.
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
     modified: Option<Timestamp>,
     /// With `false`, a name that the standard forbids is refused.
     safe_names: Option<bool>,
@@ -111,11 +128,13 @@ pub(crate) struct UploadParameters {
     dry_run_size: Option<u64>,
 }
 
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Added")]
 pub(crate) struct UploadReply {
+    /// As it is stored.
     name: String,
     size: u64,
-    /// The file's SHA-256 sum, or `None` in a dry run.
+    /// The sum of what the medium gave back. Null in a dry run.
     sha256: Option<String>,
     warnings: Vec<String>,
 }

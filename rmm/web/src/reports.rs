@@ -7,8 +7,11 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
+use jiff::Timestamp;
 use rmm_device::{Device, StateFolder};
-use serde_json::json;
+use rmm_sanitize::{Exception, Verdict, read_signed};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::{ApiError, ApiResult, Panel, PanelState, verifications};
 
@@ -16,11 +19,59 @@ fn key_names(folder: &std::path::Path) -> Vec<&'static str> {
     StateFolder::public_keys_in(folder).map(|(name, _)| name).collect()
 }
 
-pub(crate) async fn list(State(panel): PanelState) -> ApiResult {
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Reports {
+    /// The JSON reports and the HTML certificates.
+    reports: Vec<String>,
+    /// Those, with the PDFs and the detached signatures.
+    files: Vec<String>,
+    /// The public keys that check them, which are fetched like reports.
+    keys: Vec<&'static str>,
+    /// What each report says, oldest first.
+    certificates: Vec<Certificate>,
+}
+
+#[derive(JsonSchema, Serialize)]
+struct Certificate {
+    /// The name of the JSON report. Its other files differ only in their endings.
+    name: String,
+    /// Null if the report cannot be read, or has been changed since it was signed.
+    says: Option<ReportSummary>,
+}
+
+/// The fields of a report that the lists repeat.
+#[derive(Deserialize, JsonSchema, Serialize)]
+struct ReportSummary {
+    run: u32,
+    verdict: Verdict,
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    issued: Timestamp,
+    /// The verdict with its exceptions. Older reports have only the `summary`.
+    banner: Option<String>,
+    summary: String,
+    /// Null in older reports, which do not list them.
+    #[schemars(with = "Option<Vec<String>>")]
+    exceptions: Option<Vec<Exception>>,
+    operator: Option<String>,
+    asset_tag: Option<String>,
+}
+
+/// Reads the reports among the `files` of the state `folder`.
+fn certificates(folder: &std::path::Path, files: &[String]) -> Vec<Certificate> {
+    let read = |name: &str| {
+        let file = StateFolder::read_report_in(folder, name).ok()??;
+        read_signed(&file).ok().map(|(summary, _)| summary)
+    };
+    let reports = files.iter().filter(|name| name.ends_with(".json"));
+    reports.map(|name| Certificate { name: name.clone(), says: read(name) }).collect()
+}
+
+pub(crate) async fn list(State(panel): PanelState) -> ApiResult<Json<Reports>> {
     let work = |device: Arc<Device>| {
-        let files = StateFolder::report_file_names(device.folder.path())?;
-        let keys = key_names(device.folder.path());
-        Ok(Json(json!({ "reports": device.folder.report_names()?, "files": files, "keys": keys })))
+        let folder = device.folder.path();
+        let files = StateFolder::report_file_names(folder)?;
+        let certificates = certificates(folder, &files);
+        Ok(Json(Reports { reports: device.folder.report_names()?, files, keys: key_names(folder), certificates }))
     };
     panel.on_device(work).await
 }
@@ -41,19 +92,38 @@ fn archived_folders(panel: &Panel) -> Vec<(String, PathBuf)> {
     folders
 }
 
-pub(crate) async fn list_archive(State(panel): PanelState) -> ApiResult {
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Archive {
+    disks: Vec<Archived>,
+}
+
+#[derive(JsonSchema, Serialize)]
+struct Archived {
+    /// The name of the disk's state folder.
+    folder: String,
+    files: Vec<String>,
+    /// The files of its verifications.
+    verifications: Vec<String>,
+    keys: Vec<&'static str>,
+    certificates: Vec<Certificate>,
+}
+
+pub(crate) async fn list_archive(State(panel): PanelState) -> ApiResult<Json<Archive>> {
     let work = move || {
         let mut disks = Vec::new();
         for (folder, path) in archived_folders(&panel) {
             let files = StateFolder::report_file_names(&path)?;
             if !files.is_empty() {
-                let checks = verifications::file_names(&path)?;
-                disks.push(
-                    json!({ "folder": folder, "files": files, "verifications": checks, "keys": key_names(&path) }),
-                );
+                disks.push(Archived {
+                    folder,
+                    certificates: certificates(&path, &files),
+                    files,
+                    verifications: verifications::file_names(&path)?,
+                    keys: key_names(&path),
+                });
             }
         }
-        Ok(Json(json!({ "disks": disks })))
+        Ok(Json(Archive { disks }))
     };
     rmm_net::off_thread(work).await?
 }

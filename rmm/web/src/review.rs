@@ -8,24 +8,34 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use rmm_device::{Acceptance, Device, Error};
 use rmm_media::BlockId;
-use rmm_sanitize::Remark;
-use serde::Deserialize;
-use serde_json::json;
+use rmm_sanitize::{Contents, Remark};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::failure::JsonBody;
 use crate::operator::check_ticket;
 use crate::transport::Addresses;
 use crate::{ApiError, ApiResult, PanelState};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Accept")]
 pub(crate) struct AcceptRequest {
+    /// The status's `media.ticket`. The request is refused if the media has changed since.
     ticket: String,
     operator: Remark,
+    #[schemars(length(min = 1))]
     blocks: Vec<ReviewedBlock>,
 }
 
-#[derive(Deserialize)]
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Accepted")]
+pub(crate) struct AcceptReply {
+    /// Whether no failed block is left. The status shows how the run ends.
+    run_goes_on: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct ReviewedBlock {
     id: BlockId,
@@ -39,7 +49,10 @@ pub(crate) async fn read_block(State(panel): PanelState, Path(name): Path<String
         if !device.media.failed_blocks().map_err(Error::from)?.contains(&id) {
             return Err(ApiError::not_found("failed block"));
         }
-        Ok(([(header::CONTENT_TYPE, "application/octet-stream")], device.media.read_block(id)?).into_response())
+        let bytes = device.media.read_block(id)?;
+        // A page that is served without TLS cannot compute a digest.
+        let digest = [("x-content-sha256", Contents::of(&bytes).sha256)];
+        Ok(([(header::CONTENT_TYPE, "application/octet-stream")], digest, bytes).into_response())
     };
     panel.on_device(work).await
 }
@@ -48,7 +61,7 @@ pub(crate) async fn accept(
     State(panel): PanelState,
     Extension(addresses): Extension<Addresses>,
     JsonBody(request): JsonBody<AcceptRequest>,
-) -> ApiResult {
+) -> ApiResult<Json<AcceptReply>> {
     if request.blocks.is_empty() {
         return Err(ApiError::bad_request("name at least one block"));
     }
@@ -60,7 +73,7 @@ pub(crate) async fn accept(
             blocks: request.blocks.into_iter().map(|block| (block.id, block.sha256)).collect(),
         };
         let job = device.media.accept_blocks(&acceptance).map_err(acceptance_error)?;
-        Ok(Json(json!({ "run_goes_on": job.is_some() })))
+        Ok(Json(AcceptReply { run_goes_on: job.is_some() }))
     };
     panel.on_device(work).await
 }

@@ -51,7 +51,8 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         .header_read_timeout(HEADER_TIMEOUT)
         .half_close(true)
         .max_buf_size(BUFFER_SIZE)
-        .serve_connection(TokioIo::new(hyper_end), service);
+        .serve_connection(TokioIo::new(hyper_end), service)
+        .with_upgrades();
     let serve = async {
         if let Err(error) = connection.await {
             tracing::debug!("{error}");

@@ -6,17 +6,16 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::response::Response;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use rmm_certify::verify::{InsertedCheck, VERIFICATIONS};
 use rmm_device::{Device, Error, Refusal};
 use rmm_sanitize::{Notes, Particulars, Remark, read_signed};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use crate::failure::JsonBody;
+use crate::failure::{Accepted, JsonBody};
 use crate::operator::check_ticket;
 use crate::reports::file_response;
 use crate::{ApiError, ApiResult, PanelState};
@@ -24,9 +23,9 @@ use crate::{ApiError, ApiResult, PanelState};
 /// How many of the latest records the list describes.
 const MAX_LISTED: usize = 100;
 
-/// The latest verification that the API has begun. Only one runs at a time.
+/// Owns the latest verification that the API has begun. Only one runs at a time.
 #[derive(Default)]
-pub(crate) struct LatestVerification(Mutex<Stage>);
+pub(crate) struct Verifier(Mutex<Stage>);
 
 #[derive(Default)]
 enum Stage {
@@ -40,31 +39,102 @@ enum Stage {
     },
 }
 
-#[derive(Deserialize)]
+#[derive(JsonSchema, Serialize)]
+#[serde(tag = "state", rename_all = "lowercase")]
+pub(crate) enum LatestVerification {
+    Running {
+        done: u64,
+        size: u64,
+    },
+    /// `record` is the name of the record, which has the verdict.
+    Ended {
+        record: String,
+    },
+    /// `error` says why there is no record.
+    Error {
+        error: String,
+    },
+}
+
+impl Verifier {
+    /// The latest verification, unless the media has changed since it ended with a record. Never waits.
+    pub fn latest(&self, device: &Device) -> Option<LatestVerification> {
+        match &*self.0.lock() {
+            Stage::NotBegun => None,
+            Stage::Running(check) => Some(LatestVerification::Running { done: check.bytes_done(), size: check.size() }),
+            Stage::Ended { result: Err(error), .. } => Some(LatestVerification::Error { error: error.clone() }),
+            Stage::Ended { ticket, result: Ok(name) } if *ticket == device.media.ticket() => {
+                Some(LatestVerification::Ended { record: name.clone() })
+            }
+            Stage::Ended { .. } => None,
+        }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "Verify")]
 pub(crate) struct VerifyRequest {
+    /// The status's `media.ticket`. The request is refused if the media has changed since.
     ticket: String,
     operator: Option<Remark>,
     organization: Option<Remark>,
     notes: Option<Notes>,
 }
 
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct VerificationBegun {
+    /// The bytes to read.
+    size: u64,
+}
+
 /// The fields of a record that the list repeats.
-#[derive(Deserialize, Serialize)]
-struct ListedRecord {
+#[derive(Deserialize, JsonSchema, Serialize)]
+pub(crate) struct VerificationRecord {
     #[serde(skip_deserializing)]
     name: String,
-    verdict: String,
-    issued: Timestamp,
+    verdict: VerificationVerdict,
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    pub issued: Timestamp,
     operator: Option<String>,
     problems: Vec<String>,
     warnings: Vec<String>,
 }
 
+#[derive(PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum VerificationVerdict {
+    Pass,
+    PassSampled,
+    ReportOnly,
+    Fail,
+}
+
+impl VerificationRecord {
+    /// Whether every byte has been read, and is as the report says.
+    pub fn has_passed(&self) -> bool {
+        self.verdict == VerificationVerdict::Pass
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.verdict == VerificationVerdict::Fail
+    }
+}
+
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Verifications {
+    /// The latest verification that the API has begun. Null if there is none, or if the media has changed since it
+    /// ended.
+    latest: Option<LatestVerification>,
+    /// The latest 100 records in the state folder, oldest first.
+    verifications: Vec<VerificationRecord>,
+    files: Vec<String>,
+}
+
 pub(crate) async fn begin(
     State(panel): PanelState,
     JsonBody(request): JsonBody<VerifyRequest>,
-) -> ApiResult<(StatusCode, Json<Value>)> {
+) -> ApiResult<Accepted<VerificationBegun>> {
     let mut particulars = Particulars::default();
     particulars.operator = request.operator.map(|it| it.0);
     particulars.organization = request.organization.map(|it| it.0);
@@ -86,9 +156,9 @@ pub(crate) async fn begin(
             }
         };
         std::thread::Builder::new().name("verify".into()).spawn(run)?;
-        let reply = json!({ "size": check.size() });
+        let reply = VerificationBegun { size: check.size() };
         *stage = Stage::Running(check);
-        Ok((StatusCode::ACCEPTED, Json(reply)))
+        Ok(Accepted(reply))
     };
     panel.on_device(work).await
 }
@@ -106,33 +176,29 @@ fn file_name(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into()
 }
 
-pub(crate) async fn list(State(panel): PanelState) -> ApiResult {
+pub(crate) async fn list(State(panel): PanelState) -> ApiResult<Json<Verifications>> {
     let worker_panel = panel.clone();
     let work = move |device: Arc<Device>| {
-        let latest = match &*worker_panel.verification.0.lock() {
-            Stage::NotBegun => Value::Null,
-            Stage::Running(check) => json!({ "state": "running", "done": check.bytes_done(), "size": check.size() }),
-            Stage::Ended { result: Err(error), .. } => json!({ "state": "error", "error": error }),
-            Stage::Ended { ticket, result: Ok(name) } if *ticket == device.media.ticket() => {
-                json!({ "state": "ended", "record": name })
-            }
-            // The record is of another medium, or of contents that have changed since.
-            Stage::Ended { .. } => Value::Null,
-        };
+        let latest = worker_panel.verification.latest(&device);
         let state = device.folder.path();
         let files = file_names(state)?;
-        let mut records = Vec::new();
-        for name in files.iter().rev().filter(|name| name.ends_with(".json")).take(MAX_LISTED) {
-            let file = std::fs::read(state.join(VERIFICATIONS).join(name))?;
-            // The file is empty while it is being written.
-            if let Ok((record, _)) = read_signed::<ListedRecord>(&file) {
-                records.push(ListedRecord { name: name.clone(), ..record });
-            }
-        }
-        records.reverse();
-        Ok(Json(json!({ "latest": latest, "verifications": records, "files": files })))
+        Ok(Json(Verifications { latest, verifications: read_latest(state, &files, MAX_LISTED)?, files }))
     };
     panel.on_device(work).await
+}
+
+/// Reads the last `count` records among the `files` of the `state` folder, and returns them oldest first.
+pub(crate) fn read_latest(state: &Path, files: &[String], count: usize) -> io::Result<Vec<VerificationRecord>> {
+    let mut records = Vec::new();
+    for name in files.iter().rev().filter(|name| name.ends_with(".json")).take(count) {
+        let file = std::fs::read(state.join(VERIFICATIONS).join(name))?;
+        // The file is empty while it is being written.
+        if let Ok((record, _)) = read_signed::<VerificationRecord>(&file) {
+            records.push(VerificationRecord { name: name.clone(), ..record });
+        }
+    }
+    records.reverse();
+    Ok(records)
 }
 
 pub(crate) async fn fetch(

@@ -114,7 +114,7 @@ impl Media {
         let mut current = self.current.lock();
         current.owner.check_epoch(epoch)?;
         let was_closed = current.owner.is_sealed();
-        if is_closed || was_closed || (current.owner.has_passed() && history.dossier.is_none()) {
+        if is_closed || was_closed || (current.owner.holds_pass() && history.dossier.is_none()) {
             current.owner.adopt_result(result);
         }
         current.layers.mapped = mapped;
@@ -142,8 +142,8 @@ impl Media {
     /// Withdraws a sanitize's pass, unless the medium still has the completion volume that the run wrote.
     pub(super) fn withdraw_pass_if_written(&self, storage: &dyn Storage, epoch: Epoch) {
         let size = self.block_size();
-        let has_passed = self.current.lock().owner.has_passed();
-        if !has_passed || rmm_sanitize::is_completion_volume(storage, size) {
+        let holds_pass = self.current.lock().owner.holds_pass();
+        if !holds_pass || rmm_sanitize::is_completion_volume(storage, size) {
             return;
         }
         let is_readable = storage.read_at(&mut vec![0; 2 * size.get() as usize], size.bytes()).is_ok();
@@ -151,7 +151,7 @@ impl Media {
         if is_readable {
             self.note_write();
         } else if self.epoch() == epoch {
-            self.current.lock().owner.set_result(State::Idle);
+            self.current.lock().owner.withdraw_pass();
         }
     }
 }

@@ -202,6 +202,7 @@ impl Media {
                 }
                 Err(error) => media.journal().error(format_args!("{name} did not finish: {error}")),
             }
+            media.current.lock().job_failure = result.err().map(|error| format!("The {name} did not finish: {error}"));
             media.parts.failures.set(failure_bit, result.is_err());
             media.end_job(Some(result.unwrap_or(State::Fail)));
         };

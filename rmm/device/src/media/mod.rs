@@ -12,6 +12,7 @@ mod guard;
 mod history;
 mod inspection;
 mod jobs;
+mod outlook;
 mod ownership;
 mod physical;
 mod reads;
@@ -44,6 +45,8 @@ use guard::DirectoryGuard;
 pub use inspection::SanitizedMedium;
 #[doc(hidden)]
 pub use jobs::Job;
+#[doc(hidden)]
+pub use outlook::Operation;
 pub use ownership::Epoch;
 use ownership::Ownership;
 pub use recording::{Recording, Running};
@@ -173,6 +176,8 @@ struct MediaState {
     history: Arc<History>,
     /// Why the medium is out or closed, in more detail than a refusal gives.
     reason: Option<String>,
+    /// Why the latest job has failed, if it has.
+    job_failure: Option<String>,
     activity: Option<Activity>,
     /// Details that have been given in advance for the report of the next sanitize run.
     next_annex: Annex,
@@ -231,6 +236,7 @@ impl Media {
                 saved,
                 history: Arc::new(history),
                 reason: None,
+                job_failure: None,
                 activity: None,
                 next_annex: Annex::default(),
                 asks_for_power_cycle: false,
@@ -296,6 +302,13 @@ impl Media {
         let medium = ticket.split('.').next();
         let epoch = self.epoch();
         if medium == Some(&epoch.ticket(self.nonce)) { Ok(epoch) } else { Err(Refusal::Changed) }
+    }
+
+    /// Like [`Self::redeem`], and fails too if anything has been written since `ticket`. Never waits.
+    #[doc(hidden)]
+    pub fn check_unchanged(&self, ticket: &str) -> Result<Epoch, Refusal> {
+        let epoch = self.epoch();
+        if self.ticket_in(epoch) == ticket { Ok(epoch) } else { Err(Refusal::Changed) }
     }
 
     /// The state that `.STATUS` shows. Never waits.

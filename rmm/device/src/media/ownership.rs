@@ -8,6 +8,8 @@ pub struct Epoch {
     dismounts: u64,
     erasures: u64,
     sanitizes: u64,
+    /// Each of these counts among the `erasures` too.
+    insertions: u64,
 }
 
 impl Epoch {
@@ -17,6 +19,11 @@ impl Epoch {
 
     pub fn sanitized_since(self, earlier: Self) -> bool {
         self.sanitizes != earlier.sanitizes
+    }
+
+    #[doc(hidden)]
+    pub fn inserted_since(self, earlier: Self) -> bool {
+        self.insertions != earlier.insertions
     }
 
     /// Whether an erase, a change of media or a sanitize came between this epoch and `other`.
@@ -49,6 +56,7 @@ enum Absence {
     Recovering,
 }
 
+#[derive(Clone)]
 pub(super) struct Ownership {
     phase: Phase,
     epoch: Epoch,
@@ -64,6 +72,8 @@ pub(super) struct Ownership {
     is_sealed: bool,
     /// Whether nothing has been written since a sanitize passed.
     is_unused: bool,
+    /// Whether the latest sanitize's pass still holds. Unlike `result`, it outlasts jobs that only read.
+    holds_pass: bool,
     is_read_only: bool,
     pub is_shut_down: bool,
     /// How many hosts prevent the removal of the media.
@@ -82,6 +92,7 @@ impl Ownership {
             is_playing: false,
             is_sealed: matches!(result, State::Fail | State::SanitizeFailed { .. }),
             is_unused: result == State::SanitizePassed,
+            holds_pass: result == State::SanitizePassed,
             is_read_only,
             is_shut_down: false,
             removal_locks: 0,
@@ -125,8 +136,17 @@ impl Ownership {
         state
     }
 
-    pub fn has_passed(&self) -> bool {
+    fn has_passed(&self) -> bool {
         self.result == State::SanitizePassed
+    }
+
+    pub fn holds_pass(&self) -> bool {
+        self.holds_pass
+    }
+
+    /// Whether the pass holds, and the medium that is in has been found to be the one that has passed.
+    pub fn is_sanitized(&self) -> bool {
+        self.holds_pass && matches!(self.phase, Phase::Open | Phase::Absent(Absence::Dismounted))
     }
 
     // Access rules.
@@ -200,6 +220,7 @@ impl Ownership {
     pub fn insert(&mut self) {
         self.phase = Phase::Absent(Absence::Inserted);
         self.epoch.erasures += 1;
+        self.epoch.insertions += 1;
     }
 
     pub fn remove(&mut self) {
@@ -340,6 +361,7 @@ impl Ownership {
     /// Seals the media, so that only a pass opens it. Call this once the sanitize's run is saved.
     pub fn seal(&mut self) {
         self.is_sealed = true;
+        self.holds_pass = false;
         self.result = State::Fail;
     }
 
@@ -373,6 +395,7 @@ impl Ownership {
     pub fn set_result(&mut self, result: State) {
         self.result = result;
         self.is_unused |= self.has_passed();
+        self.holds_pass |= self.has_passed();
         self.is_sealed &= !self.has_passed();
     }
 
@@ -382,14 +405,20 @@ impl Ownership {
         self.result = result;
         self.is_sealed = fresh.is_sealed;
         self.is_unused = fresh.is_unused;
+        self.holds_pass = fresh.holds_pass;
+    }
+
+    pub fn withdraw_pass(&mut self) {
+        self.holds_pass = false;
+        if self.has_passed() {
+            self.result = State::Idle;
+        }
     }
 
     /// Withdraws a pass, which holds only until the medium is written. Says whether this is the first write since a
     /// pass.
     pub fn note_write(&mut self) -> bool {
-        if self.has_passed() {
-            self.result = State::Idle;
-        }
+        self.withdraw_pass();
         std::mem::take(&mut self.is_unused)
     }
 }
@@ -437,6 +466,20 @@ mod tests {
             owner.end_job(Some(State::SanitizePassed));
             assert_eq!(owner.may_write(), Ok(()));
         }
+    }
+
+    #[test]
+    fn a_pass_outlasts_what_only_reads() {
+        let mut owner = owner_of_open_media();
+        owner.set_result(State::SanitizePassed);
+        owner.begin_bit().unwrap();
+        owner.end_job(Some(State::Idle));
+        owner.begin_playing().unwrap();
+        owner.end_playing();
+        assert_eq!((owner.state(), owner.is_sanitized()), (State::Idle, true));
+        owner.remove();
+        assert!(!owner.is_sanitized() && owner.holds_pass());
+        assert!(owner.note_write() && !owner.holds_pass());
     }
 
     #[test]

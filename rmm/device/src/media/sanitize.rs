@@ -392,6 +392,7 @@ impl Media {
             current.owner.seal();
             current.activity = None;
             current.reason = None;
+            current.job_failure = None;
         }
         self.parts.setups.seal();
         self.redact_journal();

@@ -1,9 +1,11 @@
 //! The five switches and five lamps of table 10-10 in the 2009 edition.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(bound = "T: JsonSchema + Default + Serialize")]
 pub struct Switches<T = bool> {
     pub record: T,
     pub erase: T,
@@ -37,7 +39,7 @@ pub enum Action {
 /// New positions for the switches. A switch that is `None` stays as it is.
 pub type SwitchChange = Switches<Option<bool>>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Lamp {
     Off,
@@ -45,7 +47,7 @@ pub enum Lamp {
     Flash,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize)]
 pub struct Lamps {
     pub erase: Lamp,
     pub record: Lamp,
@@ -54,7 +56,7 @@ pub struct Lamps {
     pub declassify: Lamp,
 }
 
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
 pub struct Discretes {
     pub switches: Switches,
     pub lamps: Lamps,

@@ -11,11 +11,14 @@ use rmm_packet::Moment;
 pub use rmm_stream::Speed;
 use rmm_stream::{Format, StreamFaults};
 use rmm_volume::Name;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{Error, Health};
 pub use discretes::{Action, Discretes, Lamp, Lamps, SwitchChange, Switches};
 pub use rmm_packet::Channels;
+#[doc(hidden)]
+pub use statistics::LatestRecording;
 pub use statistics::{ByteCounts, ChannelHealth, LoggedEvent, Reception};
 
 /// The port to which TCP readers connect (10.3.9.2).
@@ -50,6 +53,18 @@ pub trait RecorderControl: Send + Sync {
 
     /// Sets the simulated faults of every stream that goes out. Never waits.
     fn set_faults(&self, faults: StreamFaults);
+
+    /// Presses ERASE or DECLASSIFY once, while ENABLE is on, unless the media has changed since `ticket`.
+    #[doc(hidden)]
+    fn press(&self, _action: Action, _ticket: &str) -> Result<(), Error> {
+        Err(std::io::Error::other("this recorder has only plain switches").into())
+    }
+
+    /// The open recording, or else the last one on this cartridge, with its own losses. Never waits.
+    #[doc(hidden)]
+    fn latest_recording(&self) -> Option<LatestRecording> {
+        None
+    }
 }
 
 /// A place among the recordings.
@@ -118,7 +133,8 @@ pub enum Stop {
 }
 
 /// A recorder's current recording, replay, destinations and counts.
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Recorder")]
 pub struct Activity {
     pub recording: Option<OpenRecording>,
     pub playing: Option<Replay>,
@@ -130,14 +146,14 @@ pub struct Activity {
 }
 
 /// The file that is being recorded.
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
 pub struct OpenRecording {
     pub name: String,
     pub bytes: u64,
 }
 
 /// The file that is being played.
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
 pub struct Replay {
     pub name: String,
     pub paused: bool,
@@ -151,10 +167,12 @@ pub struct Destination {
 }
 
 /// A destination of packets, in the form in which it is listed.
-#[derive(Serialize)]
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Destination")]
 pub struct Outlet {
     pub to: SocketAddr,
     /// The UDP transfer format, or `None` for TCP.
+    #[schemars(with = "Option<u8>")]
     pub format: Option<Format>,
     pub channels: String,
 }

@@ -2,12 +2,14 @@
 
 use jiff::Timestamp;
 use rmm_stream::Counts;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::Health;
 
 /// Counts of the data received from the network since the start.
-#[derive(Clone, Copy, Default, Serialize)]
+#[derive(Clone, Copy, Default, JsonSchema, Serialize)]
+#[schemars(rename = "Stream")]
 pub struct Reception {
     #[serde(flatten)]
     pub counts: Counts,
@@ -22,8 +24,9 @@ impl Reception {
 }
 
 /// Counts of the received bytes, by what happened to them. The seven fields after `received` add up to `received`.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[derive(Clone, Copy, Debug, Default, JsonSchema, Serialize)]
 #[non_exhaustive]
+#[schemars(rename = "StreamBytes")]
 pub struct ByteCounts {
     /// All bytes received, without their transfer headers.
     pub received: u64,
@@ -58,6 +61,22 @@ impl ByteCounts {
             ("unsent", self.unsent),
         ]
     }
+}
+
+/// One recording, and what it lacks.
+#[derive(Clone, Debug, JsonSchema, Serialize)]
+pub struct LatestRecording {
+    pub name: String,
+    pub bytes: u64,
+    pub is_open: bool,
+    /// Datagrams that never came.
+    pub lost_datagrams: u64,
+    /// Bytes that came, and are not in the file.
+    pub lost_bytes: u64,
+    /// How often the stream port's buffer has overflowed.
+    pub overflows: u64,
+    /// Why it has ended before it was stopped.
+    pub failure: Option<String>,
 }
 
 /// The health of a channel that the setup record describes, or whose packets have been received.

@@ -3,19 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::civil::DateTime;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Check, FaultKind};
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, JsonSchema, Serialize)]
 #[non_exhaustive]
 pub struct Inspection {
     /// The number of whole packets with a sound header.
     pub packets: u64,
     pub bytes: u64,
+    #[schemars(with = "Option<String>")]
     pub start: Option<DateTime>,
+    #[schemars(with = "Option<String>")]
     pub end: Option<DateTime>,
-    /// Where the year is from, as [`rmm_packet::YearSource::name`] gives it.
+    /// Where the year is from: `time-packets`, `given`, `recording-date`, `origination-date` or `guess`.
     pub year_from: Option<&'static str>,
     pub setup: BTreeMap<&'static str, String>,
     /// Whether the setup record calls the recording original rather than modified (10.11). `None` if the record does
@@ -86,8 +89,9 @@ impl Inspection {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, JsonSchema, Serialize)]
 #[non_exhaustive]
+#[schemars(rename = "InspectedChannel")]
 pub struct Channel {
     pub id: u16,
     /// The data type of the channel's first packet.
@@ -107,7 +111,7 @@ pub struct Channel {
     pub regular: bool,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, JsonSchema, Serialize)]
 #[non_exhaustive]
 pub struct TypeCount {
     #[serde(rename = "type")]
@@ -116,8 +120,9 @@ pub struct TypeCount {
     pub packets: u64,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, JsonSchema, Serialize)]
 #[non_exhaustive]
+#[schemars(rename = "PacketFault")]
 pub struct Fault {
     /// Where the fault is, in bytes from the start of the file.
     pub offset: u64,
@@ -128,6 +133,7 @@ pub struct Fault {
     pub clause: &'static str,
     /// The time of the packet, or for bytes that are no packet, the time that the recording had reached.
     #[doc(hidden)]
+    #[schemars(with = "Option<String>")]
     pub time: Option<DateTime>,
     /// For bytes that are no packet but begin like one, the channel that their header names.
     #[doc(hidden)]
@@ -136,14 +142,18 @@ pub struct Fault {
 
 /// Something that is missing or against the rules in a recording whose packets may all be whole. Repeats that come
 /// close together are one warning.
-#[derive(Debug, Serialize)]
+#[derive(Debug, JsonSchema, Serialize)]
+#[schemars(rename = "FlightWarning")]
 pub struct Warning {
+    #[schemars(with = "String")]
     pub kind: Check,
     pub channel: Option<u16>,
     pub channel_name: Option<String>,
     pub text: String,
     pub clause: &'static str,
+    #[schemars(with = "Option<String>")]
     pub start: Option<DateTime>,
+    #[schemars(with = "Option<String>")]
     pub end: Option<DateTime>,
     /// Where it begins, in bytes from the start of the file.
     pub offset: u64,
@@ -151,7 +161,8 @@ pub struct Warning {
     pub count: u64,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, JsonSchema, Serialize)]
+#[schemars(rename = "WaivedWarning")]
 pub struct Waived {
     #[serde(flatten)]
     pub finding: Warning,

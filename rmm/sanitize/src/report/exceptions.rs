@@ -65,10 +65,15 @@ impl RunState {
     /// The first line of the run's certificate as it would be now.
     #[doc(hidden)]
     pub fn banner(&self) -> String {
+        Headline::new(self.verdict(), &self.record.run.medium, &self.exceptions()).text()
+    }
+
+    /// The exceptions with which a pass holds.
+    #[doc(hidden)]
+    pub fn exceptions(&self) -> Vec<Exception> {
         let run = &self.record.run;
         let has_accepted_blocks = self.record.table.with_standing(EraseStatus::Accepted).next().is_some();
-        let exceptions = Exception::find(&run.medium, self.annex.drive.as_ref(), &run.drive_erase, has_accepted_blocks);
-        Headline::new(self.verdict(), &run.medium, &exceptions).text()
+        Exception::find(&run.medium, self.annex.drive.as_ref(), &run.drive_erase, has_accepted_blocks)
     }
 }
 

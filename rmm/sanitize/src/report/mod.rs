@@ -12,6 +12,7 @@ mod signing;
 
 use jiff::Timestamp;
 use rmm_media::{BlockId, BlockSize, Description, Geometry, Location};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -26,7 +27,8 @@ pub use signing::{PublicKey, ReportError, SigningKey, read_signed};
 
 const FORMAT: u32 = 1;
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
+#[schemars(rename = "BadBlock")]
 pub struct ReportedBlock {
     pub id: BlockId,
     #[serde(flatten)]

@@ -1,0 +1,95 @@
+// The questions before the steps that destroy recordings. Several views and the console put the same ones.
+
+/** @import { State } from "api" */
+/** @import { Field, Question } from "./question.js" */
+/** @typedef {Question["send"]} Send */
+
+/** @type {Field} */
+export const OPERATOR = { name: "operator", label: "Your name", rule: "For the record. Up to 200 characters.", most: 200, isOfPerson: true };
+/** @type {Field} */
+export const ORGANIZATION = { name: "organization", label: "Organization", rule: "", most: 200, isOfPerson: true };
+
+const NO_SANITIZE = "This is no sanitize: the data stay on the disk until they are overwritten.";
+
+/** @param {State} state */
+function endOfPass({ status }) {
+  return status.media.sanitized && "The cartridge then no longer shows as sanitized, and cannot be verified. Its certificate is kept.";
+}
+
+/** @param {State} state */
+function overlayNote({ status }) {
+  return status.media.overlay && "Your own files are not touched, and a restart serves them again.";
+}
+
+/**
+ * @param {Send} send
+ * @returns {Question}
+ */
+export function eraseQuestion(send) {
+  return {
+    verb: "Erase",
+    word: "ERASE",
+    title: (cartridge) => `Erase ${cartridge}?`,
+    consequences: (state) => [`The directory is emptied, but for a recorder's setup file. ${NO_SANITIZE}`, overlayNote(state), endOfPass(state)],
+    destroysFiles: true,
+    isTiedTo: "contents",
+    whyNot: (state) => state.actions.erase,
+    send,
+  };
+}
+
+/**
+ * @param {Send} send
+ * @returns {Question}
+ */
+export function formatQuestion(send) {
+  const rule = "Up to 32 plain letters, digits, spaces or signs, but none of \" ' * / : ; < = > ? [ \\ ] |. It may be empty.";
+  return {
+    ...eraseQuestion(send),
+    verb: "Format",
+    word: "FORMAT",
+    title: (cartridge) => `Format ${cartridge}?`,
+    consequences: (state) => [`The whole disk gets an empty volume, and any other partitions are lost. ${NO_SANITIZE}`, overlayNote(state), endOfPass(state)],
+    fields: [{ name: "name", label: "Name of the new volume", rule, most: 32 }],
+  };
+}
+
+/**
+ * @param {Send} send
+ * @param {Field[]} fields
+ * @returns {Question}
+ */
+export function sanitizeQuestion(send, fields = []) {
+  return {
+    verb: "Sanitize",
+    word: "SANITIZE",
+    title: (cartridge) => `Sanitize ${cartridge}?`,
+    consequences: ({ status, contents, appliance }) => [
+      "Every block is overwritten and read back, which can take hours. It cannot be stopped or undone.",
+      status.media.overlay && "This is only a rehearsal: your own files are not touched, and keep their data.",
+      Boolean(contents?.faulty_block_count) && "Blocks have simulated faults, so the certificate will call this a rehearsal.",
+      appliance?.time_is_known === false && "The machine's clock, which dates the certificate, may be wrong. Check it under Machine first.",
+      fields.length === 0 && "The certificate will not have your name. For that, begin it under Sanitize.",
+    ],
+    destroysFiles: true,
+    isTiedTo: "contents",
+    fields,
+    whyNot: (state) => state.actions.sanitize,
+    send,
+  };
+}
+
+/**
+ * @param {Send} send
+ * @returns {Question}
+ */
+export function initializeQuestion(send) {
+  return {
+    verb: "Initialize",
+    title: (cartridge) => `Initialize ${cartridge}?`,
+    consequences: (state) => ["If a sanitize's completion file fills the volume, that file is dropped. Recordings stay.", endOfPass(state)],
+    isTiedTo: "contents",
+    whyNot: (state) => state.actions.initialize,
+    send,
+  };
+}

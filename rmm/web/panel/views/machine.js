@@ -1,0 +1,64 @@
+// Machine: an appliance's USB disks, its clock and its power.
+
+import { post, report } from "../api.js";
+import { dateAndTime } from "../format.js";
+import { Disks } from "../parts/cartridge.js";
+import { ask } from "../parts/question.js";
+import { Action, Callout, Card, Facts, html } from "../parts/widgets.js";
+import { update } from "../store.js";
+
+/** @import { State } from "api" */
+
+/** A difference from this computer's clock that is worth a warning. */
+const MAX_DIFFERENCE_MS = 60_000;
+const NO_CONTROL = "This module does not control its machine. “sudo rmm setup” lets it.";
+
+function shutDown() {
+  ask({
+    verb: "Shut down",
+    title: () => "Shut the machine down?",
+    consequences: () => ["Every host loses its connection. To start the machine again, take its power away and give it back."],
+    whyNot: (state) => state.actions.remove,
+    send: async () => {
+      await post("/api/appliance/shutdown", {});
+      update({ isShuttingDown: true });
+    },
+  });
+}
+
+/** @param {{state: State}} props */
+export function Machine({ state }) {
+  const { appliance, actions, status } = state;
+  if (!appliance) return null;
+  const now = new Date();
+  const isOff = Math.abs(Date.parse(appliance.time) - now.getTime()) > MAX_DIFFERENCE_MS;
+  const unlessControlled = appliance.controls_machine ? null : NO_CONTROL;
+  const setClock = () => report(post("/api/appliance/clock", { time: new Date().toISOString() }), "The machine's clock is set.");
+  const times = [
+    ["The machine", `${dateAndTime(appliance.time)} UTC`],
+    ["This computer", `${dateAndTime(now.toISOString())} UTC`],
+  ];
+  const identity = [
+    ["Product", `${status.vendor} ${status.product}`],
+    ["Serial number", status.serial],
+    ["Version", status.firmware],
+  ];
+  return html`<div class="columns even">
+    <div>
+      ${appliance.disks && html`<${Card} id="disks" title="USB disks"><${Disks} state=${state} /><//>`}
+      <${Card} id="machine-clock" title="Clock">
+        ${isOff && html`<${Callout} tone="warning" title="The machine's clock differs from this computer's."><p>It dates the certificates.</p><//>`}
+        <${Facts} rows=${times} />
+        ${!appliance.time_is_known && html`<p>The machine has no battery clock or time server, so its certificates say that their dates are in doubt.</p>`}
+        <${Action} id="set-clock" label="Set the clock" does="Takes the time from this computer." whyNot=${unlessControlled ?? actions.set_clock} onPress=${setClock} />
+      <//>
+    </div>
+    <div>
+      <${Card} id="power" title="This machine">
+        <${Facts} rows=${identity} />
+        <${Action} id="shut-down" kind="danger" label="Shut down…" does="Do this before you take its power away."
+          whyNot=${unlessControlled ?? actions.remove} onPress=${shutDown} />
+      <//>
+    </div>
+  </div>`;
+}

@@ -1,0 +1,101 @@
+//! What the state folder has on the latest sanitize, in brief.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use rmm_device::{Device, StateFolder};
+use rmm_sanitize::{EraseStatus, ReportedBlock};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::{RETRY_INTERVAL, Readings};
+use crate::verifications::{self, LatestVerification, VerificationRecord};
+
+const MAX_FAILED_BLOCKS: usize = 20;
+
+#[derive(JsonSchema, Serialize)]
+pub(crate) struct Records {
+    /// Changes when `/api/reports` or `/api/verifications` would list something else.
+    version: String,
+    /// Whether the state folder has any report.
+    has_reports: bool,
+    /// The first 20 blocks of the failed-erase table.
+    failed_blocks: Vec<ReportedBlock>,
+    failed_block_count: usize,
+    /// How many blocks the bad-block table has.
+    bad_block_count: usize,
+    /// What keeps the run from passing, even if every failed block is accepted.
+    pub obstacles: Vec<String>,
+    /// The latest verification since the latest run began.
+    pub verified: Option<VerificationRecord>,
+    /// The serial number of the module that all this is of.
+    #[serde(skip)]
+    serial: String,
+    #[serde(skip)]
+    run: u32,
+    #[serde(skip)]
+    pub time_is_known: bool,
+}
+
+/// All that the records depend on. Another program may add a verification, so the time is a part of it.
+#[derive(PartialEq)]
+pub(super) struct RecordsKey {
+    ticket_of_medium: Option<String>,
+    state: rmm_device::State,
+    is_verifying: bool,
+    tick: u128,
+}
+
+impl Readings {
+    /// The latest reading, unless it is of another disk or of an earlier run. Never waits.
+    pub(super) fn records(
+        &self,
+        device: &Arc<Device>,
+        verification: Option<&LatestVerification>,
+    ) -> Option<Arc<Records>> {
+        let key = RecordsKey {
+            ticket_of_medium: device.media.ticket().split('.').next().map(str::to_owned),
+            // A job's progress is no reason to read again.
+            state: match device.media.state() {
+                state if state.progress().is_some() => rmm_device::State::Bit(Default::default()),
+                state => state,
+            },
+            is_verifying: matches!(verification, Some(LatestVerification::Running { .. })),
+            tick: self.tick(RETRY_INTERVAL),
+        };
+        let reader = device.clone();
+        let records = self.records.latest(key, move || Records::read(&reader))?;
+        let is_current =
+            records.serial == device.identity().serial.as_str() && records.run == device.media.history().runs;
+        if is_current { Some(records) } else { None }
+    }
+}
+
+impl Records {
+    fn read(device: &Device) -> Self {
+        let folder = device.folder.path();
+        let history = device.media.history();
+        let dossier = history.dossier.as_ref();
+        // The lists' own routes tell why a folder cannot be read.
+        let reports = StateFolder::report_file_names(folder).unwrap_or_default();
+        let checks = verifications::file_names(folder).unwrap_or_default();
+        let mut failed_blocks = ReportedBlock::list_of(&history.table, history.geometry, Some(EraseStatus::Failed));
+        let failed_block_count = failed_blocks.len();
+        failed_blocks.truncate(MAX_FAILED_BLOCKS);
+        let mut hasher = DefaultHasher::new();
+        (folder, &reports, &checks, failed_block_count).hash(&mut hasher);
+        let last_check = verifications::read_latest(folder, &checks, 1).unwrap_or_default().pop();
+        Self {
+            version: format!("{:016x}", hasher.finish()),
+            has_reports: !reports.is_empty(),
+            failed_blocks,
+            failed_block_count,
+            bad_block_count: history.table.len(),
+            obstacles: dossier.iter().flat_map(|it| &it.annex.obstacles).map(ToString::to_string).collect(),
+            verified: last_check.filter(|check| dossier.is_some_and(|it| check.issued >= it.record.run.started)),
+            serial: device.identity().serial.to_string(),
+            run: history.runs,
+            time_is_known: rmm_rtc::is_host_time_known(),
+        }
+    }
+}
