@@ -4,7 +4,8 @@
  *   KILL_AT_SYNC=n      likewise at the nth start or end of an fsync
  *   STALL_WHILE=path    positioned writes wait while that file exists
  *   BAD_OFFSET=n        writes that touch that byte fail with EIO
- *   STALL_READS_WHILE=path   positioned reads of a MiB or more make the file "stalled", and wait likewise */
+ *   STALL_READS_WHILE=path   positioned reads of a MiB or more make the file "stalled", and wait likewise
+ *   STALL_ALL_READS_WHILE=path   the same for reads of any length */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -37,6 +38,7 @@ ssize_t pwrite64(int fd, const void *data, size_t length, off64_t offset) {
 
 ssize_t pread64(int fd, void *data, size_t length, off64_t offset) {
     const char *stall = length >= 1 << 20 ? getenv("STALL_READS_WHILE") : NULL;
+    stall = stall ? stall : getenv("STALL_ALL_READS_WHILE");
     while (stall && access(stall, F_OK) == 0) {
         close(creat("stalled", 0600));
         usleep(1000);

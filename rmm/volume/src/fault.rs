@@ -59,7 +59,8 @@ impl Fault {
     }
 
     /// Whether the directory still shows correctly which blocks are free.
-    pub(crate) fn is_harmless_to_writers(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_harmless_to_writers(&self) -> bool {
         matches!(self, Self::BadName { .. } | Self::DuplicateName { .. })
     }
 }

@@ -37,9 +37,9 @@ export function blockName(id) {
   return id.toString(16).toUpperCase().padStart(8, "0");
 }
 
-/** @param {string} message */
+/** @param {string} message One that begins with a file's name or the like keeps its first letter. */
 export function sentence(message) {
-  const text = message.charAt(0).toUpperCase() + message.slice(1);
+  const text = message.replace(/^[a-z](?=[a-z]*( |$))/, (letter) => letter.toUpperCase());
   return /[.?]$/.test(text) ? text : `${text}.`;
 }
 

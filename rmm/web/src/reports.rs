@@ -13,6 +13,7 @@ use rmm_sanitize::{Exception, Verdict, read_signed};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::verifications::{MAX_LISTED, VerificationRecord};
 use crate::{ApiError, ApiResult, Panel, PanelState, verifications};
 
 fn key_names(folder: &std::path::Path) -> Vec<&'static str> {
@@ -106,6 +107,8 @@ struct Archived {
     verifications: Vec<String>,
     keys: Vec<&'static str>,
     certificates: Vec<Certificate>,
+    /// What the latest 100 verifications say, oldest first.
+    verification_records: Vec<VerificationRecord>,
 }
 
 pub(crate) async fn list_archive(State(panel): PanelState) -> ApiResult<Json<Archive>> {
@@ -114,11 +117,13 @@ pub(crate) async fn list_archive(State(panel): PanelState) -> ApiResult<Json<Arc
         for (folder, path) in archived_folders(&panel) {
             let files = StateFolder::report_file_names(&path)?;
             if !files.is_empty() {
+                let checks = verifications::file_names(&path)?;
                 disks.push(Archived {
                     folder,
                     certificates: certificates(&path, &files),
                     files,
-                    verifications: verifications::file_names(&path)?,
+                    verification_records: verifications::read_latest(&path, &checks, MAX_LISTED)?,
+                    verifications: checks,
                     keys: key_names(&path),
                 });
             }

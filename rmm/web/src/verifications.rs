@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use rmm_certify::verify::{InsertedCheck, VERIFICATIONS};
 use rmm_device::{Device, Error, Refusal};
-use rmm_sanitize::{Notes, Particulars, Remark, read_signed};
+use rmm_sanitize::{Notes, Particulars, Remark, RunState, read_signed};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +21,7 @@ use crate::reports::file_response;
 use crate::{ApiError, ApiResult, PanelState};
 
 /// How many of the latest records the list describes.
-const MAX_LISTED: usize = 100;
+pub(crate) const MAX_LISTED: usize = 100;
 
 /// Owns the latest verification that the API has begun. Only one runs at a time.
 #[derive(Default)]
@@ -95,10 +95,18 @@ pub(crate) struct VerificationRecord {
     name: String,
     verdict: VerificationVerdict,
     #[schemars(with = "String", extend("format" = "date-time"))]
-    pub issued: Timestamp,
+    issued: Timestamp,
     operator: Option<String>,
     problems: Vec<String>,
     warnings: Vec<String>,
+    #[serde(skip_serializing)]
+    report: Option<CheckedRun>,
+}
+
+/// The run whose report a verification has checked.
+#[derive(Deserialize, JsonSchema)]
+struct CheckedRun {
+    run_id: Option<String>,
 }
 
 #[derive(PartialEq, Eq, Deserialize, JsonSchema, Serialize)]
@@ -111,6 +119,15 @@ enum VerificationVerdict {
 }
 
 impl VerificationRecord {
+    /// Whether it has checked this `run`. The machine's clock may have been set back, so times decide only for a record
+    /// that names no run.
+    pub fn is_of(&self, run: &RunState) -> bool {
+        match self.report.as_ref().and_then(|it| it.run_id.as_deref()) {
+            Some(run_id) => run.record.run.id() == run_id,
+            None => self.issued >= run.record.run.started,
+        }
+    }
+
     /// Whether every byte has been read, and is as the report says.
     pub fn has_passed(&self) -> bool {
         self.verdict == VerificationVerdict::Pass

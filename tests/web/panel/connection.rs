@@ -115,3 +115,20 @@ fn the_eighth_tab_works_and_an_idle_page_asks_nothing() {
     };
     assert_eq!(wait_for_ticks(2), wait_for_ticks(3));
 }
+
+#[test]
+#[ignore = "needs curl and a C compiler"]
+fn a_disk_that_hangs_is_told_of_and_stops_nothing_else() {
+    let scratch = Scratch::with_volume();
+    let library = scratch.stand_in("disk");
+    let environment = [("LD_PRELOAD", library.as_str()), ("STALL_ALL_READS_WHILE", "stall")];
+    let server = Server::with_environment(&scratch, &["v.img"], &environment);
+    let api = server.api();
+    let top_line = || api.get("/api/state")["notices"][0]["text"].take();
+    let mut host = server.iscsi();
+    host.write_blocks(1, &scratch.read("v.img")[512..1024]);
+    scratch.write("stall", "");
+    wait_until("the top line says so", || top_line() == "The cartridge does not answer.");
+    std::fs::remove_file(scratch.path("stall")).unwrap();
+    wait_until("it is over", || top_line() == "Ready. Serving 2 files.");
+}

@@ -123,11 +123,18 @@ fn neither_a_rehearsal_nor_a_failed_verification_shows_as_sanitized() {
     let mut browser = open(&scratch, &server, "/sanitize");
     assert_eq!(server.telnet().job(".SANITIZE"), "S 12 00 00");
     browser.wait_for("#headline", "The cartridge is sanitized.");
+    let clean = scratch.read("v.img");
     scratch.patch("v.img", 9 << 20, b"data that the disk has brought back");
     browser.click("#verify");
     browser.wait_for("#headline", "The verification has failed. Data may remain.");
     assert_eq!(lit_lamps(&mut browser), "Ready, Fault");
+    browser.wait_for("#certificates", "A verification has since FAILED");
     browser.check_looks("sanitize-verification-failed");
+    // A disk that gives the data only now and then is no cleaner for that.
+    scratch.patch("v.img", 9 << 20, &clean[9 << 20..10 << 20]);
+    browser.click("#verify");
+    browser.wait_for("#certificates .good", "Verified");
+    browser.wait_for("#headline", "The verification has failed.");
 
     scratch.write("a.ch10", noise(1, 100_000));
     let overlay = Server::start(&scratch, &["a.ch10"]);

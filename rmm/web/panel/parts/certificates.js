@@ -14,6 +14,7 @@ const FORMS = [
   [".pdf.sig", "PDF signature"],
   [".json", "JSON"],
   [".json.sig", "JSON signature"],
+  [".pem", "Key"],
 ];
 
 /** @type {Record<VerificationRecord["verdict"], [string, string]>} */
@@ -61,12 +62,29 @@ function CertificateRow({ certificate: { name, says }, route, files, remark }) {
   </div></li>`;
 }
 
+/**
+ * What has become of the latest run's pass.
+ * @param {State} state
+ */
+export function standingOfPass({ status: { media }, records }) {
+  if (!media.sanitized) return media.ready ? "The cartridge has been written since." : "";
+  return records?.verified?.verdict === "fail" ? "A verification has since FAILED, so this does not hold." : "Of the cartridge as it is now.";
+}
+
 /** @param {{record: VerificationRecord}} props */
 export function VerificationSummary({ record: { verdict, issued, operator, problems, warnings } }) {
   const [tone, words] = VERIFICATION_VERDICTS[verdict];
   return html`<p><${Badge} tone=${tone}>${words}<//></p>
     <p class="quiet">${[`${dateAndTime(issued)} UTC`, operator].filter(Boolean).join(" · ")}</p>
     ${[...problems, ...warnings].map((text) => html`<p>${sentence(text)}</p>`)}`;
+}
+
+/** @param {{record: VerificationRecord, route: string, files: string[]}} props */
+function VerificationRow({ record, route, files }) {
+  return html`<li><div class="grow">
+    <${VerificationSummary} record=${record} />
+    <${FileLinks} route=${route} name=${record.name} files=${files} />
+  </div></li>`;
 }
 
 /** @param {{state: State, version: string}} props */
@@ -78,14 +96,11 @@ export function Certificates({ state, version }) {
   const row = (/** @type {Certificate} */ certificate) => {
     const { says } = certificate;
     const isLatest = says && says.run === sanitize?.run && says.verdict === sanitize.verdict && media.present;
-    const holds = isLatest && (says.verdict !== "pass" || media.sanitized);
-    const remark = holds ? "Of the cartridge as it is now." : isLatest && "The cartridge has been written since.";
+    const remark = isLatest && (says.verdict === "pass" ? standingOfPass(state) : "Of the cartridge as it is now.");
     return html`<${CertificateRow} certificate=${certificate} route="/api/reports" files=${files} remark=${remark} />`;
   };
-  const checkRow = (/** @type {VerificationRecord} */ record) => html`<li><div class="grow">
-    <${VerificationSummary} record=${record} />
-    <${FileLinks} route="/api/verifications" name=${record.name} files=${checks.reply?.files} />
-  </div></li>`;
+  const checkRow = (/** @type {VerificationRecord} */ record) =>
+    html`<${VerificationRow} record=${record} route="/api/verifications" files=${checks.reply?.files} />`;
   const records = checks.reply?.verifications ?? [];
   return html`<${Card} id="certificates" title="Certificates">
     ${!reports.reply && html`<${Pending} outcome=${reports} text="Reading the reports…" />`}
@@ -106,14 +121,13 @@ export function Archive({ version }) {
   const words = (/** @type {Archived} */ disk) => [disk.folder, ...disk.certificates.flatMap(({ says }) => [says?.asset_tag, says?.operator])];
   const disks = all.filter((disk) => words(disk).join(" ").toLowerCase().includes(find.toLowerCase()));
   disks.sort((a, b) => latest(b).localeCompare(latest(a)));
-  const row = (/** @type {Archived} */ { folder, certificates, files, verifications, keys }) => {
+  const row = (/** @type {Archived} */ { folder, certificates, files, verifications, verification_records, keys }) => {
     const route = `/api/archive/${encodeURIComponent(folder)}`;
-    const checks = verifications.filter((name) => name.endsWith(".json"));
     return html`<li><div class="grow">
       <h3>${folder}</h3>
       <ul class="rows">
+        ${[...verification_records].reverse().map((it) => html`<${VerificationRow} record=${it} route=${route} files=${verifications} />`)}
         ${[...certificates].reverse().map((it) => html`<${CertificateRow} certificate=${it} route=${route} files=${files} />`)}
-        ${checks.map((name) => html`<li><div class="grow"><p>${name}</p><${FileLinks} route=${route} name=${name} files=${verifications} /></div></li>`)}
       </ul>
       <${Keys} route=${route} keys=${keys} />
     </div></li>`;

@@ -56,7 +56,6 @@ export function QualifyCards({ steps: { total, question, results, conclusion } }
       ${question ? html`<${Answers} key=${question.number} question=${question} />` : html`<p class="quiet">Changing the cartridge…</p>`}
     <//>`}
     <${Card} id="results" title="Verdicts on your station">
-      ${conclusion?.limits.map((text) => html`<p>${text}</p>`)}
       ${results.length === 0 && html`<p class="quiet">There is none yet.</p>`}
       <${LongList} items=${[...results].reverse()} step=${20} draw=${row} />
     <//>

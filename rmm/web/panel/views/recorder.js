@@ -83,9 +83,9 @@ export function Recorder({ state }) {
     ["Received", `${bytes(fates.received)} in ${counted(stream.packets, "packet")}`],
     ["Recorded", bytes(fates.recorded)],
     ["Came while idle", bytes(fates.idle)],
-    ["Lost on the way in", `${counted(stream.lost, "datagram")}, and ${bytes(fates.discarded + fates.unwritten)}`],
+    ["Lost coming in", `${counted(stream.lost, "datagram")}, and ${bytes(fates.discarded + fates.unwritten)}`],
     ["Odd datagrams", `${number(stream.late)} late, ${number(stream.repeated)} repeated, ${number(stream.malformed)} malformed`],
-    ["Lost on the way out", bytes(fates.unsent)],
+    ["Lost going out", bytes(fates.unsent)],
   ];
   const stop = (/** @type {string} */ what) => report(command(`.STOP ${what}`));
   return html`<div class="columns even">

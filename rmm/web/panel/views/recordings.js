@@ -61,13 +61,6 @@ function VolumeRemarks({ volume }) {
   `;
 }
 
-/** @param {State} state */
-function whyNoFiles({ status, contents }) {
-  if (status.media.why_not) return sentence(status.media.why_not);
-  if (!contents) return "Reading the directory…";
-  return contents.read_error ? "The directory cannot be read." : "The cartridge has no volume, and so no files.";
-}
-
 /** @param {{state: State}} props */
 function Files({ state }) {
   const { ticket } = state.status.media;
@@ -85,9 +78,9 @@ function Files({ state }) {
   const title = volume?.files ? `${counted(volume.files, "file")}, ${bytes(volume.bytes)}` : "Files";
   const whyNot = whyNotAdd(state);
   return html`<${Card} id="files" title=${title} tools=${html`<${AddButton} state=${state} />`}>
-    <p id="why-not-add" class="why-not">${whyNot && `No file can be added now. ${whyNot}`}</p>
+    ${volume && html`<p id="why-not-add" class="why-not">${whyNot && `No file can be added now. ${whyNot}`}</p>`}
     <${Uploads} state=${state} />
-    ${volume ? html`<${VolumeRemarks} volume=${volume} />` : html`<p class="empty">${whyNoFiles(state)}</p>`}
+    ${volume ? html`<${VolumeRemarks} volume=${volume} />` : html`<p id="why-not-add" class="empty">${whyNot ?? "Reading the directory…"}</p>`}
     ${volume?.files === 0 && html`<p class="empty">The volume has no files.</p>`}
     ${volume && volume.files > 0 && html`<${FileList} key=${medium} volume=${volume} medium=${medium} inspect=${setInspected} />`}
   <//>`;

@@ -4,7 +4,7 @@ import { useState } from "preact/hooks";
 import { post, report } from "../api.js";
 import { counted, sentence } from "../format.js";
 import { CartridgeFacts } from "../parts/cartridge.js";
-import { Archive, Certificates, VerificationSummary } from "../parts/certificates.js";
+import { Archive, Certificates, VerificationSummary, standingOfPass } from "../parts/certificates.js";
 import { ask } from "../parts/question.js";
 import { OPERATOR, ORGANIZATION, sanitizeQuestion } from "../parts/questions.js";
 import { Review } from "../parts/review.js";
@@ -40,8 +40,8 @@ function sanitize() {
 function Run({ state }) {
   const { status, records, actions } = state;
   const { sanitize: run, media } = status;
-  const isWrittenSince = run?.verdict === "pass" && !media.sanitized && media.ready;
-  const outcome = status.state === SANITIZING ? `Under way: ${run?.step}` : `${run?.banner}${isWrittenSince ? ". It has been written since." : ""}`;
+  const standing = run?.verdict === "pass" ? `. ${standingOfPass(state)}` : "";
+  const outcome = status.state === SANITIZING ? `Under way: ${run?.step}` : `${run?.banner}${standing}`;
   const rows = [
     media.present && ["Last sanitize", run ? `Run ${run.run}. ${outcome}` : "None at this module"],
     media.present && records?.bad_block_count && ["Bad blocks", `${counted(records.bad_block_count, "block")}, which hosts cannot reach`],
@@ -65,9 +65,9 @@ function Verification({ state: { actions, records, status, verification } }) {
     <form onSubmit=${submitting(verify)}>
       ${actions.verify === null &&
       html`<div class="field">
-        <label for="checker">Name of who checks</label>
+        <label for="checker">Checked by</label>
         <input id="checker" maxlength="200" value=${name} onInput=${(/** @type {Event} */ event) => setName(valueOf(event))} aria-describedby="checker-rule" />
-        <p id="checker-rule" class="quiet">For the signed record. It is best another person than the one who has sanitized.</p>
+        <p id="checker-rule" class="quiet">A name for the signed record. It should be someone other than the person who sanitized.</p>
       </div>`}
       <${Action} id="verify" label="Verify" does="Reads every block again, and holds it against the certificate." whyNot=${actions.verify} onPress=${verify} />
     </form>

@@ -55,8 +55,11 @@ impl Actions {
 }
 
 fn why_no_room(facts: &Facts<'_>) -> Option<&'static str> {
-    match &facts.contents?.volume {
-        None => Some("The cartridge has no volume that can be read. Format it first."),
+    let contents = facts.contents?;
+    match &contents.volume {
+        None if contents.read_error.is_some() => Some("The directory cannot be read."),
+        None => Some("The cartridge has no volume. Format it first."),
+        Some(volume) if volume.needs_repair => Some("The directory has faults, and needs a repair or an erase first."),
         Some(volume) if volume.has_completion_file => {
             Some("The sanitize's completion file fills the volume. Initialize or format the cartridge first.")
         }

@@ -50,6 +50,9 @@ pub(crate) struct VolumeSummary {
     pub fault_count: usize,
     /// Whether its one file is that with which a sanitize fills the volume.
     pub has_completion_file: bool,
+    /// Whether the directory has a fault with which it takes no more files.
+    #[serde(skip)]
+    pub needs_repair: bool,
 }
 
 #[derive(JsonSchema, Serialize)]
@@ -139,6 +142,7 @@ impl Contents {
                 faults,
                 fault_count,
                 has_completion_file: files.len() == 1 && media.has_completion_file(),
+                needs_repair: volume.catalog.faults.iter().any(|fault| !fault.is_harmless_to_writers()),
             }
         });
         let locate = |block: &BlockFault| {

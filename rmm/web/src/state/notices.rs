@@ -82,10 +82,14 @@ pub(super) struct Facts<'a> {
     pub host_count: usize,
 }
 
-/// Makes a sentence of one of the module's messages.
+/// Makes a sentence of one of the module's messages. One that begins with a path or the like keeps its first letter.
 fn sentence(message: &str) -> String {
-    let mut characters = message.trim_end_matches('.').chars();
-    characters.next().into_iter().flat_map(char::to_uppercase).chain(characters).chain(['.']).collect()
+    let mut text = format!("{}.", message.trim_end_matches('.'));
+    let first_word = message.split(' ').next().unwrap_or_default();
+    if !first_word.is_empty() && first_word.bytes().all(|byte| byte.is_ascii_alphabetic()) {
+        text[..1].make_ascii_uppercase();
+    }
+    text
 }
 
 impl Facts<'_> {
@@ -157,8 +161,11 @@ impl Facts<'_> {
             State::RecordAndPlay => busy("Recording and playing.", "Stop both before you take the cartridge out."),
             State::Play => busy("Playing a recording.", ""),
             _ => {
-                let LatestVerification::Running { done, size } = self.verification? else { return None };
-                let percent = u128::from(*done) * 100 / u128::from(*size).max(1);
+                let percent = match self.verification? {
+                    LatestVerification::Running { done, size } => u128::from(*done) * 100 / u128::from(*size).max(1),
+                    _ if self.records?.was_verifying => 100,
+                    _ => return None,
+                };
                 return Some(Notice {
                     progress: Some(percent as u32),
                     ..busy("Verifying the cartridge.", LEAVE_IT_IN)
@@ -357,7 +364,7 @@ fn qualifying(steps: &QualifySteps) -> Notice {
     match (&steps.conclusion, &steps.question) {
         (Some(conclusion), _) => {
             let tone = if conclusion.has_passed { Tone::Good } else { Tone::Fault };
-            Notice::new(tone, conclusion.text.clone(), "The run has ended, and the module has stopped.")
+            Notice::new(tone, conclusion.text.clone(), format!("The run has ended. {}", conclusion.limits.join(" ")))
         }
         (None, Some(question)) => Notice::new(
             Tone::Busy,

@@ -12,6 +12,8 @@ use super::{RETRY_INTERVAL, Readings};
 use crate::verifications::{self, LatestVerification, VerificationRecord};
 
 const MAX_FAILED_BLOCKS: usize = 20;
+/// How many of the latest verifications are searched for one that has failed.
+const MAX_VERIFICATIONS: usize = 20;
 
 #[derive(JsonSchema, Serialize)]
 pub(crate) struct Records {
@@ -26,7 +28,7 @@ pub(crate) struct Records {
     bad_block_count: usize,
     /// What keeps the run from passing, even if every failed block is accepted.
     pub obstacles: Vec<String>,
-    /// The latest verification since the latest run began.
+    /// The verification of the latest run: one that has failed if any has, and otherwise the last.
     pub verified: Option<VerificationRecord>,
     /// The serial number of the module that all this is of.
     #[serde(skip)]
@@ -35,6 +37,9 @@ pub(crate) struct Records {
     run: u32,
     #[serde(skip)]
     pub time_is_known: bool,
+    /// If so, `verified` may lack a verification that has ended since.
+    #[serde(skip)]
+    pub was_verifying: bool,
 }
 
 /// All that the records depend on. Another program may add a verification, so the time is a part of it.
@@ -53,6 +58,7 @@ impl Readings {
         device: &Arc<Device>,
         verification: Option<&LatestVerification>,
     ) -> Option<Arc<Records>> {
+        let is_verifying = matches!(verification, Some(LatestVerification::Running { .. }));
         let key = RecordsKey {
             ticket_of_medium: device.media.ticket().split('.').next().map(str::to_owned),
             // A job's progress is no reason to read again.
@@ -60,11 +66,11 @@ impl Readings {
                 state if state.progress().is_some() => rmm_device::State::Bit(Default::default()),
                 state => state,
             },
-            is_verifying: matches!(verification, Some(LatestVerification::Running { .. })),
+            is_verifying,
             tick: self.tick(RETRY_INTERVAL),
         };
         let reader = device.clone();
-        let records = self.records.latest(key, move || Records::read(&reader))?;
+        let records = self.records.latest(key, move || Records::read(&reader, is_verifying))?;
         let is_current =
             records.serial == device.identity().serial.as_str() && records.run == device.media.history().runs;
         if is_current { Some(records) } else { None }
@@ -72,7 +78,7 @@ impl Readings {
 }
 
 impl Records {
-    fn read(device: &Device) -> Self {
+    fn read(device: &Device, was_verifying: bool) -> Self {
         let folder = device.folder.path();
         let history = device.media.history();
         let dossier = history.dossier.as_ref();
@@ -84,7 +90,8 @@ impl Records {
         failed_blocks.truncate(MAX_FAILED_BLOCKS);
         let mut hasher = DefaultHasher::new();
         (folder, &reports, &checks, failed_block_count).hash(&mut hasher);
-        let last_check = verifications::read_latest(folder, &checks, 1).unwrap_or_default().pop();
+        let mut verified = verifications::read_latest(folder, &checks, MAX_VERIFICATIONS).unwrap_or_default();
+        verified.retain(|check| dossier.is_some_and(|run| check.is_of(run)));
         Self {
             version: format!("{:016x}", hasher.finish()),
             has_reports: !reports.is_empty(),
@@ -92,10 +99,11 @@ impl Records {
             failed_block_count,
             bad_block_count: history.table.len(),
             obstacles: dossier.iter().flat_map(|it| &it.annex.obstacles).map(ToString::to_string).collect(),
-            verified: last_check.filter(|check| dossier.is_some_and(|it| check.issued >= it.record.run.started)),
+            verified: verified.into_iter().max_by_key(VerificationRecord::has_failed),
             serial: device.identity().serial.to_string(),
             run: history.runs,
             time_is_known: rmm_rtc::is_host_time_known(),
+            was_verifying,
         }
     }
 }
