@@ -92,7 +92,7 @@ def test_a_blank_disk_becomes_a_served_volume_and_then_a_certificate(appliance, 
     panel.shows("#question", "cannot be stopped", "5-sanitize")
     panel.confirm("SANITIZE")
     panel.shows("#headline", "Sanitizing the cartridge", "6-sanitizing")
-    panel.shows("#certificates", "Of the cartridge as it is now", "7-passed")
+    panel.shows("#certificates", "PASS", "7-passed")
     assert SECRET not in disk.read_bytes()
 
     panel.go_to("Recordings")

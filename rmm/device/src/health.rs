@@ -1,8 +1,11 @@
 //! The health word of figure 10-114 in the 2009 edition.
 
-use std::ops::BitOr;
+use std::collections::VecDeque;
+use std::ops::{BitOr, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+
+use parking_lot::Mutex;
 
 use crate::{Clock, Error, Simulated, State, StateFolder, Status};
 
@@ -88,7 +91,7 @@ impl HealthMonitor {
 
     /// Sets a recorder's warning, which stays until [`Self::clear_losses`]. Says whether it is new.
     pub fn note_loss(&self, bit: Health) -> bool {
-        !Health(self.failures.0.fetch_or(bit.0, Ordering::Relaxed)).has(bit)
+        !Health(self.failures.bits.fetch_or(bit.0, Ordering::Relaxed)).has(bit)
     }
 
     pub fn clear_losses(&self) {
@@ -110,19 +113,43 @@ impl HealthMonitor {
 
 /// Failures that stay in the health word until they are cleared.
 #[derive(Default)]
-pub(crate) struct FailureLatch(AtomicU32);
+pub(crate) struct FailureLatch {
+    bits: AtomicU32,
+    /// Where the latest reads have failed, since the operational failure was last cleared.
+    failed_reads: Mutex<VecDeque<Range<u64>>>,
+}
+
+/// No panic can leave the latch half changed.
+impl std::panic::RefUnwindSafe for FailureLatch {}
 
 impl FailureLatch {
+    const MAX_FAILED_READS: usize = 8;
+
     pub fn get(&self) -> Health {
-        Health(self.0.load(Ordering::Relaxed))
+        Health(self.bits.load(Ordering::Relaxed))
     }
 
     pub fn set(&self, bits: Health, failed: bool) {
         if failed {
-            self.0.fetch_or(bits.0, Ordering::Relaxed);
+            self.bits.fetch_or(bits.0, Ordering::Relaxed);
         } else {
-            self.0.fetch_and(!bits.0, Ordering::Relaxed);
+            self.bits.fetch_and(!bits.0, Ordering::Relaxed);
+            if bits.has(Health::OPERATIONAL_FAILURE) {
+                self.failed_reads.lock().clear();
+            }
         }
+    }
+
+    pub fn note_failed_read(&self, bytes: Range<u64>) {
+        let mut failed = self.failed_reads.lock();
+        if !failed.contains(&bytes) {
+            failed.push_front(bytes);
+            failed.truncate(Self::MAX_FAILED_READS);
+        }
+    }
+
+    pub fn failed_reads(&self) -> Vec<Range<u64>> {
+        self.failed_reads.lock().iter().cloned().collect()
     }
 
     pub fn clear_losses(&self) {

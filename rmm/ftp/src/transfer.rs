@@ -75,7 +75,8 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
             if !pages.are_cached() {
                 let download = download.clone();
                 let pages = pages.clone();
-                run_blocking(move || download.disk.load(&pages)).await?;
+                let bytes = lent.clone();
+                run_blocking(move || download.disk.noting_failure(bytes, download.disk.load(&pages))).await?;
             }
             download.check()?;
             download

@@ -67,7 +67,7 @@ pub(crate) struct IntakeState {
     /// The loss totals at the last check.
     reported_loss: Loss,
     /// The UDP socket, once it is open, and its overflow count when serving began.
-    socket: Option<(Weak<Datagrams>, u64)>,
+    pub socket: Option<(Weak<Datagrams>, u64)>,
     pub overflows: u64,
 }
 

@@ -250,4 +250,8 @@ impl RecorderControl for Recorder {
     fn latest_recording(&self) -> Option<recorder::LatestRecording> {
         self.describe_latest_recording()
     }
+
+    fn stream_port(&self) -> Option<u16> {
+        Some(self.intake.state.lock().socket.as_ref()?.0.upgrade()?.port())
+    }
 }

@@ -23,6 +23,7 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub(crate) struct RecordingProgress {
     must_stop: AtomicBool,
+    has_data: AtomicBool,
     bytes: AtomicU64,
     /// Whether the file is closed, so that its directory entry is final.
     pub is_closed: AtomicBool,
@@ -124,6 +125,7 @@ impl Recorder {
             name: name.to_string(),
             bytes: progress.bytes.load(SeqCst),
             is_open,
+            has_data: progress.has_data.load(SeqCst),
             lost_datagrams: loss.datagrams,
             lost_bytes: loss.bytes,
             overflows: loss.overflows,
@@ -207,6 +209,7 @@ impl FileWriter {
         loop {
             let must_stop = self.swap_queue(&mut queue);
             self.pending_bytes.taken += queue.packets.len() as u64;
+            self.progress.has_data.fetch_or(!queue.packets.is_empty(), SeqCst);
             self.compose(&mut queue, must_stop, &mut out);
             if must_stop {
                 self.composer.finish(&mut out)

@@ -2,13 +2,14 @@
 
 use std::cell::OnceCell;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rmm_device::Device;
 use rmm_net::{Admission, Listener, Network};
 use rmm_qualify::manual::Answer;
-use rmm_qualify::{Report, ScenarioResult};
+use rmm_qualify::{Report, Scenario, ScenarioResult};
 use rmm_web::{ManualRun, Panel, QualifyAnswer, QualifyConclusion, QualifyResult};
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
@@ -24,6 +25,8 @@ pub struct ManualPanel {
     pub run: ManualRun,
     address: IpAddr,
     listener: Listener,
+    /// The folder in which the station's copies are looked for.
+    out: Option<PathBuf>,
     /// Set once the first module has started.
     served: OnceCell<Served>,
     runtime: Runtime,
@@ -42,7 +45,8 @@ impl ManualPanel {
             let _in_runtime = runtime.enter();
             ports::HTTP.open(arguments.http_port, |port| Network::bound(address).listen(port))?
         };
-        Ok(Self { run: ManualRun::new(scenario_count), address, listener, served: OnceCell::new(), runtime })
+        let out = arguments.out.as_ref().map(std::path::absolute).transpose()?;
+        Ok(Self { run: ManualRun::new(scenario_count), address, listener, out, served: OnceCell::new(), runtime })
     }
 
     /// Shows the module that has just started, in place of the last one.
@@ -68,6 +72,16 @@ impl ManualPanel {
     pub fn link(&self) -> Option<String> {
         let host = if self.address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { self.address };
         Some(format!("http://{}/?token={}", SocketAddr::new(host, self.listener.port()), self.served.get()?.token))
+    }
+
+    /// Asks how the station has fared with `scenario`. `address` says where the module is.
+    pub fn ask(&self, scenario: &Scenario, mut address: Vec<String>) {
+        let (user, password) = rmm_wire::FTP_LOGIN;
+        address.push(format!("FTP takes the user {user} and the password {password}"));
+        if let Some(out) = &self.out {
+            address.push(format!("Have it save into {}", out.display()));
+        }
+        self.run.ask(scenario.name, scenario.summary, address);
     }
 
     pub fn take_answer(&self) -> Option<Answer> {
@@ -99,7 +113,7 @@ impl ManualPanel {
         self.run.conclude(QualifyConclusion {
             has_passed: report.has_passed(),
             text: format!("{} {}.", report.headline(), report.counts_text()),
-            limits: report.limits(),
+            limits: [report.limits(), report.notes().iter().map(|note| format!("Note: {note}")).collect()].concat(),
         });
         std::thread::sleep(LAST_WORD);
     }

@@ -92,7 +92,7 @@ impl Operator for Prompt<'_> {
             }
         }
         if let Some(panel) = self.panel {
-            panel.run.ask(scenario.name, scenario.summary, address);
+            panel.ask(scenario, address);
         }
         output::note(format_args!("\nThe cartridge {} is in. {}", scenario.name, scenario.summary));
         let answer = self.next_answer();

@@ -70,8 +70,10 @@ pub(crate) async fn run(
         };
         interpreter.report_to(device.journal().operator("http", addresses.peer));
         let reply = interpreter.next_reply(&mut text.as_bytes(), arrived);
-        let mut reply =
-            reply.ok_or(ApiError::bad_request("binary data cannot go through the API; use Telnet or SCSI"))?;
+        let Some(mut reply) = reply else {
+            device.journal().note("nothing was done, since that command's data cannot come through the API");
+            return Err(ApiError::bad_request("binary data cannot go through the API; use Telnet or SCSI"));
+        };
         interpreter.expect_command();
         *console = Some((device.clone(), interpreter));
         let mut bytes = Vec::new();
@@ -81,6 +83,9 @@ pub(crate) async fn run(
             bytes.pop();
         }
         let meaning = reply.meaning().map(|meaning| match why_busy(&device) {
+            Some(_) if bytes.starts_with(INVALID_MODE) && is_held_by_switch(&device) => {
+                format!("{meaning} The RECORD switch is on, and only that ends its recording.")
+            }
             Some(cause) if bytes.starts_with(INVALID_MODE) => format!("{meaning} {cause}"),
             _ => meaning.into(),
         });
@@ -93,4 +98,8 @@ pub(crate) async fn run(
         }))
     };
     panel.on_device(work).await
+}
+
+fn is_held_by_switch(device: &Device) -> bool {
+    device.media.state().is_recording() && device.recorder_control().is_some_and(|it| it.discretes().switches.record)
 }

@@ -28,7 +28,7 @@ pub(crate) struct PageParameters {
     offset: Option<usize>,
     /// At most 10,000, which is the default.
     limit: Option<usize>,
-    /// Lists only the files whose names have this text, in any case.
+    /// Lists only the files that have this text in their names, in any case, or in their create times.
     find: Option<String>,
 }
 
@@ -90,7 +90,7 @@ pub(crate) async fn list(
         };
         let files = volume.catalog.files();
         let wanted = paging.find.map(|text| text.to_lowercase());
-        let is_wanted = |file: &File| wanted.as_ref().is_none_or(|it| file.name.as_str().to_lowercase().contains(it));
+        let is_wanted = |file: &File| wanted.as_ref().is_none_or(|text| has_text(file, text));
         let found = files.iter().zip(1..).filter(|(file, _)| is_wanted(file));
         let page = found
             .clone()
@@ -105,6 +105,15 @@ pub(crate) async fn list(
         }))
     };
     panel.on_device(work).await
+}
+
+/// Only a text with the marks of a date or a time is looked for there, since most numbers are part of some time.
+fn has_text(file: &File, lowercase_text: &str) -> bool {
+    let is_of_time = |created: DateTime| created.strftime("%F %T").to_string().contains(lowercase_text);
+    let may_be_time =
+        lowercase_text.starts_with(|first: char| first.is_ascii_digit()) && lowercase_text.contains(['-', ':']);
+    file.name.as_str().to_lowercase().contains(lowercase_text)
+        || (may_be_time && file.times.created().is_some_and(is_of_time))
 }
 
 pub(crate) async fn inspect(State(panel): PanelState, Path(name): Path<String>) -> ApiResult<Json<Inspection>> {

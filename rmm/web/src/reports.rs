@@ -44,6 +44,8 @@ struct Certificate {
 #[derive(Deserialize, JsonSchema, Serialize)]
 struct ReportSummary {
     run: u32,
+    /// Null in older reports.
+    run_id: Option<String>,
     verdict: Verdict,
     #[schemars(with = "String", extend("format" = "date-time"))]
     issued: Timestamp,

@@ -99,12 +99,11 @@ pub(crate) struct VerificationRecord {
     operator: Option<String>,
     problems: Vec<String>,
     warnings: Vec<String>,
-    #[serde(skip_serializing)]
     report: Option<CheckedRun>,
 }
 
 /// The run whose report a verification has checked.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize, JsonSchema, Serialize)]
 struct CheckedRun {
     run_id: Option<String>,
 }

@@ -136,6 +136,7 @@ fn a_manual_qualify_is_answered_on_the_page() {
     browser.open(&link);
     browser.wait_for("#step", "Cartridge 1 of 2: ordinary");
     api.request("/api/files", &[]).fails(404, "no such route");
+    browser.wait_for("#step", "No station has connected to this cartridge yet.");
     download("first").ok();
     browser.wait_for("#log", "telnet");
     browser.click("[data-answer=success]");

@@ -39,6 +39,9 @@ fn record_holds_for_a_later_cartridge_and_each_recording_has_its_own_losses() {
     api.faults(json!({ "pulled": true }));
     api.faults(json!({ "pulled": false }));
     browser.wait_for("#recording", "Recording “3”");
+    // It gets the last stream's setup record, and nothing more.
+    browser.click("#switch-record");
+    browser.wait_for("#recording", "No packet came. Check that the source sends to port ");
     assert_quiet(&browser, &api);
 }
 

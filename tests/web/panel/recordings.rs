@@ -28,6 +28,8 @@ fn a_damaged_flight_says_so_first_and_its_inspection_does_not_outlive_it() {
 
     browser.click(&format!("[data-inspect='{LONG_NAME}']"));
     browser.wait_for("#conclusion", "This recording is damaged: 2 faults and ");
+    assert_has(&browser.text("#conclusion"), "Data are missing in 1 channel, first at ");
+    assert_has(&browser.text("#conclusion"), "Its end is cut off.");
     let is_in_sight = "document.querySelector('#findings li').getBoundingClientRect().bottom < innerHeight";
     assert_eq!(browser.evaluate(is_in_sight), true);
     assert_has(&browser.text("#findings"), "channel 3");
@@ -35,7 +37,14 @@ fn a_damaged_flight_says_so_first_and_its_inspection_does_not_outlive_it() {
     browser.check_looks("inspection");
     upload(&scratch, &api, "late");
     browser.wait_for("#inspection", "has been written since this was read");
-    browser.click("#close-inspection");
+    browser.evaluate("history.back()");
+    browser.wait_for(".file .fault", "Damaged");
+    wait_until("the file's row has the focus", || {
+        browser.evaluate("document.activeElement.dataset.inspect") == LONG_NAME
+    });
+    browser.click("#erase");
+    browser.wait_for("#question", &format!("Damage was found in {LONG_NAME}"));
+    browser.press("Escape");
     for (name, conclusion) in [("notes.txt", "no Chapter 10 recording"), ("sound.ch10", "No fault and no warning")] {
         go_to(&mut browser, "/recordings");
         browser.evaluate("document.getElementById('close-inspection')?.click()");
@@ -78,6 +87,7 @@ fn the_top_line_gives_the_reason_of_each_fault_and_each_button_its_own() {
     wait_until_refused(&mut browser, "#erase", "not mounted");
     browser.click("#mount");
     browser.locate("#dismount");
+    wait_until("the focus stays in the card", || browser.evaluate("document.activeElement.id") == "cartridge-title");
     server.telnet().ask(".ERASE");
     browser.wait_for("#headline", "Erasing the cartridge.");
     wait_until_refused(&mut browser, "#self-test", "being erased");
@@ -92,6 +102,34 @@ fn the_top_line_gives_the_reason_of_each_fault_and_each_button_its_own() {
     browser.wait_for("#headline", "A host has overwritten the directory");
     assert_has(&lit_lamps(&mut browser), "Fault");
     assert_quiet(&browser, &api);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_file_that_cannot_be_read_is_named_and_fails_the_self_test_until_it_can() {
+    let scratch = Scratch::new();
+    scratch.rmm(["generate", "flight.ch10", "--duration", "2s", "--start", "2024-05-14T09:30:00"]).ok();
+    // The self-test's samples lie 16 MiB apart, and miss the file.
+    scratch.rmm(["image", "create", "v.img", "--size", "1GiB", "flight.ch10"]).ok();
+    let server = Server::start(&scratch, &["v.img"]);
+    let api = server.api();
+    assert_eq!(api.get("/api/files?find=05-14%2009:30")["found"], 1);
+    assert_eq!(api.get("/api/files?find=2024-05-15")["found"], 0);
+    api.post("/api/faults/block", json!({ "file": "flight.ch10", "fault": "unreadable" })).json();
+    let mut browser = open(&scratch, &server, "/");
+    browser.click("[data-inspect='flight.ch10']");
+    browser.wait_for("#conclusion", "A part of the file cannot be read");
+    browser.wait_for("#headline", "A read has failed in flight.ch10.");
+    assert!(!api.visit("/api/state", &[]).text().contains("flight.ch10"));
+    browser.click("#close-inspection");
+    browser.wait_for(".file .fault", "A read has failed");
+    browser.check_looks("recordings-unreadable");
+    assert_has(&server.telnet().job(".BIT"), "S 00");
+
+    api.faults(json!({ "blocks": [] }));
+    browser.click("#self-test");
+    browser.wait_for("#message", "The self-test has passed.");
+    assert_eq!(lit_lamps(&mut browser), "Ready");
 }
 
 #[test]

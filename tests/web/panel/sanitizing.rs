@@ -46,7 +46,7 @@ fn a_pass_holds_until_a_write_and_its_proof_stays_in_reach() {
     browser.press("Enter");
     browser.wait_for("#headline", "sanitized and verified");
     browser.wait_for("#certificates", "B. Checker");
-    assert_has(&browser.text("#certificates"), "Of the cartridge as it is now.");
+    assert_has(&browser.text("#certificates"), "This holds for the cartridge as it is now.");
     assert_has(&browser.text("#certificates"), "A. <b>Name</b>");
     browser.check_looks("sanitize-passed");
 
@@ -72,6 +72,9 @@ fn a_pass_holds_until_a_write_and_its_proof_stays_in_reach() {
     browser.wait_for("#message", "formatted");
     go_to(&mut browser, "/sanitize");
     browser.wait_for("#certificates", "The cartridge has been written since.");
+    assert_has(&browser.text("#certificates"), "An earlier run.");
+    assert_has(&browser.text("#certificates"), "Of run 1");
+    assert_eq!(browser.text("#certificates .good"), "");
     wait_until_refused(&mut browser, "#verify", "written since");
     for (name, file) in [("key", "public-key.pem"), ("pdf", "run-0001-pass.pdf"), ("sig", "run-0001-pass.pdf.sig")] {
         scratch.write(name, fetch(&mut browser, &api, file));
@@ -110,6 +113,11 @@ fn a_failure_says_that_data_may_remain_and_accepted_blocks_get_no_green_lamp() {
     assert_eq!(lit_lamps(&mut browser), "Ready, Sanitized with exceptions, Warning");
     assert_eq!(browser.text("#lamps .good"), "Ready\n: on");
     browser.wait_for("#certificates .warning", "PASS, with blocks accepted by hand");
+    assert_has(&browser.text("#certificates"), "A later report of this run replaces it.");
+    browser.click("#verify");
+    browser.wait_for("#certificates", "Verified, with the run's exceptions");
+    browser.wait_for("#verified .warning", "Verified");
+    assert_eq!(browser.text("#view .good"), "");
     browser.check_looks("sanitize-exceptions");
     assert_has(&api.get("/api/reports/run-0001-pass.json").to_string(), "C. Reviewer");
     assert_quiet(&browser, &api);
@@ -145,4 +153,5 @@ fn neither_a_rehearsal_nor_a_failed_verification_shows_as_sanitized() {
     browser.wait_for("#headline", "The sanitize was only a rehearsal.");
     assert_eq!(lit_lamps(&mut browser), "Ready, Rehearsal only, Warning");
     browser.wait_for("#certificates .warning", "REHEARSAL: nothing was destroyed");
+    wait_until_refused(&mut browser, "#verify", "nothing to verify");
 }

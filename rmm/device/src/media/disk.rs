@@ -99,12 +99,23 @@ impl Disk {
     }
 
     pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
-        self.checked_read(|storage| storage.read_at(buf, offset))
+        let bytes = offset..offset.saturating_add(buf.len() as u64);
+        self.noting_failure(bytes, self.checked_read(|storage| storage.read_at(buf, offset)))
     }
 
     /// Like [`Self::read`], but from the medium itself.
     pub fn read_uncached(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
-        self.checked_read(|storage| storage.read_direct(buf, offset))
+        let bytes = offset..offset.saturating_add(buf.len() as u64);
+        self.noting_failure(bytes, self.checked_read(|storage| storage.read_direct(buf, offset)))
+    }
+
+    /// Passes on the `result` of reading `bytes`. If the medium has failed, the next self-test reads them again.
+    #[doc(hidden)]
+    pub fn noting_failure(&self, bytes: Range<u64>, result: Result<(), Error>) -> Result<(), Error> {
+        if result.as_ref().is_err_and(|error| !matches!(error, Error::Refused(_))) {
+            self.media.parts.failures.note_failed_read(bytes);
+        }
+        result
     }
 
     /// Fills `buf` if that needs no disk, and says whether it did. Never waits.

@@ -165,7 +165,12 @@ impl Media {
             hint,
         );
         download.check()?;
-        Ok(inspected?)
+        let inspected = inspected?;
+        if let Some(fault) = inspected.faults.iter().find(|fault| fault.kind == rmm_flight::FaultKind::Unreadable) {
+            // The health word learns of it as it would from a host's read.
+            let _ = download.disk.read(&mut [0], download.bytes.start + fault.offset);
+        }
+        Ok(inspected)
     }
 
     pub fn download(self: &Arc<Self>, name: &str) -> Result<Download, Error> {

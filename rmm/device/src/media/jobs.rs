@@ -19,6 +19,7 @@ use super::{Layers, ModuleParts};
 use crate::{Disk, Epoch, Error, Health, Media, Progress, Refusal, Slot, State, StateFolder};
 
 const BIT_SAMPLES: u64 = 64;
+const REREAD_LENGTH: u64 = 1 << 20;
 
 /// A job that has begun. If this handle is dropped, the job keeps running.
 pub struct Job {
@@ -94,6 +95,12 @@ impl Media {
         })
     }
 
+    /// The bytes at which the latest reads have failed, while the operational failure lasts. Never waits.
+    #[doc(hidden)]
+    pub fn failed_reads(&self) -> Vec<std::ops::Range<u64>> {
+        self.parts.failures.failed_reads()
+    }
+
     fn test_media(&self, disk: &Disk) -> Result<(), Error> {
         let size = disk.block_size();
         let mut block = vec![0; size.get() as usize];
@@ -101,6 +108,12 @@ impl Media {
             let address = u128::from(disk.blocks() - 1) * u128::from(sample) / u128::from(BIT_SAMPLES);
             disk.read_uncached(&mut block, size.offset(Lba(address as u64)))?;
             self.set_progress(sample, BIT_SAMPLES + 1);
+        }
+        // The samples would seldom meet a place that is known to fail. This may be another cartridge, and a smaller one.
+        for bytes in self.failed_reads() {
+            for part in rmm_media::chunks(bytes.start..bytes.end.min(size.offset(Lba(disk.blocks()))), REREAD_LENGTH) {
+                disk.read_uncached(&mut vec![0; (part.end - part.start) as usize], part.start)?;
+            }
         }
         self.parts.failures.set(Health::OPERATIONAL_FAILURE, false);
         // Uploads do not wait for the test, so a fault counts only if the directory was not edited during the read.

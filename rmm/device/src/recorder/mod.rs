@@ -65,6 +65,12 @@ pub trait RecorderControl: Send + Sync {
     fn latest_recording(&self) -> Option<LatestRecording> {
         None
     }
+
+    /// The UDP and TCP port at which streams come in. Never waits.
+    #[doc(hidden)]
+    fn stream_port(&self) -> Option<u16> {
+        None
+    }
 }
 
 /// A place among the recordings.

@@ -69,6 +69,8 @@ pub struct LatestRecording {
     pub name: String,
     pub bytes: u64,
     pub is_open: bool,
+    /// Whether any packet has come for it. Without one, it has at most an earlier stream's setup record.
+    pub has_data: bool,
     /// Datagrams that never came.
     pub lost_datagrams: u64,
     /// Bytes that came, and are not in the file.

@@ -1,11 +1,16 @@
 // The cartridge: its name, its size and the picture of what it holds; and an appliance's USB disks.
 
-import { post, report } from "../api.js";
+import { command, post, report } from "../api.js";
 import { bytes } from "../format.js";
+import { page, say } from "../store.js";
 import { ask } from "./question.js";
-import { Badge, Button, Facts, html } from "./widgets.js";
+import { initializeQuestion } from "./questions.js";
+import { Action, Badge, Button, Facts, html } from "./widgets.js";
 
 /** @import { CellKind, Disk, State } from "api" */
+
+const IDLE = 1;
+const POLL_MS = 300;
 
 /** @type {Record<CellKind, string>} */
 const LEGEND = {
@@ -31,11 +36,14 @@ export function cartridgeName({ appliance, contents, status }) {
 }
 
 /** @param {{state: State}} props */
-export function UsageMap({ state: { map } }) {
+export function UsageMap({ state: { map, contents } }) {
   if (map.length === 0) return html`<div class="map"></div>`;
-  const kinds = new Map(map.map(({ holds }) => [LEGEND[holds], holds === "even-file" ? "odd-file" : holds]));
+  const isFilled = contents?.volume?.has_completion_file;
+  const look = (/** @type {CellKind} */ holds) => (isFilled && holds === "odd-file" ? "filler" : holds);
+  const legend = { ...LEGEND, filler: "The sanitize's filler" };
+  const kinds = new Map(map.map(({ holds }) => [legend[look(holds)], holds === "even-file" ? "odd-file" : look(holds)]));
   return html`<div class="map" role="img" aria-label="The cartridge from start to end">
-      ${map.map(({ holds, cells }) => html`<i class=${holds} style=${{ flexGrow: cells }}></i>`)}
+      ${map.map(({ holds, cells }) => html`<i class=${look(holds)} style=${{ flexGrow: cells }}></i>`)}
     </div>
     <ul class="legend">${[...kinds].map(([name, holds]) => html`<li><i class=${holds}></i>${name}</li>`)}</ul>`;
 }
@@ -49,11 +57,31 @@ export function CartridgeFacts({ state }) {
   const rows = [
     disk && ["Disk", diskName(disk)],
     volume && ["Volume", volume.name || "It has no name"],
-    ["Size", volume ? `${bytes(media.capacity)}, ${bytes(volume.free_bytes)} free` : bytes(media.capacity)],
+    ["Size", volume && !volume.has_completion_file ? `${bytes(media.capacity)}, ${bytes(volume.free_bytes)} free` : bytes(media.capacity)],
     media.read_only && ["Access", "Read-only"],
     media.overlay && !media.read_only && ["Access", "Your files are never written. Changes last until the module stops."],
   ];
   return html`<${UsageMap} state=${state} /><${Facts} rows=${rows} />`;
+}
+
+/** @param {{state: State}} props */
+export function InitializeAction({ state: { contents, actions } }) {
+  const initialize = () => ask(initializeQuestion(async (_, ticket) => void (await command(".INITIALIZE", ticket))));
+  return (
+    contents?.volume?.has_completion_file &&
+    html`<${Action} id="initialize" label="Initialize…" does="Puts the sanitized cartridge back into service, empty." whyNot=${actions.initialize} onPress=${initialize} />`
+  );
+}
+
+/** A self-test that passes leaves no trace in the top line, so its end is told. One that fails is in the top line. */
+export async function awaitSelfTest() {
+  let status;
+  do {
+    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+    status = page.link === "live" ? page.state?.status : undefined;
+  } while (status && status.progress !== null);
+  const hasFailedBit = ((status?.health ?? 1) & 1) !== 0;
+  if (status?.state === IDLE && !hasFailedBit) say("The self-test has passed.");
 }
 
 /** @param {State} state */
@@ -91,5 +119,6 @@ export function Disks({ state }) {
     </li>`;
   };
   if (disks.length === 0) return html`<p class="quiet">No USB disk is plugged in.</p>`;
-  return html`<ul class="rows">${disks.map(row)}</ul>${whyNot && html`<p class="why-not">${whyNot}</p>`}`;
+  return html`<ul class="rows">${disks.map(row)}</ul>
+    ${whyNot ? html`<p class="why-not">${whyNot}</p>` : disks.some((it) => it.served) && html`<p class="quiet">Eject writes everything out, so that you can pull the disk.</p>`}`;
 }

@@ -43,8 +43,16 @@ function Keys({ route, keys }) {
   return keys.length > 0 && html`<p class="links"><span class="quiet">The key that checks the signatures:</span>${keys.map(link)}</p>`;
 }
 
-/** @param {{certificate: Certificate, route: string, files: string[], remark?: string | false}} props */
-function CertificateRow({ certificate: { name, says }, route, files, remark }) {
+/**
+ * An older report does not list its exceptions, so only its own words can be shown.
+ * @param {NonNullable<Certificate["says"]>} says
+ */
+function toneOf(says) {
+  return says.verdict !== "pass" ? "fault" : says.exceptions === null ? "note" : says.exceptions.length > 0 ? "warning" : "good";
+}
+
+/** @param {{certificate: Certificate, route: string, files: string[], remark?: string, isPast?: boolean}} props */
+function CertificateRow({ certificate: { name, says }, route, files, remark, isPast }) {
   const links = html`<${FileLinks} route=${route} name=${name} files=${files} />`;
   if (!says) {
     return html`<li><div class="grow">
@@ -52,8 +60,7 @@ function CertificateRow({ certificate: { name, says }, route, files, remark }) {
       ${links}
     </div></li>`;
   }
-  // An older report does not list its exceptions, so only its own words can be shown.
-  const tone = says.verdict !== "pass" ? "fault" : says.exceptions === null ? "note" : says.exceptions.length > 0 ? "warning" : "good";
+  const tone = isPast ? "note" : toneOf(says);
   const particulars = [`Run ${says.run}`, `${dateAndTime(says.issued)} UTC`, says.operator, says.asset_tag];
   return html`<li><div class="grow">
     <p><${Badge} tone=${tone}>${says.banner ?? says.summary}<//> ${remark}</p>
@@ -68,21 +75,34 @@ function CertificateRow({ certificate: { name, says }, route, files, remark }) {
  */
 export function standingOfPass({ status: { media }, records }) {
   if (!media.sanitized) return media.ready ? "The cartridge has been written since." : "";
-  return records?.verified?.verdict === "fail" ? "A verification has since FAILED, so this does not hold." : "Of the cartridge as it is now.";
+  return records?.verified?.verdict === "fail" ? "A verification has since FAILED, so this does not hold." : "This holds for the cartridge as it is now.";
 }
 
-/** @param {{record: VerificationRecord}} props */
-export function VerificationSummary({ record: { verdict, issued, operator, problems, warnings } }) {
-  const [tone, words] = VERIFICATION_VERDICTS[verdict];
-  return html`<p><${Badge} tone=${tone}>${words}<//></p>
-    <p class="quiet">${[`${dateAndTime(issued)} UTC`, operator].filter(Boolean).join(" · ")}</p>
+/**
+ * The pass that a verification has checked.
+ * @param {VerificationRecord} record
+ * @param {Certificate[]} certificates
+ */
+function passOf({ report }, certificates) {
+  return certificates.find(({ says }) => says?.verdict === "pass" && says.run_id && says.run_id === report?.run_id)?.says;
+}
+
+/**
+ * A verification is worth no more than the pass that it has checked.
+ * @param {{record: VerificationRecord, run?: number, hasExceptions?: boolean, isPast?: boolean}} props
+ */
+export function VerificationSummary({ record: { verdict, issued, operator, problems, warnings }, run, hasExceptions, isPast }) {
+  const [tone, words] = verdict === "pass" && hasExceptions ? ["warning", "Verified, with the run's exceptions"] : VERIFICATION_VERDICTS[verdict];
+  return html`<p><${Badge} tone=${isPast && tone !== "fault" ? "note" : tone}>${words}<//></p>
+    <p class="quiet">${[run && `Of run ${run}`, `${dateAndTime(issued)} UTC`, operator].filter(Boolean).join(" · ")}</p>
     ${[...problems, ...warnings].map((text) => html`<p>${sentence(text)}</p>`)}`;
 }
 
-/** @param {{record: VerificationRecord, route: string, files: string[]}} props */
-function VerificationRow({ record, route, files }) {
+/** @param {{record: VerificationRecord, certificates: Certificate[], route: string, files: string[], isPast?: boolean}} props */
+function VerificationRow({ record, certificates, route, files, isPast }) {
+  const pass = passOf(record, certificates);
   return html`<li><div class="grow">
-    <${VerificationSummary} record=${record} />
+    <${VerificationSummary} record=${record} run=${pass?.run} hasExceptions=${pass && toneOf(pass) === "warning"} isPast=${isPast} />
     <${FileLinks} route=${route} name=${record.name} files=${files} />
   </div></li>`;
 }
@@ -95,12 +115,18 @@ export function Certificates({ state, version }) {
   const { certificates = [], files = [], keys = [] } = reports.reply ?? {};
   const row = (/** @type {Certificate} */ certificate) => {
     const { says } = certificate;
-    const isLatest = says && says.run === sanitize?.run && says.verdict === sanitize.verdict && media.present;
-    const remark = isLatest && (says.verdict === "pass" ? standingOfPass(state) : "Of the cartridge as it is now.");
-    return html`<${CertificateRow} certificate=${certificate} route="/api/reports" files=${files} remark=${remark} />`;
+    const isOfLatestRun = says?.run === sanitize?.run;
+    const isLatest = isOfLatestRun && says?.verdict === sanitize?.verdict;
+    let remark = isOfLatestRun ? "A later report of this run replaces it." : "An earlier run. It says nothing of the cartridge as it is now.";
+    if (!media.present) remark = "";
+    else if (isLatest) remark = says?.verdict === "pass" ? standingOfPass(state) : "This holds for the cartridge as it is now.";
+    const isPast = media.present && (!isLatest || (says?.verdict === "pass" && !media.sanitized));
+    return html`<${CertificateRow} certificate=${certificate} route="/api/reports" files=${files} remark=${remark} isPast=${isPast} />`;
   };
-  const checkRow = (/** @type {VerificationRecord} */ record) =>
-    html`<${VerificationRow} record=${record} route="/api/verifications" files=${checks.reply?.files} />`;
+  const checkRow = (/** @type {VerificationRecord} */ record) => {
+    const isPast = !media.sanitized || passOf(record, certificates)?.run !== sanitize?.run;
+    return html`<${VerificationRow} record=${record} certificates=${certificates} route="/api/verifications" files=${checks.reply?.files} isPast=${isPast} />`;
+  };
   const records = checks.reply?.verifications ?? [];
   return html`<${Card} id="certificates" title="Certificates">
     ${!reports.reply && html`<${Pending} outcome=${reports} text="Reading the reports…" />`}
@@ -126,7 +152,7 @@ export function Archive({ version }) {
     return html`<li><div class="grow">
       <h3>${folder}</h3>
       <ul class="rows">
-        ${[...verification_records].reverse().map((it) => html`<${VerificationRow} record=${it} route=${route} files=${verifications} />`)}
+        ${[...verification_records].reverse().map((it) => html`<${VerificationRow} record=${it} certificates=${certificates} route=${route} files=${verifications} />`)}
         ${[...certificates].reverse().map((it) => html`<${CertificateRow} certificate=${it} route=${route} files=${files} />`)}
       </ul>
       <${Keys} route=${route} keys=${keys} />

@@ -42,7 +42,7 @@ const SHARE = "A percentage, from 0 to 100.";
 
 /** @type {Record<Exclude<keyof Faults, "seed" | "blocks" | "drop_count" | "dialects" | "stream">, FaultKind>} */
 export const MODULE_FAULTS = {
-  pulled: { label: "Cartridge pulled", rule: "The cartridge is out, until you clear this." },
+  pulled: { label: "Cartridge pulled", rule: "Takes the cartridge out, until you clear this." },
   rate_limit: { label: "Slow link", rule: "A rate, such as 100 Mbit/s or S800.", parse: withUnit, show: (/** @type {number} */ it) => `${it / 1e6} Mbit/s` },
   reply_delay: { label: "Late replies", rule: "A time, such as 250 ms or 2 s. At most 600 s.", ...TIME },
   reply_jitter: { label: "Jitter of replies", rule: "Up to this much more delay, at random, such as 50 ms.", ...TIME },
@@ -53,8 +53,8 @@ export const MODULE_FAULTS = {
   busy_state_count: { label: "Busy in .STATUS", rule: "How many of the next replies show state 09.", ...COUNT },
   short_read_count: { label: "Short reads", rule: "How many of the next READs end with GOOD after half of their blocks.", ...COUNT },
   erase_duration: { label: "Slow erase", rule: "The least time that an erase or a sanitize takes, such as 30 s.", ...TIME },
-  erase_fails: { label: "Erase fails", rule: "An erase changes nothing, and ends in state 00." },
-  bit_fails: { label: "Self-test fails", rule: "Each .BIT ends in state 00." },
+  erase_fails: { label: "Erase fails", rule: "An erase changes nothing, and .STATUS then shows a failure." },
+  bit_fails: { label: "Self-test fails", rule: "After each self-test, .STATUS shows a failure." },
   low_battery: { label: "Low battery", rule: "The health word shows it." },
   clock_drift_ppm: { label: "Clock drift", rule: "In ppm, within ±100000.", parse: (text) => plainNumber(text.replace(/\s*ppm$/, "")), show: (/** @type {number} */ it) => `${it} ppm` },
 };

@@ -60,7 +60,7 @@ function FileNames({ find, version }) {
 
 /** @param {{faults: Faults, contents: Contents | null}} props */
 function FaultForm({ faults, contents }) {
-  const [choice, setChoice] = useState("module pulled");
+  const [choice, setChoice] = useState("");
   const [aim, setAim] = useState("file");
   const [typed, setTyped] = useState("");
   const [error, setError] = useState("");
@@ -68,6 +68,7 @@ function FaultForm({ faults, contents }) {
   const kind = GROUPS[group]?.[key];
   const send = () => {
     const text = typed.trim();
+    if (choice === "") throw new Error("Choose a fault first.");
     if (hasInput && text === "") throw new Error("Fill this in first.");
     if (group === "dialect") return post("/api/faults", { dialects: [...faults.dialects, /** @type {Dialect} */ (key)] });
     if (kind) return setFault(group, key, kind.parse?.(text || (kind.choices?.[0] ?? "")) ?? true);
@@ -95,7 +96,7 @@ function FaultForm({ faults, contents }) {
   const isBlock = group === "block";
   const hasInput = isBlock ? aim !== "random" : Boolean(kind?.parse && !kind.choices);
   const blockRules = {
-    file: "The file's name. The fault is put in the middle of it.",
+    file: "The file's name. The fault is put in the middle of it, in place of any that is there.",
     block: `A physical block, from 0 to ${number((contents?.physical_blocks ?? 1) - 1)}.`,
     random: `The seed, which is ${faults.seed}, decides which.`,
   };
@@ -106,6 +107,7 @@ function FaultForm({ faults, contents }) {
     <h3>Add a fault</h3>
     <div class="inline">
       <select id="fault-kind" aria-label="Fault" value=${choice} onChange=${changing(setChoice)}>
+        <option value="">Choose a fault…</option>
         <optgroup label="The module and its link">${options("module", MODULE_FAULTS)}</optgroup>
         <optgroup label="One block">${options("block", BLOCK_FAULTS)}</optgroup>
         ${faults.stream && html`<optgroup label="Streams that are sent">${options("stream", STREAM_FAULTS)}</optgroup>`}
@@ -124,7 +126,7 @@ function FaultForm({ faults, contents }) {
       <button id="set-fault">Add</button>
     </div>
     ${isFile && contents?.volume && html`<${FileNames} find=${typed} version=${contents.volume.version} />`}
-    <p id="fault-rule" class="quiet">${rule}</p>
+    <p id="fault-rule" class="quiet">${choice !== "" && rule}</p>
     <p id="fault-error" class="error" role="alert">${error}</p>
   </form>`;
 }

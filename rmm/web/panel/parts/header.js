@@ -42,7 +42,7 @@ export function Notices({ state, views }) {
     return html`<${Words} text=${notice.advice} />${" "}${view && html`<${Link} to=${view.path}>Go to ${view.title}<//>`}`;
   };
   return html`<div id="notices">
-    <div id="headline" class="headline ${first.tone}">
+    <div id="headline" class="headline ${first.tone}" tabindex="-1">
       <p class="lead" role="status">${first.text}</p>
       <p>${advice(first)}</p>
       ${first.progress !== null &&

@@ -3,6 +3,7 @@
 import { useEffect, useRef, useState } from "preact/hooks";
 import { linkTo, request } from "../api.js";
 import { bytes, counted, number } from "../format.js";
+import { REMOVED, WHY_REMOVED } from "./log.js";
 import { ask } from "./question.js";
 import { Badge, Button, Callout, Card, LongList, html } from "./widgets.js";
 
@@ -62,6 +63,7 @@ export function Hosts({ state: { hosts, status } }) {
     <${Throughput} hosts=${hosts} />
     <${LongList} items=${hosts.sessions} step=${8} draw=${row} />
     <p class="quiet">${hosts.sessions.length === 0 && "No host is connected. "}The ports are Telnet ${telnet}, FTP ${ftp} and iSCSI ${iscsi}.</p>
+    <p class="quiet">The standard's FTP login is the user <code>IRIG:CH10</code> with the password <code>RMM:FTP</code>.</p>
   <//>`;
 }
 
@@ -98,6 +100,7 @@ export function Verdict({ state, verdict: { deviations, notes, waived } }) {
     ${(items.length > 0 || state.has_judged_hosts) && html`<${Button} onPress=${clearVerdict}>Clear…<//>`}`;
   return html`<${Card} id="verdict" title="Verdict on the hosts" tools=${tools}>
     ${conclusion}
+    ${deviations.concat(notes, waived).some((it) => it.detail === REMOVED) && html`<p class="quiet">${WHY_REMOVED}</p>`}
     ${state.status.strict && html`<p class="quiet">The module is strict: it refuses what the standard does not demand of it.</p>`}
     <${LongList} items=${items} step=${8} draw=${row} />
   <//>`;

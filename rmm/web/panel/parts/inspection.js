@@ -3,6 +3,8 @@
 import { useEffect, useState } from "preact/hooks";
 import { linkTo, useReply } from "../api.js";
 import { bytes, counted, dateAndTime, number, sentence, timeOfDay } from "../format.js";
+import { mediumOf } from "../store.js";
+import { marksOf } from "./marks.js";
 import { Timeline } from "./timeline.js";
 import { Badge, Button, Callout, Card, Facts, LongList, Pending, html } from "./widgets.js";
 
@@ -11,25 +13,49 @@ import { Badge, Button, Callout, Card, Facts, LongList, Pending, html } from "./
 /** @type {Record<string, string>} */
 const YEAR_NOTES = { guess: " (the year is a guess)", "origination-date": " (the year is that of the setup)" };
 
+/** The warnings that data are missing, which are listed before the faults that only follow from that. */
+const MISSING = ["dropout", "absent-channel", "overflow"];
+
+/**
+ * What the flight lacks, in a few sentences.
+ * @param {Inspection} found
+ */
+function whatIsMissing({ faults, warnings }) {
+  const ofKind = (/** @type {string} */ kind) => warnings.filter((it) => it.kind === kind);
+  const gaps = ofKind("dropout");
+  const gapChannels = new Set(gaps.map((it) => it.channel));
+  const starts = gaps.flatMap((it) => (it.start ? [it.start] : [])).sort();
+  const silent = ofKind("absent-channel").length;
+  const where = gapChannels.has(null) ? "every channel" : counted(gapChannels.size, "channel");
+  return [
+    gaps.length > 0 && `Data are missing in ${where}${starts.length > 0 ? `, first at ${timeOfDay(starts[0])}` : ""}.`,
+    silent > 0 && `${counted(silent, "channel")} never recorded.`,
+    ofKind("overflow").length > 0 && "The recorder has flagged an overflow.",
+    faults.some((it) => it.kind === "unreadable") && "A part of the file cannot be read from the cartridge.",
+    faults.some((it) => it.kind === "cut-end") && "Its end is cut off.",
+  ].filter(Boolean);
+}
+
 /** @param {{found: Inspection}} props */
 function Conclusion({ found }) {
   const faults = found.faults.length + found.faults_not_listed;
   const warnings = found.warnings.length + found.warnings_not_listed;
   const counts = `${counted(faults, "fault")} and ${counted(warnings, "warning")}.`;
+  const missing = whatIsMissing(found).join(" ");
   if (found.packets === 0) {
     return html`<${Callout} tone="fault" title="This is no Chapter 10 recording."><p>It has no whole packet.</p><//>`;
   }
   if (faults > 0) {
-    const advice = "Packets are damaged or missing. Keep the cartridge until you know whether the flight can do without them.";
+    const advice = `${missing || "Packets are damaged or missing."} Keep the cartridge until you know whether the flight can do without that.`;
     return html`<${Callout} tone="fault" title="This recording is damaged: ${counts}"><p>${advice}</p><//>`;
   }
   if (warnings > 0) {
-    const advice = "Its packets are whole, but data may be missing. Read the warnings before you erase the cartridge.";
+    const advice = `${missing || "Its packets are whole, but data may be missing."} Read the warnings before you erase the cartridge.`;
     return html`<${Callout} tone="warning" title="This recording has ${counted(warnings, "warning")}."><p>${advice}</p><//>`;
   }
   const unchecked = found.packets_without_checksum;
   return html`<${Callout} tone="good" title="No fault and no warning.">
-    ${unchecked > 0 && html`<p>Damage within ${counted(unchecked, "packet")} would not show, since they have no checksum.</p>`}
+    ${unchecked > 0 && html`<p>Packets with no checksum of their data, of which it has ${number(unchecked)}, are checked only for their form.</p>`}
   <//>`;
 }
 
@@ -52,11 +78,24 @@ function Findings({ found }) {
       <p class="quiet">${place.filter(Boolean).join(" · ")}</p>
     </div></li>`;
   };
+  const weight = (/** @type {{kind: string, tone: string}} */ { kind, tone }) =>
+    MISSING.includes(kind) ? 1 : kind === "sequence-gap" ? 2 : tone === "fault" ? 0 : 3;
+  const items = [...faults, ...warnings].sort((a, b) => weight(a) - weight(b));
   const unlisted = found.faults_not_listed + found.warnings_not_listed;
   return html`<div id="findings">
-    <${LongList} items=${[...faults, ...warnings]} step=${8} draw=${row} />
+    <${LongList} items=${items} step=${4} draw=${row} />
     ${unlisted > 0 && html`<p class="quiet">${number(unlisted)} more are counted, and not listed.</p>`}
   </div>`;
+}
+
+/**
+ * @param {Inspection} found
+ * @returns {Omit<import("./marks.js").Mark, "size">}
+ */
+function markOf({ packets, faults, warnings }) {
+  if (packets === 0) return { tone: "warning", word: "No recording" };
+  if (faults.length > 0) return { tone: "fault", word: "Damaged" };
+  return warnings.length > 0 ? { tone: "warning", word: "Has warnings" } : { tone: "good", word: "Sound" };
 }
 
 /** @param {{name: string, ticket: string, again: () => void}} props */
@@ -66,6 +105,7 @@ function Reading({ name, ticket, again }) {
   const found = outcome.reply;
   if (!found) return html`<${Pending} outcome=${outcome} text="Reading the whole file…" />`;
   const { start, end } = found;
+  marksOf(mediumOf(ticketThen)).set(name, { ...markOf(found), size: found.bytes });
   const rows = [
     ["Time", start && end ? `${dateAndTime(start)} to ${dateAndTime(end)}${YEAR_NOTES[found.year_from ?? ""] ?? ""}` : "It has no time packet"],
     ["Size", `${bytes(found.bytes)} in ${counted(found.packets, "packet")}`],

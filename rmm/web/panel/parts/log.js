@@ -11,6 +11,8 @@ import { Card, html } from "./widgets.js";
 /** @typedef {{event: LogEvent, count: number, mayLackSome: boolean}} LogRow */
 
 const MAX_ROWS = 300;
+export const REMOVED = "(removed)";
+export const WHY_REMOVED = `A sanitize has left “${REMOVED}” in place of whatever might name a recording.`;
 
 /**
  * What an event has in common with its repeats, which may differ in a port, a CDB or a long number. A connection or a
@@ -75,6 +77,7 @@ export function EventLog({ state }) {
   const tools = html`<a id="transcript" class="button" href=${linkTo("/api/transcript")} download="transcript.jsonl">${label}</a>`;
   return html`<${Card} id="events" title="Event log" tools=${tools}>
     <${Scroller} id="log" label="Events">${[...page.log.values()].map(line)}<//>
+    ${[...page.log.values()].some((row) => row.event.text === REMOVED) && html`<p class="quiet">${WHY_REMOVED}</p>`}
     ${forgotten > 0 &&
     html`<p class="quiet">The download lacks the first ${number(forgotten)} events, which the module no longer has. <code>rmm serve --transcript FILE</code> keeps all.</p>`}
   <//>`;

@@ -12,8 +12,8 @@ const PAUSE_MS = 700;
 /** @type {Record<string, string>} */
 const TONES = { pass: "good", fail: "warning", lost: "fault", skipped: "note" };
 
-/** @param {{question: QualifyQuestion}} props */
-function Answers({ question }) {
+/** @param {{question: QualifyQuestion, hasHadHost: boolean}} props */
+function Answers({ question, hasHadHost }) {
   const [isReady, setReady] = useState(false);
   useEffect(() => {
     const timer = setTimeout(() => setReady(true), PAUSE_MS);
@@ -21,7 +21,7 @@ function Answers({ question }) {
   }, []);
   const send = (/** @type {QualifyReply["answer"]} */ answer) => post("/api/qualify", { question: question.number, answer });
   const button = (/** @type {QualifyReply["answer"]} */ answer, /** @type {string} */ label) =>
-    html`<${Button} data-answer=${answer} isOff=${!isReady} onPress=${() => report(send(answer))}>${label}<//>`;
+    html`<${Button} data-answer=${answer} isOff=${!isReady || (!hasHadHost && !["repeat", "skip"].includes(answer))} onPress=${() => report(send(answer))}>${label}<//>`;
   const quit = () =>
     ask({
       verb: "End the run",
@@ -38,13 +38,14 @@ function Answers({ question }) {
           ${button("success", "Success")}${button("failure", "An error")}${button("breakdown", "It hung or crashed")}
           ${button("cannot-tell", "I cannot tell")}
         </div>
+        ${!hasHadHost && html`<p class="why-not">No station has connected to this cartridge yet.</p>`}
       </li>
     </ol>
     <div class="tools">${button("repeat", "Put it in afresh")}${button("skip", "Skip it")}<${Button} onPress=${quit}>End the run…<//></div>`;
 }
 
-/** @param {{steps: QualifySteps}} props */
-export function QualifyCards({ steps: { total, question, results, conclusion } }) {
+/** @param {{steps: QualifySteps, hasHadHost: boolean}} props */
+export function QualifyCards({ steps: { total, question, results, conclusion }, hasHadHost }) {
   const row = (/** @type {QualifyResult} */ { scenario, verdict, reason, details }) => html`<li key=${scenario}><div class="grow">
     <p class="name"><${Badge} tone=${TONES[verdict]}>${verdict}<//> ${scenario}</p>
     <p>${reason}</p>
@@ -53,11 +54,12 @@ export function QualifyCards({ steps: { total, question, results, conclusion } }
   return html`
     ${!conclusion &&
     html`<${Card} id="step" title="Cartridge ${Math.min(results.length + 1, total)} of ${total}${question ? `: ${question.scenario}` : ""}">
-      ${question ? html`<${Answers} key=${question.number} question=${question} />` : html`<p class="quiet">Changing the cartridge…</p>`}
+      ${question ? html`<${Answers} key=${question.number} question=${question} hasHadHost=${hasHadHost} />` : html`<p class="quiet">Changing the cartridge…</p>`}
     <//>`}
     <${Card} id="results" title="Verdicts on your station">
       ${results.length === 0 && html`<p class="quiet">There is none yet.</p>`}
       <${LongList} items=${[...results].reverse()} step=${20} draw=${row} />
+      ${conclusion && html`<p class="quiet">The page keeps this until you close it. <code>rmm qualify --report FILE</code> saves a run.</p>`}
     <//>
   `;
 }

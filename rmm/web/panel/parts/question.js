@@ -5,6 +5,7 @@ import { textOf } from "../api.js";
 import { bytes, counted, someOf } from "../format.js";
 import { mediumOf, page, say, update } from "../store.js";
 import { cartridgeName } from "./cartridge.js";
+import { marksOf } from "./marks.js";
 import { Button, Callout, Words, html, submitting, valueOf } from "./widgets.js";
 
 /** @import { Contents, State } from "api" */
@@ -43,7 +44,7 @@ export function ask(question) {
 }
 
 /** @param {{contents: Contents}} props */
-function Loss({ contents: { volume, is_open, read_error } }) {
+function Loss({ contents: { volume, is_open, read_error, ticket } }) {
   if (!volume) {
     const why = !is_open ? "It is closed" : read_error ? "Its directory cannot be read" : "It has no directory";
     return html`<${Callout} tone="fault" title="Whatever it holds will be lost."><p>${why}, so its files cannot be named.</p><//>`;
@@ -52,8 +53,11 @@ function Loss({ contents: { volume, is_open, read_error } }) {
   if (volume.files === 0 || volume.has_completion_file) {
     return html`<${Callout} tone=${doubt ? "fault" : "note"} title="The directory lists no recording.">${doubt}<//>`;
   }
+  const marked = [...marksOf(mediumOf(ticket))].filter(([, mark]) => mark.tone === "fault").map(([name]) => name);
+  const damaged = [...new Set([...volume.unreadable_names, ...marked])];
   return html`<${Callout} tone="fault" title="${counted(volume.files, "file")} of ${bytes(volume.bytes)} will be lost:">
     <p class="name">${someOf(volume.last_names, volume.files)}</p>
+    ${damaged.length > 0 && html`<p>Damage was found in ${someOf(damaged.slice(0, 4), damaged.length)}, so your copy may not be whole.</p>`}
     ${doubt}
   <//>`;
 }

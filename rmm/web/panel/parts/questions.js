@@ -11,6 +11,14 @@ export const ORGANIZATION = { name: "organization", label: "Organization", rule:
 
 const NO_SANITIZE = "This is no sanitize: the data stay on the disk until they are overwritten.";
 
+/** A difference from this computer's clock that is worth a warning. */
+const MAX_DIFFERENCE_MS = 60_000;
+
+/** @param {string} time The machine's. */
+export function isClockOff(time) {
+  return Math.abs(Date.parse(time) - Date.now()) > MAX_DIFFERENCE_MS;
+}
+
 /** @param {State} state */
 function endOfPass({ status }) {
   return status.media.sanitized && "The cartridge then no longer shows as sanitized, and cannot be verified. Its certificate is kept.";
@@ -30,7 +38,7 @@ export function eraseQuestion(send) {
     verb: "Erase",
     word: "ERASE",
     title: (cartridge) => `Erase ${cartridge}?`,
-    consequences: (state) => [`The directory is emptied, but for a recorder's setup file. ${NO_SANITIZE}`, overlayNote(state), endOfPass(state)],
+    consequences: (state) => [`The directory is emptied. Only a recorder's own configuration file stays. ${NO_SANITIZE}`, overlayNote(state), endOfPass(state)],
     destroysFiles: true,
     isTiedTo: "contents",
     whyNot: (state) => state.actions.erase,
@@ -64,11 +72,13 @@ export function sanitizeQuestion(send, fields = []) {
     verb: "Sanitize",
     word: "SANITIZE",
     title: (cartridge) => `Sanitize ${cartridge}?`,
-    consequences: ({ status, contents, appliance }) => [
+    consequences: ({ status, contents, appliance, records }) => [
       "Every block is overwritten and read back, which can take hours. It cannot be stopped or undone.",
       status.media.overlay && "This is only a rehearsal: your own files are not touched, and keep their data.",
-      Boolean(contents?.faulty_block_count) && "Blocks have simulated faults, so the certificate will call this a rehearsal.",
-      appliance?.time_is_known === false && "The machine's clock, which dates the certificate, may be wrong. Check it under Machine first.",
+      Boolean(contents?.faulty_block_count) && !status.media.overlay &&
+        "Blocks have simulated faults. The data are destroyed all the same, and each block that fails is mapped out for good, but the certificate will count only as a rehearsal.",
+      records?.time_is_known === false && "The machine's clock has no source, so the certificate will say that its dates are in doubt.",
+      appliance && isClockOff(appliance.time) && "The machine's clock, which dates the certificate, differs from this computer's. Set it under Machine first.",
       fields.length === 0 && "The certificate will not have your name. For that, begin it under Sanitize.",
     ],
     destroysFiles: true,

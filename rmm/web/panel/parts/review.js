@@ -10,6 +10,8 @@ import { Action, Button, Callout, Card, html } from "./widgets.js";
 /** @import { BadBlock, Records, State } from "api" */
 /** @typedef {{sha256?: string, summary: string, dump: string, isTicked: boolean}} Reading */
 
+const SYNC = 0xeb25;
+const HEADER = 24;
 const LINE = 16;
 const MAX_LINES = 200;
 const CAUSES = { "erase-failure": "an erase failed", "write-failure": "a write failed", "read-failure": "a read failed", "data-error": "it gave other data than were written" };
@@ -19,6 +21,22 @@ function hex(byte) {
   return byte.toString(16).toUpperCase().padStart(2, "0");
 }
 
+/**
+ * Counts the packet headers of Chapter 10: a sync pattern, and a sum of eleven words that is right.
+ * @param {Uint8Array} data
+ */
+function packetHeaders(data) {
+  const word = (/** @type {number} */ at) => data[at] | (data[at + 1] << 8);
+  let count = 0;
+  for (let at = 0; at + HEADER <= data.length; at += 1) {
+    if (word(at) !== SYNC) continue;
+    let sum = 0;
+    for (let n = 0; n < HEADER - 2; n += 2) sum += word(at + n);
+    if ((sum & 0xffff) === word(at + HEADER - 2)) count += 1;
+  }
+  return count;
+}
+
 /** @param {Uint8Array} data */
 function describe(data) {
   const counts = new Array(256).fill(0);
@@ -26,7 +44,9 @@ function describe(data) {
   const commonest = counts.indexOf(Math.max(...counts));
   const others = data.length - counts[commonest];
   if (others === 0) return `All its ${counted(data.length, "byte")} are ${hex(commonest)}.`;
-  return `${number(others)} of its ${counted(data.length, "byte")} ${others === 1 ? "differs" : "differ"} from ${hex(commonest)}.`;
+  const headers = packetHeaders(data);
+  const judgement = headers > 0 ? `This is recorded data: it has ${counted(headers, "packet header")}.` : "It has no packet header, but may still be recorded data.";
+  return `${number(others)} of its ${counted(data.length, "byte")} ${others === 1 ? "differs" : "differ"} from ${hex(commonest)}. ${judgement}`;
 }
 
 /**
@@ -115,11 +135,11 @@ export function Review({ state, records }) {
   const rest = records.failed_block_count - blocks.length;
   const tools = unread.length > 1 && html`<${Button} onPress=${() => report(readEach(unread))}>Read these ${unread.length}<//>`;
   return html`<${Card} id="review" title="Blocks that could not be erased" tools=${tools}>
-    <p>Data may remain in each. Read it, and judge what it holds. The run goes on once every block is accepted.</p>
+    <p>Data may remain in each. Read it, and judge what it holds. The run goes on once every block is accepted. If one holds anything of value, accept nothing: sanitize again, or destroy the cartridge.</p>
     ${records.obstacles.map((text) => html`<${Callout} tone="fault"><p>${text}</p><//>`)}
     <ul class="rows">${blocks.map(row)}</ul>
     ${rest > 0 && html`<p class="quiet">${number(rest)} more follow, once these are accepted. The report lists them all.</p>`}
     <${Action} id="accept" kind="danger" label="Accept…" does="Accepts ${counted(ticked.length, "block")} in your name."
-      whyNot=${state.actions.accept ?? (ticked.length === 0 ? "Read a block, and tick it first." : null)} onPress=${() => accept(ticked)} />
+      whyNot=${state.actions.accept ?? (ticked.length === 0 ? (readings.size === 0 ? "Read a block, and tick it first." : "No block is ticked.") : null)} onPress=${() => accept(ticked)} />
   <//>`;
 }

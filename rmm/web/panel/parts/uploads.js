@@ -2,15 +2,16 @@
 
 import { useRef } from "preact/hooks";
 import { Refusal, request, textOf, token } from "../api.js";
-import { bytes, sentence } from "../format.js";
+import { bytes, counted, sentence } from "../format.js";
 import { kept, mediumOf, update } from "../store.js";
-import { Badge, Button, Words, html } from "./widgets.js";
+import { Badge, Button, LongList, Words, html } from "./widgets.js";
 
 /** @import { Added, State } from "api" */
 /** @typedef {{name: string, medium: string, stage: "waiting" | "sending" | "added" | "failed", text: string, hasWarnings?: boolean}} Upload */
 
 const WORDS = { waiting: "Waiting", sending: "Sending", added: "Added", failed: "Not added" };
 let isSending = false;
+let mustStop = false;
 
 addEventListener("beforeunload", (event) => isSending && event.preventDefault());
 
@@ -44,6 +45,7 @@ async function addFiles(files, ticket) {
   /** @type {Upload[]} */
   const uploads = files.map(({ name }) => ({ name, medium: mediumOf(ticket), stage: "waiting", text: "" }));
   isSending = true;
+  mustStop = false;
   kept("uploads", uploads)[1](uploads);
   for (const [n, file] of files.entries()) {
     const tell = (/** @type {Partial<Upload>} */ change) => {
@@ -52,6 +54,10 @@ async function addFiles(files, ticket) {
     };
     const query = new URLSearchParams({ ticket, modified: new Date(file.lastModified).toISOString() });
     const path = `/api/files/${encodeURIComponent(file.name)}?${query}`;
+    if (mustStop) {
+      tell({ stage: "failed", text: "You have stopped the adding." });
+      continue;
+    }
     try {
       await request("PUT", `${path}&dry_run_size=${file.size}`);
       const { warnings } = await put(path, file, (text) => tell({ stage: "sending", text }));
@@ -101,8 +107,16 @@ export function Uploads({ state }) {
     </div></li>`;
   };
   if (uploads.length === 0) return null;
+  const added = uploads.filter((it) => it.stage === "added").length;
+  // What needs a look comes first.
+  const weight = (/** @type {Upload} */ it) => ({ sending: 0, failed: 1, added: it.hasWarnings ? 2 : 4, waiting: 3 })[it.stage];
   return html`<div id="uploads" class="callout note">
-    <ul class="rows" aria-live="polite">${uploads.map(row)}</ul>
-    ${!isSending && html`<${Button} onPress=${() => setAll([])}>Dismiss<//>`}
+    <div class="card-head">
+      <strong role="status">${added} of ${counted(uploads.length, "file")} added</strong>
+      ${isSending
+        ? html`<${Button} key="stop" onPress=${() => (mustStop = true)}>Stop after this one<//>`
+        : html`<${Button} key="dismiss" onPress=${() => setAll([])}>Dismiss<//>`}
+    </div>
+    <${LongList} items=${uploads.sort((a, b) => weight(a) - weight(b))} step=${5} draw=${row} />
   </div>`;
 }

@@ -111,7 +111,7 @@ export function LongList({ items, step, draw }) {
   const [limit, setLimit] = useState(step);
   const rest = items.length - limit;
   return html`<ul class="rows">${items.slice(0, limit).map(draw)}</ul>
-    ${rest > 0 && html`<${Button} onPress=${() => setLimit(limit + step)}>Show ${Math.min(rest, step)} more of ${rest}<//>`}`;
+    ${rest > 0 && html`<${Button} onPress=${() => setLimit(limit + step)}>${rest > step ? `Show ${step} more of ${rest}` : `Show the other ${rest}`}<//>`}`;
 }
 
 /** @param {Event} event */

@@ -14,7 +14,7 @@ export function Bench({ state }) {
   const { qualify, deviations, faults } = state;
   if (qualify) {
     return html`<div class="columns even">
-      <div><${QualifyCards} steps=${qualify} /></div>
+      <div><${QualifyCards} steps=${qualify} hasHadHost=${Object.keys(state.hosts.totals).length > 0} /></div>
       <div>${!qualify.conclusion && html`<${Hosts} state=${state} /><${EventLog} state=${state} />`}</div>
     </div>`;
   }

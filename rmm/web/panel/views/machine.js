@@ -4,13 +4,12 @@ import { post, report } from "../api.js";
 import { dateAndTime } from "../format.js";
 import { Disks } from "../parts/cartridge.js";
 import { ask } from "../parts/question.js";
+import { isClockOff } from "../parts/questions.js";
 import { Action, Callout, Card, Facts, html } from "../parts/widgets.js";
 import { update } from "../store.js";
 
 /** @import { State } from "api" */
 
-/** A difference from this computer's clock that is worth a warning. */
-const MAX_DIFFERENCE_MS = 60_000;
 const NO_CONTROL = "This module does not control its machine. “sudo rmm setup” lets it.";
 
 function shutDown() {
@@ -31,7 +30,7 @@ export function Machine({ state }) {
   const { appliance, actions, status } = state;
   if (!appliance) return null;
   const now = new Date();
-  const isOff = Math.abs(Date.parse(appliance.time) - now.getTime()) > MAX_DIFFERENCE_MS;
+  const isOff = isClockOff(appliance.time);
   const unlessControlled = appliance.controls_machine ? null : NO_CONTROL;
   const setClock = () => report(post("/api/appliance/clock", { time: new Date().toISOString() }), "The machine's clock is set.");
   const times = [
@@ -41,13 +40,14 @@ export function Machine({ state }) {
   const identity = [
     ["Product", `${status.vendor} ${status.product}`],
     ["Serial number", status.serial],
+    ["Reached at", location.hostname],
     ["Version", status.firmware],
   ];
   return html`<div class="columns even">
     <div>
       ${appliance.disks && html`<${Card} id="disks" title="USB disks"><${Disks} state=${state} /><//>`}
       <${Card} id="machine-clock" title="Clock">
-        ${isOff && html`<${Callout} tone="warning" title="The machine's clock differs from this computer's."><p>It dates the certificates.</p><//>`}
+        ${isOff && html`<${Callout} tone="warning" title="The machine's clock differs from this computer's."><p>Certificates get the machine's time, so set it before you sanitize.</p><//>`}
         <${Facts} rows=${times} />
         ${!appliance.time_is_known && html`<p>The machine has no battery clock or time server, so its certificates say that their dates are in doubt.</p>`}
         <${Action} id="set-clock" label="Set the clock" does="Takes the time from this computer." whyNot=${unlessControlled ?? actions.set_clock} onPress=${setClock} />

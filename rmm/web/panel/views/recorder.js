@@ -2,6 +2,7 @@
 
 import { command, post, report } from "../api.js";
 import { bytes, counted, number, sentence } from "../format.js";
+import { awaitSelfTest } from "../parts/cartridge.js";
 import { ask } from "../parts/question.js";
 import { eraseQuestion, sanitizeQuestion } from "../parts/questions.js";
 import { Action, Callout, Card, Facts, Lamp, html } from "../parts/widgets.js";
@@ -18,6 +19,7 @@ async function pressBit() {
   } finally {
     await post("/api/discretes", { bit: false });
   }
+  await awaitSelfTest();
 }
 
 /** @param {"erase" | "declassify"} name */
@@ -48,6 +50,7 @@ function Switches({ state: { actions, status }, recorder: { discretes, activity 
   };
   return html`<${Card} id="discretes" title="Switches and lamps">
     <ul id="discrete-lamps" class="lamps plate" aria-label="The recorder's lamps">${Object.entries(lamps).map(lamp)}</ul>
+    ${lamps.erase === "on" && html`<p class="quiet">ERASE is lit while the cartridge is empty.</p>`}
     ${toggle("record", recordText)}
     <${Action} id="press-bit" label="BIT" does="Runs the self-test." whyNot=${actions.self_test} onPress=${() => report(pressBit())} />
     ${toggle("enable", "Lets ERASE or DECLASSIFY act once.")}
@@ -58,8 +61,8 @@ function Switches({ state: { actions, status }, recorder: { discretes, activity 
   <//>`;
 }
 
-/** @param {{recording: LatestRecording}} props */
-function Recording({ recording: { name, is_open, lost_datagrams, lost_bytes, overflows, failure, ...recording } }) {
+/** @param {{recording: LatestRecording, port: number | null}} props */
+function Recording({ recording: { name, is_open, lost_datagrams, lost_bytes, overflows, failure, ...recording }, port }) {
   const losses = [
     lost_datagrams > 0 && `${counted(lost_datagrams, "datagram")} never came.`,
     lost_bytes > 0 && `${bytes(lost_bytes)} came, and could not be kept.`,
@@ -68,8 +71,8 @@ function Recording({ recording: { name, is_open, lost_datagrams, lost_bytes, ove
   ].filter(Boolean);
   const title = `${is_open ? "Recording" : "The last recording was"} “${name}”: ${bytes(recording.bytes)}`;
   if (losses.length > 0) return html`<${Callout} tone="fault" title=${title}><p>It is not whole. ${losses.join(" ")}</p><//>`;
-  if (recording.bytes === 0) {
-    return html`<${Callout} tone="warning" title=${title}><p>No packet ${is_open ? "has come yet" : "came"}. Check that the source sends to this module.</p><//>`;
+  if (!recording.has_data) {
+    return html`<${Callout} tone="warning" title=${title}><p>No packet ${is_open ? "has come yet" : "came"}. Check that the source sends to port ${port} of this module.</p><//>`;
   }
   return html`<${Callout} tone=${is_open ? "busy" : "note"} title=${title}><p>No loss has been seen in this recording.</p><//>`;
 }
@@ -91,7 +94,7 @@ export function Recorder({ state }) {
   return html`<div class="columns even">
     <div>
       <${Card} id="recording" title="Recording">
-        ${recorder.latest ? html`<${Recording} recording=${recorder.latest} />` : html`<p class="quiet">Nothing is being recorded.</p>`}
+        ${recorder.latest ? html`<${Recording} recording=${recorder.latest} port=${recorder.port} />` : html`<p class="quiet">Nothing is being recorded. Streams come in at port ${recorder.port}, by UDP or TCP.</p>`}
         ${recording && !recorder.discretes.switches.record &&
         html`<${Action} id="stop" label="Stop" does="Ends the recording that a host has begun." onPress=${() => stop("RECORD")} />`}
       <//>

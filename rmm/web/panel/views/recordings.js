@@ -3,19 +3,16 @@
 import { useEffect, useRef } from "preact/hooks";
 import { command, post, report } from "../api.js";
 import { bytes, counted, number, sentence } from "../format.js";
-import { CartridgeFacts, Disks, eject } from "../parts/cartridge.js";
+import { CartridgeFacts, Disks, InitializeAction, awaitSelfTest, eject } from "../parts/cartridge.js";
 import { FileList } from "../parts/files.js";
 import { InspectionCard } from "../parts/inspection.js";
 import { ask } from "../parts/question.js";
-import { eraseQuestion, formatQuestion, initializeQuestion } from "../parts/questions.js";
+import { eraseQuestion, formatQuestion } from "../parts/questions.js";
 import { AddButton, Uploads, whyNotAdd } from "../parts/uploads.js";
 import { Action, Callout, Card, Words, html } from "../parts/widgets.js";
-import { kept, mediumOf, page, say } from "../store.js";
+import { kept, mediumOf } from "../store.js";
 
 /** @import { State, VolumeSummary } from "api" */
-
-const IDLE = 1;
-const POLL_MS = 300;
 
 function erase() {
   ask(eraseQuestion(async (_, ticket) => void (await command(`.ERASE_IF ${ticket}`, ticket))));
@@ -29,22 +26,6 @@ function format() {
   ask(formatQuestion(send));
 }
 
-function initialize() {
-  ask(initializeQuestion(async (_, ticket) => void (await command(".INITIALIZE", ticket))));
-}
-
-/** A self-test that passes leaves no trace in the top line, so its end is told. One that fails is in the top line. */
-async function selfTest() {
-  await command(".BIT");
-  let status;
-  do {
-    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
-    status = page.link === "live" ? page.state?.status : undefined;
-  } while (status && status.progress !== null);
-  const hasFailedBit = ((status?.health ?? 1) & 1) !== 0;
-  if (status?.state === IDLE && !hasFailedBit) say("The self-test has passed.");
-}
-
 /** @param {{volume: VolumeSummary}} props */
 function VolumeRemarks({ volume }) {
   const unlisted = volume.fault_count - volume.faults.length;
@@ -56,7 +37,7 @@ function VolumeRemarks({ volume }) {
     <//>`}
     ${volume.has_completion_file &&
     html`<${Callout} tone="note" title="This one file is no recording.">
-      <p>A sanitize ends by filling the volume with the words “Secure Erase”, as the standard demands, so that any host can see it. To use the cartridge again, initialize or format it.</p>
+      <p>A sanitize ends by filling the volume with the words “Secure Erase”, as the standard demands, so that any host can see it. To use the cartridge again, press Initialize.</p>
     <//>`}
   `;
 }
@@ -68,10 +49,17 @@ function Files({ state }) {
   const volume = state.contents?.volume;
   const [inspected, setInspected] = kept(`inspected ${medium}`, /** @type {string | null} */ (null));
   const lastInspected = useRef(inspected);
+  lastInspected.current = inspected ?? lastInspected.current;
+  // An inspection is a step in the browser's history, so that Back leads to the list.
   useEffect(() => {
-    if (inspected === null && lastInspected.current !== null) document.getElementById("files-title")?.focus();
-    lastInspected.current = inspected;
-  }, [inspected]);
+    const onBack = () => history.state?.isInspection || setInspected(null);
+    addEventListener("popstate", onBack);
+    return () => removeEventListener("popstate", onBack);
+  }, [medium]);
+  const inspect = (/** @type {string} */ name) => {
+    if (!history.state?.isInspection) history.pushState({ isInspection: true }, "");
+    setInspected(name);
+  };
   if (volume && inspected !== null) {
     return html`<${InspectionCard} key="${medium} ${inspected}" name=${inspected} volume=${volume} ticket=${ticket} close=${() => setInspected(null)} />`;
   }
@@ -82,7 +70,7 @@ function Files({ state }) {
     <${Uploads} state=${state} />
     ${volume ? html`<${VolumeRemarks} volume=${volume} />` : html`<p id="why-not-add" class="empty">${whyNot ?? "Reading the directory…"}</p>`}
     ${volume?.files === 0 && html`<p class="empty">The volume has no files.</p>`}
-    ${volume && volume.files > 0 && html`<${FileList} key=${medium} volume=${volume} medium=${medium} inspect=${setInspected} />`}
+    ${volume && volume.files > 0 && html`<${FileList} key=${medium} volume=${volume} medium=${medium} inspect=${inspect} lastInspected=${lastInspected} />`}
   <//>`;
 }
 
@@ -107,14 +95,13 @@ export function Recordings({ state }) {
         html`<${Action} id="eject" label="Eject" does="Writes everything out, so that you can pull the disk."
           whyNot=${status.media.present ? actions.remove : "There is no cartridge."} onPress=${() => eject(state)} />`}
         <${Action} id="self-test" label="Self-test" does="Checks the module, and reads samples of the cartridge." whyNot=${actions.self_test}
-          onPress=${() => report(selfTest())} />
+          onPress=${() => report(command(".BIT").then(awaitSelfTest))} />
         ${mounting}
       <//>
       <${Card} id="clearing" title="Clear the cartridge">
+        <${InitializeAction} state=${state} />
         <${Action} id="erase" kind="danger" label="Erase…" does="Empties the directory, for the next flight." whyNot=${actions.erase} onPress=${erase} />
         <${Action} id="format" kind="danger" label="Format…" does="Makes a new, empty volume on the whole disk." whyNot=${actions.erase} onPress=${format} />
-        ${state.contents?.volume?.has_completion_file &&
-        html`<${Action} id="initialize" label="Initialize…" does="Drops the sanitize's file, to make room." whyNot=${actions.initialize} onPress=${initialize} />`}
       <//>
     </div>
   </div>`;

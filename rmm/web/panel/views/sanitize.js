@@ -3,7 +3,7 @@
 import { useState } from "preact/hooks";
 import { post, report } from "../api.js";
 import { counted, sentence } from "../format.js";
-import { CartridgeFacts } from "../parts/cartridge.js";
+import { CartridgeFacts, InitializeAction } from "../parts/cartridge.js";
 import { Archive, Certificates, VerificationSummary, standingOfPass } from "../parts/certificates.js";
 import { ask } from "../parts/question.js";
 import { OPERATOR, ORGANIZATION, sanitizeQuestion } from "../parts/questions.js";
@@ -51,6 +51,7 @@ function Run({ state }) {
     <${Facts} rows=${rows.filter(Boolean)} />
     <${Action} id="sanitize" kind="danger" label="Sanitize…" whyNot=${actions.sanitize} onPress=${sanitize}
       does=${media.overlay ? "Only a rehearsal here: your files keep their data." : "Overwrites every block, reads it back, and signs a certificate."} />
+    <${InitializeAction} state=${state} />
   <//>`;
 }
 
@@ -61,7 +62,7 @@ function Verification({ state: { actions, records, status, verification } }) {
   return html`<${Card} id="verification" title="Verification">
     ${verification?.state === "error" &&
     html`<${Callout} tone="warning" title="The last verification has ended with no result."><p>${sentence(verification.error)}</p><//>`}
-    ${records?.verified && status.media.sanitized && html`<div id="verified"><${VerificationSummary} record=${records.verified} /></div>`}
+    ${records?.verified && status.media.sanitized && html`<div id="verified"><${VerificationSummary} record=${records.verified} run=${status.sanitize?.run} hasExceptions=${status.sanitize?.has_exceptions || status.sanitize?.rehearsal} /></div>`}
     <form onSubmit=${submitting(verify)}>
       ${actions.verify === null &&
       html`<div class="field">

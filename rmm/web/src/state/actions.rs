@@ -70,6 +70,8 @@ fn why_no_room(facts: &Facts<'_>) -> Option<&'static str> {
 fn why_not_verify(facts: &Facts<'_>) -> Option<&'static str> {
     if matches!(facts.verification, Some(LatestVerification::Running { .. })) {
         Some("A verification is under way.")
+    } else if facts.status.media.overlay {
+        Some("A rehearsal leaves your files as they are, so there is nothing to verify.")
     } else if facts.status.media.sanitized {
         None
     } else if facts.status.sanitize.is_some() {

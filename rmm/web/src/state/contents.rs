@@ -1,6 +1,7 @@
 //! What the cartridge holds, in brief.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
 use std::sync::Arc;
 
 use rmm_device::{Device, Error, Media};
@@ -48,6 +49,8 @@ pub(crate) struct VolumeSummary {
     /// The first 20 faults of the directory, with the flights that it does not list.
     faults: Vec<String>,
     pub fault_count: usize,
+    /// The first few files in which a read has failed lately.
+    pub unreadable_names: Vec<String>,
     /// Whether its one file is that with which a sanitize fills the volume.
     pub has_completion_file: bool,
     /// Whether the directory has a fault with which it takes no more files.
@@ -92,6 +95,7 @@ pub(super) struct ContentsKey {
     is_open: bool,
     state: u8,
     bad_blocks: usize,
+    failed_reads: Vec<Range<u64>>,
     faults: Vec<(BlockId, FaultKind)>,
     /// Counts up while the directory cannot be read.
     tries: Option<u128>,
@@ -108,6 +112,7 @@ impl Readings {
             is_open,
             state: media.state().code(),
             bad_blocks: media.history().table.len(),
+            failed_reads: media.failed_reads(),
             faults: faulty.iter().map(|it| (it.id, it.fault)).collect(),
             tries: has_failed.then(|| self.tick(RETRY_INTERVAL)),
         };
@@ -128,6 +133,8 @@ impl Contents {
         let raw_offsets = RawOffsets::of(media);
         let usage = UsageMap::of(media, volume.as_deref(), &raw_offsets, faulty);
         let files = volume.as_ref().map(|it| it.catalog.files()).unwrap_or_default();
+        let failed_reads = media.failed_reads();
+        let is_unreadable = |file: &&File| failed_reads.iter().any(|bytes| overlap(bytes, &file.bytes));
         let summary = volume.as_ref().map(|volume| {
             let mut faults = directory_faults(media, volume).unwrap_or_else(|error| vec![error.to_string()]);
             let fault_count = faults.len();
@@ -141,6 +148,12 @@ impl Contents {
                 last_names: files.iter().rev().take(MAX_NAMES).map(|file| file.name.to_string()).collect(),
                 faults,
                 fault_count,
+                unreadable_names: files
+                    .iter()
+                    .filter(is_unreadable)
+                    .take(MAX_NAMES)
+                    .map(|file| file.name.to_string())
+                    .collect(),
                 has_completion_file: files.len() == 1 && media.has_completion_file(),
                 needs_repair: volume.catalog.faults.iter().any(|fault| !fault.is_harmless_to_writers()),
             }

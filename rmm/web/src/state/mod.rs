@@ -91,6 +91,8 @@ pub(crate) struct RecorderState {
     discretes: Discretes,
     /// The open recording, or else the last one on this cartridge.
     latest: Option<LatestRecording>,
+    /// The port at which streams come in.
+    port: Option<u16>,
     /// The ticket from before all that was read.
     #[serde(skip)]
     ticket: String,
@@ -133,6 +135,7 @@ impl Readings {
                 activity: recorder.activity(),
                 discretes: recorder.discretes(),
                 latest,
+                port: recorder.stream_port(),
                 ticket,
             }))
         };

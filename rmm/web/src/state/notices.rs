@@ -151,7 +151,7 @@ impl Facts<'_> {
                 let run = self.status.sanitize.as_ref();
                 let is_rehearsal = run.is_some_and(|it| it.rehearsal);
                 let text = if is_rehearsal { "Rehearsing a sanitize." } else { "Sanitizing the cartridge." };
-                let step = run.map(|it| format!("Step: {}. ", it.step)).unwrap_or_default();
+                let step = run.map(|it| format!("It is at step “{}”. ", it.step)).unwrap_or_default();
                 busy(text, &format!("{step}{LEAVE_IT_IN}"))
             }
             State::Record if self.recorder.is_none_or(|it| it.activity.recording.is_none()) => {
@@ -247,10 +247,11 @@ impl Facts<'_> {
             let advice = "Nothing was destroyed: your files keep their data, and a restart serves them again.";
             Notice::new(Tone::Warning, "The sanitize was only a rehearsal.", advice)
         } else if run.rehearsal {
-            let advice = "It met simulated faults, so its certificate is no proof. Clear them, and sanitize again.";
-            Notice::new(Tone::Warning, "The sanitize was only a rehearsal.", advice)
+            let advice = "The recordings are gone, but it met simulated faults, so its certificate is no proof. Clear \
+                          them, and sanitize again.";
+            Notice::new(Tone::Warning, "The sanitize counts only as a rehearsal.", advice)
         } else if run.has_exceptions {
-            let advice = "Data may remain where the exception applies. Read the certificate before you release it.";
+            let advice = "Data may remain. The certificate says where, so read it before you release the cartridge.";
             Notice::new(Tone::Warning, format!("The sanitize has ended in {}.", run.banner), advice)
         } else if is_verified {
             Notice::new(Tone::Good, "The cartridge is sanitized and verified.", "Keep its certificate and the record.")
@@ -311,7 +312,7 @@ impl Facts<'_> {
             (
                 Health::OPERATIONAL_FAILURE,
                 "A read, a write or a job has failed on the cartridge.",
-                "Save its recordings first. Then a self-test shows whether it still fails.",
+                "Before you erase it, save what can be read with `rmm download`. A self-test tries a failed read again.",
             ),
             (Health::LOW_BATTERY, "The clock's battery is low.", "Dates may be wrong. Replace it, and set the clock."),
             (Health::INPUT_LOSS, "Incoming data were lost.", "Check the network, and the speed and room of the disk."),
@@ -323,7 +324,13 @@ impl Facts<'_> {
         for (bit, text, advice) in WORDS {
             // The notice of a failed job says more than the bit that it has set.
             let is_told = state == State::Fail && bit.has(Health::BIT_FAILURE | Health::OPERATIONAL_FAILURE);
-            if word.has(bit) && !is_told {
+            // A clearing that runs to its end clears the bit, and it is too late for the advice.
+            let is_past = bit == Health::OPERATIONAL_FAILURE && matches!(state, State::Erase(_) | State::Sanitize(_));
+            if word.has(bit) && !is_told && !is_past {
+                let text = match self.unreadable_files() {
+                    Some(names) if bit == Health::OPERATIONAL_FAILURE => format!("A read has failed in {names}."),
+                    _ => text.into(),
+                };
                 notices.push(Notice::new(if critical.has(bit) { Tone::Fault } else { Tone::Warning }, text, advice));
             }
         }
@@ -332,6 +339,11 @@ impl Facts<'_> {
             notices.push(Notice::new(Tone::Fault, text, "`.HEALTH` in the console names it.").on(View::Bench));
         }
         notices
+    }
+
+    fn unreadable_files(&self) -> Option<String> {
+        let names = &self.contents?.volume.as_ref()?.unreadable_names;
+        (self.unlocked && !names.is_empty()).then(|| names.join(", "))
     }
 
     fn recorder_problem(&self, state: State) -> Option<Notice> {
@@ -367,8 +379,8 @@ fn qualifying(steps: &QualifySteps) -> Notice {
             Notice::new(tone, conclusion.text.clone(), format!("The run has ended. {}", conclusion.limits.join(" ")))
         }
         (None, Some(question)) => Notice::new(
-            Tone::Busy,
-            format!("The cartridge {} is in.", question.scenario),
+            Tone::Note,
+            format!("The cartridge “{}” is in.", question.scenario),
             "Run your station, and then say here what it has reported.",
         ),
         (None, None) => Notice::new(Tone::Busy, "Changing the cartridge.", "Wait before you run your station."),

@@ -35,7 +35,7 @@ pub(crate) struct Records {
     serial: String,
     #[serde(skip)]
     run: u32,
-    #[serde(skip)]
+    /// Whether the machine's clock, which dates the certificates, has had a source.
     pub time_is_known: bool,
     /// If so, `verified` may lack a verification that has ended since.
     #[serde(skip)]
