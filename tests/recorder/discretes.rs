@@ -41,7 +41,7 @@ fn the_switches_act_show_on_the_lamps_and_send_status_to_the_serial_port() {
 
     api.faults(json!({ "bit_fails": true }));
     switch(json!({ "bit": true })).json();
-    assert_eq!((telnet.settled(), lit(&api)), ("S 00 00 01".into(), vec!["fault".into()]));
+    assert_eq!((telnet.settled(), lit(&api)), ("S 00 00 01".into(), vec!["fault".into(), "declassify".into()]));
     switch(json!({ "eject": true })).fails(400, "unknown field");
     Server::start(&scratch, &[]).api().request("/api/discretes", &[]).fails(404, "--profile recorder");
 }

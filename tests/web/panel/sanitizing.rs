@@ -141,7 +141,8 @@ fn neither_a_rehearsal_nor_a_failed_verification_shows_as_sanitized() {
     // A disk that gives the data only now and then is no cleaner for that.
     scratch.patch("v.img", 9 << 20, &clean[9 << 20..10 << 20]);
     browser.click("#verify");
-    browser.wait_for("#certificates .good", "Verified");
+    browser.wait_for("#certificates", "Verified");
+    assert_eq!(browser.text("#view .good"), "");
     browser.wait_for("#headline", "The verification has failed.");
 
     scratch.write("a.ch10", noise(1, 100_000));

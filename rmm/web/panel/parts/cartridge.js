@@ -69,7 +69,7 @@ export function InitializeAction({ state: { contents, actions } }) {
   const initialize = () => ask(initializeQuestion(async (_, ticket) => void (await command(".INITIALIZE", ticket))));
   return (
     contents?.volume?.has_completion_file &&
-    html`<${Action} id="initialize" label="Initialize…" does="Puts the sanitized cartridge back into service, empty." whyNot=${actions.initialize} onPress=${initialize} />`
+    html`<${Action} id="initialize" label="Initialize…" does="Drops the sanitize's filler, so that the cartridge can be used again." whyNot=${actions.initialize} onPress=${initialize} />`
   );
 }
 

@@ -112,6 +112,7 @@ export function Certificates({ state, version }) {
   const reports = useReply("/api/reports", {}, version);
   const checks = useReply("/api/verifications", {}, version);
   const { sanitize, media } = state.status;
+  const passHolds = media.sanitized && state.records?.verified?.verdict !== "fail";
   const { certificates = [], files = [], keys = [] } = reports.reply ?? {};
   const row = (/** @type {Certificate} */ certificate) => {
     const { says } = certificate;
@@ -120,11 +121,11 @@ export function Certificates({ state, version }) {
     let remark = isOfLatestRun ? "A later report of this run replaces it." : "An earlier run. It says nothing of the cartridge as it is now.";
     if (!media.present) remark = "";
     else if (isLatest) remark = says?.verdict === "pass" ? standingOfPass(state) : "This holds for the cartridge as it is now.";
-    const isPast = media.present && (!isLatest || (says?.verdict === "pass" && !media.sanitized));
+    const isPast = media.present && (!isLatest || (says?.verdict === "pass" && !passHolds));
     return html`<${CertificateRow} certificate=${certificate} route="/api/reports" files=${files} remark=${remark} isPast=${isPast} />`;
   };
   const checkRow = (/** @type {VerificationRecord} */ record) => {
-    const isPast = !media.sanitized || passOf(record, certificates)?.run !== sanitize?.run;
+    const isPast = !passHolds || passOf(record, certificates)?.run !== sanitize?.run;
     return html`<${VerificationRow} record=${record} certificates=${certificates} route="/api/verifications" files=${checks.reply?.files} isPast=${isPast} />`;
   };
   const records = checks.reply?.verifications ?? [];
