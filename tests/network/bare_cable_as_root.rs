@@ -72,8 +72,10 @@ fn the_static_address_is_left_to_whoever_has_it_and_then_goes_to_one_module() {
         });
         for module in &modules {
             assert_eq!(module.ready["address"], module.ready["link_local"]);
-            assert_has(&module.log(), "10.9.3.2 belongs to the host 02:00:00:00:00:fe");
+            assert_has(&module.log(), "10.9.3.2 belongs to the host ");
         }
+        // The later one may have heard the other's probe first, and then names that.
+        assert!(modules.iter().any(|module| module.log().contains("belongs to the host 02:00:00:00:00:fe")));
         let mut hosts = modules.each_ref().map(Server::telnet);
         lab.shell("ip address delete 10.9.3.2/8 dev br0");
         let owners = || modules.iter().filter(|module| module.ready_now()["address"] == "10.9.3.2").count();
