@@ -9,14 +9,22 @@ use tracing::level_filters::LevelFilter;
 
 use crate::cli::{Cli, Command, ConfigCommand};
 use crate::output::{self, Verdict};
+use crate::platform::{self, doctor, setup};
 use crate::{
-    audit, config, devices, doctor, health, image, inspect, log, qualify, recordings, review, sanitize, sealed, serve,
-    setup, verify,
+    audit, config, desktop, devices, health, image, inspect, log, qualify, recordings, review, sanitize, sealed, serve,
+    verify,
 };
 
 /// Runs the `rmm` program. It parses the process's arguments, and installs the global logger and signal handlers.
 pub fn run_command_line() -> ExitCode {
-    let cli = Cli::parse();
+    let desktop_start = desktop::command_line();
+    let mut cli = desktop_start.as_ref().map_or_else(Cli::parse, Cli::parse_from);
+    if let Some(paths) = cli.command.path_list() {
+        rmm_os::names::expand_wildcards(paths);
+    }
+    if let Command::Serve(arguments) = &mut cli.command {
+        arguments.opens_panel = desktop_start.is_some();
+    }
     let is_server = matches!(cli.command, Command::Serve(_) | Command::Bench { .. });
     let default_level = match cli.command {
         _ if is_server => LevelFilter::INFO,
@@ -34,9 +42,12 @@ pub fn run_command_line() -> ExitCode {
             // A broken pipe is not reported: a reader such as `head` has just stopped reading.
             if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
                 output::note(format_args!("error: {error:#}"));
-                if let Some(remedy) = rmm_appliance::holder::explain(&error) {
+                if let Some(remedy) = platform::explain_holder(&error) {
                     output::note(remedy);
                 }
+            }
+            if desktop_start.is_some() {
+                desktop::wait_for_reader();
             }
             ExitCode::FAILURE
         }
@@ -87,8 +98,8 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor(arguments) => return doctor::run(&arguments),
         Command::Setup(arguments) => return setup::run(&arguments),
-        Command::Kernel(command) => serve::run_kernel_command(command)?,
-        Command::DriveHelper => rmm_media::drive_helper::answer(&rmm_os::descriptors::socket_on_standard_input()?)?,
+        Command::Kernel(command) => platform::run_kernel_command(command)?,
+        Command::DriveHelper => platform::run_drive_helper()?,
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
         Command::Config(ConfigCommand::Check { file, kind }) => config::check_file(&file, kind)?,
         Command::Completions { shell } => {

@@ -5,6 +5,9 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::Context;
+use rmm_os::user::User;
+
+use crate::USER;
 
 /// A child process that cleans up after this process dies. Dropping the guardian kills the child.
 pub struct Guardian(Child);
@@ -50,4 +53,10 @@ pub fn remove_leftovers() -> anyhow::Result<()> {
     let gadget = rmm_gadget::remove_leftovers();
     fabrics?;
     Ok(gadget?)
+}
+
+/// Creates the USB gadget for the service's user. This requires root.
+pub fn prepare_gadget() -> anyhow::Result<()> {
+    let id = User::id_of(USER).with_context(|| format!("this machine has no user {USER}"))?;
+    Ok(rmm_gadget::prepare_for(id)?)
 }

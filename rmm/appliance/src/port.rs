@@ -46,6 +46,7 @@ pub(crate) fn exists(name: &str) -> bool {
 }
 
 /// Whether the port has no link. A port that is down reports nothing, and is assumed to have a link.
+#[cfg(unix)]
 pub(crate) fn has_no_link(name: &str) -> bool {
     attribute(name, "carrier") == "0"
 }

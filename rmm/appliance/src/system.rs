@@ -6,6 +6,11 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, ensure};
 
+// These names come from the package, and must match `images/rmm.service`.
+pub(crate) const READY_FILE: &str = "/run/rmm/ready.json";
+pub(crate) const SERVICE: &str = "rmm.service";
+pub(crate) const USER: &str = "rmm";
+
 /// Runs a command, and returns its standard output. The command has its own process group, so a terminal hang-up does
 /// not end it.
 pub(crate) fn run(words: &[impl AsRef<str>]) -> anyhow::Result<String> {

@@ -7,6 +7,7 @@ use anyhow::Context;
 use rmm_device::{Device, DeviceConfig, Label, MediaOptions, OpenError, Options, Profile, StateFolder, Station};
 use rmm_journal::{Journal, Strictness};
 use rmm_media::{Backing, BlockSize, FaultPlan, Geometry};
+use rmm_os::process::TEMPORARY_FOLDER_VARIABLE;
 use rmm_sanitize::Particulars;
 use tempfile::TempDir;
 
@@ -140,5 +141,5 @@ pub(crate) fn temporary_folder() -> anyhow::Result<TempDir> {
     {
         made = make(runtime.into());
     }
-    made.context("cannot make a temporary folder; TMPDIR names its place")
+    made.with_context(|| format!("cannot make a temporary folder; {TEMPORARY_FOLDER_VARIABLE} names its place"))
 }

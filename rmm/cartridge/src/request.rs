@@ -56,6 +56,7 @@ impl MediaRequest {
     pub fn usb_selector(&self) -> anyhow::Result<Option<UsbSelector>> {
         let Some(selector) = self.paths.iter().find_map(|path| UsbSelector::in_path(path)) else { return Ok(None) };
         let selector = selector.map_err(anyhow::Error::msg)?;
+        rmm_os::require_linux("finding a disk by its USB name")?;
         ensure!(self.paths.len() == 1, "a USB disk is served alone");
         Ok(Some(selector))
     }

@@ -1,6 +1,6 @@
 //! Checks that a module can use a state folder. The checks change nothing.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use rmm_device::{StateError, StateFolder};
@@ -41,7 +41,7 @@ pub fn find_defect(folder: &Path, user: &User) -> Option<Defect> {
     if !folder.exists() && check_writable(folder, user).is_err() {
         return Some(Defect::MayNotMake);
     }
-    if File::open(&existing_folder).is_ok_and(|file| !rmm_media::outlasts_a_restart(&file)) {
+    if rmm_os::placing::open_folder(&existing_folder).is_ok_and(|file| !rmm_media::outlasts_a_restart(&file)) {
         return Some(Defect::LostAtRestart);
     }
     for path in walk(folder, REPORT_DEPTH) {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, io};
 
-use anyhow::Context;
+use anyhow::anyhow;
 use rmm_device::StateFolder;
 use rmm_media::{DiskIdentity, Medium, Storage};
 use rmm_sanitize::History;
@@ -124,13 +124,13 @@ fn folder(kind: &str, serial: &str) -> anyhow::Result<PathBuf> {
 
 /// The folder that holds the state folders of disks.
 pub fn state_home() -> anyhow::Result<PathBuf> {
-    let absolute_path_from_env = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    if let Some(home) = absolute_path_from_env("XDG_STATE_HOME") {
+    if let Some(home) = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute()) {
         return Ok(home.join("rmm"));
     }
     if rmm_os::process::is_root() {
         return Ok(SYSTEM_STATE_HOME.into());
     }
-    let home = absolute_path_from_env("HOME").context("HOME is not set; name a state folder with --state")?;
-    Ok(home.join(".local/state/rmm"))
+    let folder =
+        rmm_os::process::user_state_folder().map_err(|why| anyhow!("{why}; name a state folder with --state"))?;
+    Ok(folder.join("rmm"))
 }

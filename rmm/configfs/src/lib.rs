@@ -3,6 +3,8 @@
 //! Objects in configfs outlive the process that created them. So a process locks an object's folder for as long as it
 //! uses the object, and an unlocked folder is a leftover.
 
+#![cfg(unix)]
+
 use std::fmt::Display;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Write};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
-use rmm_os::file::{FileAt, FileId, has_a_name};
+use rmm_os::file::{FileAt, FileStatus};
 
 /// The most deleted files that are kept open because they have a hard link elsewhere. The next sanitize overwrites
 /// them.
@@ -26,6 +26,8 @@ pub(crate) struct SensitiveFile {
     file: File,
     /// Whether the file has no name in the folder, or no longer has one.
     is_unlinked: AtomicBool,
+    /// Whether it had a name elsewhere at that time. Windows may count the name that it has lost until it is closed.
+    had_other_names: AtomicBool,
     is_destroyed: RwLock<bool>,
 }
 
@@ -46,13 +48,20 @@ impl SensitiveFile {
         self.with_file(|file| Ok(file.metadata()?.len()))
     }
 
-    /// Notes that the file has been replaced or deleted, so that it is overwritten when it is dropped.
-    pub fn mark_unlinked(&self) {
+    /// Runs `unlink`, which replaces or deletes the file. The file is then overwritten when it is dropped.
+    pub fn unlink_by<E>(&self, unlink: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        self.had_other_names.store(self.links() > 1, SeqCst);
+        unlink()?;
         self.is_unlinked.store(true, SeqCst);
+        Ok(())
+    }
+
+    fn links(&self) -> u64 {
+        FileStatus::of(&self.file).map_or(0, |status| status.links)
     }
 
     fn is_linked_elsewhere(&self) -> bool {
-        self.is_unlinked.load(SeqCst) && self.file.metadata().is_ok_and(|found| has_a_name(&found))
+        self.is_unlinked.load(SeqCst) && self.had_other_names.load(SeqCst) && self.links() > 0
     }
 }
 
@@ -88,13 +97,18 @@ impl SensitiveFiles {
     /// Registers `file`. A file that is open already gets no second entry.
     pub fn add(&self, file: File, is_unlinked: bool) -> io::Result<Arc<SensitiveFile>> {
         self.drop_unused();
-        let file_id = |file: &File| file.metadata().map(|found| FileId::of(&found));
+        let file_id = |file: &File| FileStatus::of(file).map(|status| status.id);
         let new_id = file_id(&file)?;
         let mut files = self.0.lock();
         if let Some(known) = files.iter().find(|known| file_id(&known.file).is_ok_and(|it| it == new_id)) {
             return Ok(known.clone());
         }
-        let entry = Arc::new(SensitiveFile { file, is_unlinked: is_unlinked.into(), is_destroyed: false.into() });
+        let entry = Arc::new(SensitiveFile {
+            file,
+            is_unlinked: is_unlinked.into(),
+            had_other_names: false.into(),
+            is_destroyed: false.into(),
+        });
         files.push(entry.clone());
         Ok(entry)
     }

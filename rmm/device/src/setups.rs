@@ -61,10 +61,9 @@ impl Slot {
         state: &StateFolder,
         change: impl FnOnce(&str) -> Result<(), StateError>,
     ) -> Result<(), StateError> {
-        let old = self.open(state)?;
-        change(&self.file_name())?;
-        if let Some(old) = old {
-            old.mark_unlinked();
+        match self.open(state)? {
+            Some(old) => old.unlink_by(|| change(&self.file_name()))?,
+            None => change(&self.file_name())?,
         }
         state.sensitive_files.drop_unused();
         Ok(())

@@ -8,10 +8,10 @@ use std::io::{self, Write};
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use rmm_media::{TEMPORARY_PREFIX, inherit_owner, make_inherited_folder, replace_file};
+use rmm_os::placing;
 use rmm_wire::Assignment;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -42,9 +42,7 @@ pub enum StateError {
 /// keys.
 fn remedy(path: &Path, cause: &io::Error) -> &'static str {
     match cause.kind() {
-        io::ErrorKind::PermissionDenied if path.exists() => {
-            "it is another user's; use sudo, or `sudo chown -R` the state folder"
-        }
+        io::ErrorKind::PermissionDenied if path.exists() => rmm_os::user::REMEDY_FOR_FOREIGN_STATE,
         io::ErrorKind::ReadOnlyFilesystem => "put it on a disk that can be written, or name another with --state",
         _ => "name another folder with --state",
     }
@@ -79,12 +77,13 @@ impl SavedSettings {
 
 pub struct StateFolder {
     path: PathBuf,
-    /// The locked folder. `None` if changes cannot be saved, and last only as long as the process.
-    lock: Option<File>,
+    /// If not, changes last only as long as the process.
+    saves_changes: bool,
+    /// The lock on the folder. `None` if changes cannot be saved, and once it is released.
+    lock: Mutex<Option<Arc<File>>>,
     settings: Mutex<SavedSettings>,
     /// Held while saving, so that readers of `settings` never wait for a disk.
     saving: Mutex<()>,
-    is_released: AtomicBool,
     warning: Mutex<Option<&'static str>>,
     pub(crate) sensitive_files: SensitiveFiles,
     /// A station that signs in place of the folder's own key.
@@ -135,10 +134,10 @@ impl StateFolder {
         };
         let folder = Self {
             path: path.to_owned(),
-            lock,
+            saves_changes: lock.is_some(),
+            lock: Mutex::new(lock.map(Arc::new)),
             settings: Mutex::new(settings),
             saving: Mutex::new(()),
-            is_released: AtomicBool::new(false),
             warning: Mutex::default(),
             sensitive_files: SensitiveFiles::default(),
             station: Mutex::default(),
@@ -172,7 +171,7 @@ impl StateFolder {
 
     /// Checks that the folder will outlast a restart, as it is meant to. Sets and returns [`Self::warning`].
     pub fn expect_to_last(&self) -> Option<&'static str> {
-        let warning = match self.lock.as_ref().map(rmm_media::outlasts_a_restart) {
+        let warning = match self.lock.lock().as_deref().map(rmm_media::outlasts_a_restart) {
             None => Some(
                 "the state folder cannot be written, so the media is read-only and settings last only until the module stops",
             ),
@@ -209,7 +208,7 @@ impl StateFolder {
         let _saving = self.saving.lock();
         let mut settings = self.saved();
         change(&mut settings);
-        if self.lock.is_some() {
+        if self.saves_changes {
             self.save_json(MODULE_FILE, &settings)?;
         }
         *self.settings.lock() = settings;
@@ -225,7 +224,7 @@ impl StateFolder {
         let save = || {
             let folder = self.writable_folder()?;
             replace_file(&path, 0o600, |file| {
-                inherit_owner(file, folder)?;
+                inherit_owner(file, &folder)?;
                 write(file)
             })
         };
@@ -245,9 +244,9 @@ impl StateFolder {
     pub(crate) fn remove(&self, name: &str) -> Result<(), StateError> {
         let path = self.path.join(name);
         let remove = || {
-            let folder = self.writable_folder()?;
-            fs::remove_file(&path)?;
-            folder.sync_all()
+            self.writable_folder()?;
+            placing::remove_open_file(&path, TEMPORARY_PREFIX)?;
+            placing::sync_folder(&self.path)
         };
         match remove() {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(StateError::Io { path, cause }),
@@ -270,14 +269,15 @@ impl StateFolder {
     }
 
     fn unlinked_file(&self) -> io::Result<File> {
-        if self.lock.is_some() { tempfile::tempfile_in(&self.path) } else { tempfile::tempfile() }
+        let folder = if self.saves_changes { self.path.clone() } else { std::env::temp_dir() };
+        placing::create_scratch(&folder, TEMPORARY_PREFIX)
     }
 
     /// Checks that the settings still read back, and that the folder takes a write.
     pub(crate) fn self_test(&self) -> Result<(), StateError> {
         let path = self.path.join(MODULE_FILE);
         let found = read_json::<SavedSettings>(&path)?;
-        if self.lock.is_none() {
+        if !self.saves_changes {
             return Ok(());
         }
         found.ok_or(StateError::missing(path))?;
@@ -293,19 +293,15 @@ impl StateFolder {
     /// Unlocks the folder, so that another module can use it. Nothing is saved from now on.
     pub fn release(&self) {
         let _saving = self.saving.lock();
-        self.is_released.store(true, Ordering::SeqCst);
-        if let Some(folder) = &self.lock
-            && let Err(error) = folder.unlock()
+        if let Some(lock) = self.lock.lock().take()
+            && let Err(error) = rmm_os::lock::release_folder(&lock)
         {
             tracing::warn!("cannot unlock the state folder: {error}");
         }
     }
 
-    fn writable_folder(&self) -> io::Result<&File> {
-        match &self.lock {
-            Some(folder) if !self.is_released.load(Ordering::SeqCst) => Ok(folder),
-            _ => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
-        }
+    fn writable_folder(&self) -> io::Result<Arc<File>> {
+        self.lock.lock().clone().ok_or_else(|| io::ErrorKind::ReadOnlyFilesystem.into())
     }
 }
 
@@ -343,7 +339,7 @@ fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
         getrandom::fill(&mut bytes).map_err(|error| to_state_error(io::Error::other(error.to_string())))?;
     } else {
         let digest = Sha256::new()
-            .chain_update(fs::read("/etc/machine-id").unwrap_or_default())
+            .chain_update(rmm_os::process::machine_id())
             .chain_update(std::path::absolute(path).map_err(to_state_error)?.as_os_str().as_encoded_bytes())
             .finalize();
         bytes.copy_from_slice(&digest[..SERIAL_BYTES]);
@@ -406,6 +402,7 @@ mod tests {
         }
     }
 
+    #[cfg(unix)]
     #[test]
     fn a_folder_that_cannot_be_made_gives_the_same_serial_each_time() {
         let serial = |path: &str| StateFolder::open(Path::new(path), true).unwrap().saved().serial;

@@ -1,6 +1,9 @@
 //! The five switches and five lamps (10.7.10 to 10.7.15 of the 2009 edition): what they mean, and their GPIO lines.
 
+#![cfg_attr(windows, allow(dead_code, reason = "a part of the logic is only for GPIO lines"))]
+
 mod contacts;
+#[cfg(unix)]
 mod gpio;
 mod interlock;
 mod lamps;
@@ -12,6 +15,7 @@ use rmm_device::recorder::Action;
 use rmm_device::{Error, Media};
 use rmm_journal::{Host, Journal};
 
+#[cfg(unix)]
 pub use gpio::{Lines, Running};
 pub use interlock::Interlock;
 pub use lamps::lamps;

@@ -4,6 +4,8 @@
 //! The kernel's mass storage function would read the medium without the module's checks, even during a sanitize. So the
 //! disk is a function of our own, through FunctionFS, and one more transport for the SCSI core.
 
+#![cfg(unix)]
+
 mod bulk;
 mod function;
 mod layout;

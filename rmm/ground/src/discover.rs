@@ -5,6 +5,8 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
+use rmm_os::errors::is_socket_timeout;
+use rmm_os::sockets;
 use rmm_slp::user::{SERVICE_TYPES, UserAgent};
 use serde::Serialize;
 use socket2::{Domain, SockRef, Socket, Type};
@@ -60,6 +62,7 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     } else {
         UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?
     };
+    sockets::ignore_unreachable_peers(&socket)?;
     socket.set_multicast_ttl_v4(32)?;
     SockRef::from(&socket).set_recv_buffer_size(1 << 20)?;
     let interfaces = if search.multicast { if_addrs::get_if_addrs()? } else { Vec::new() };
@@ -125,7 +128,9 @@ impl Searcher<'_> {
                     agent.set_ip(agent.ip().to_canonical());
                     self.handle_reply(&buffer[..length], agent);
                 }
-                Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
+                Err(error) if is_socket_timeout(&error) || error.kind() == io::ErrorKind::Interrupted => {}
+                // No reply of an agent is that long.
+                Err(error) if sockets::is_overlong_datagram(&error) => {}
                 Err(error) => return Err(error),
             }
         }

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::io::{BufReader, Read, Write};
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Instant;
 
+use rmm_os::sockets::{LocalStream, connect_local};
 use rmm_wire::sbp2::bus::{self, Access, CONFIGURATION_ROM, MAX_PAYLOAD, Node, REGISTERS, Rcode, Response};
 use rmm_wire::sbp2::frame::{self, Body, Frame, HEADER_LEN, number};
 use rmm_wire::sbp2::orb::{self, function, register};
@@ -44,7 +44,7 @@ fn target_error(problem: impl std::fmt::Display) -> Error {
 
 /// Our end of the bus, with the memory that the target reads and writes.
 struct BusPort {
-    stream: BufReader<UnixStream>,
+    stream: BufReader<LocalStream>,
     /// Responses that are held back until every frame that has arrived is read.
     unsent: Vec<u8>,
     node: Node,
@@ -179,7 +179,7 @@ pub(crate) struct Initiator {
 
 impl Initiator {
     pub fn open(path: &Path) -> Result<Self> {
-        let stream = UnixStream::connect(path)
+        let stream = connect_local(path)
             .map_err(|cause| Error::Unreachable(format!("cannot reach the bus {}: {cause}", path.display())))?;
         stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
         stream.set_write_timeout(Some(REPLY_TIMEOUT))?;

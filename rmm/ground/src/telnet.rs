@@ -31,7 +31,7 @@ impl Telnet {
         let mut greeting = Vec::new();
         while !greeting.contains(&b'*') {
             match telnet.receive(&mut greeting) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock && greeting.is_empty() => break,
+                Err(error) if rmm_os::errors::is_socket_timeout(&error) && greeting.is_empty() => break,
                 Ok(()) if greeting.len() < 4096 => {}
                 Err(error) if greeting.is_empty() => return Err(error.into()),
                 _ => {

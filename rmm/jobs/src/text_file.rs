@@ -65,7 +65,7 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
 /// recording with text.
 pub(crate) fn refuse_binary(path: &Path) -> io::Result<()> {
     let mut start = Vec::new();
-    if fs::metadata(path).is_ok_and(|found| found.is_file() || rmm_os::block::is_block_device(&found)) {
+    if path.is_file() || rmm_os::block::is_disk_at(path) {
         File::open(path)?.take(4096).read_to_end(&mut start)?;
     }
     let is_text = !start.contains(&0) && str::from_utf8(&start).err().is_none_or(|error| error.error_len().is_none());

@@ -372,6 +372,7 @@ mod tests {
         assert_eq!(std::fs::read_to_string(file.path()).unwrap().lines().count(), 2500);
     }
 
+    #[cfg(unix)]
     #[test]
     fn a_transcript_that_could_not_be_written_says_so() {
         let journal = Journal::new();

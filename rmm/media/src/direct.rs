@@ -36,6 +36,11 @@ impl DirectFile {
         Ok(Self { unit: sector_size.unwrap_or_else(|| direct_io_unit(&file)), file })
     }
 
+    /// Takes over a `file` that is open for direct I/O already.
+    pub fn new(file: File, unit: usize) -> Self {
+        Self { file, unit }
+    }
+
     pub fn unit(&self) -> u64 {
         self.unit as u64
     }

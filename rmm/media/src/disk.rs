@@ -4,8 +4,6 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use rmm_os::block::DeviceNumber;
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DiskIdentity {
     pub vendor: Option<String>,
@@ -22,10 +20,6 @@ pub struct DiskIdentity {
 }
 
 impl DiskIdentity {
-    pub(crate) fn of_device(device: DeviceNumber) -> Self {
-        Self::from_sysfs(&sysfs_folder(device))
-    }
-
     pub(crate) fn from_sysfs(node: &Path) -> Self {
         let Ok(node) = node.canonicalize() else { return Self::default() };
         if let Some(number) = read_attribute(&node, "partition")
@@ -55,9 +49,9 @@ impl DiskIdentity {
     }
 }
 
-/// A block device's folder in sysfs.
-pub(crate) fn sysfs_folder(device: DeviceNumber) -> PathBuf {
-    format!("/sys/dev/block/{device}").into()
+/// The name in `/dev` of the block device at `node` of sysfs.
+pub(crate) fn device_file(node: &Path) -> PathBuf {
+    Path::new("/dev").join(node.file_name().unwrap_or_default().to_string_lossy().replace('!', "/"))
 }
 
 /// `bytes` as trimmed text without control characters, or `None` if nothing is left.

@@ -59,7 +59,7 @@ pub fn make_inherited_folder(path: &Path) -> io::Result<()> {
     make_folder(path)?;
     for folder in new.into_iter().rev() {
         // The user may have put a link in its place by now.
-        inherit_owner(&placing::open_folder_unless_link(folder)?, &File::open(folder_of(folder))?)?;
+        inherit_owner(&placing::open_folder_unless_link(folder)?, &placing::open_folder(folder_of(folder))?)?;
     }
     Ok(())
 }

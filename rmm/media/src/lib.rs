@@ -16,6 +16,8 @@ mod drive;
 mod durable;
 mod faults;
 mod geometry;
+#[cfg(unix)]
+mod linux;
 mod mapped;
 mod medium;
 mod memory;
@@ -25,16 +27,22 @@ mod overlay;
 mod pages;
 mod parallel;
 mod partition_table;
-mod partitions;
 mod read_ahead;
+mod read_back;
 mod salvage;
 mod source_file;
 mod storage;
 mod tail;
 mod units;
-mod usage;
 mod usb;
+#[cfg(windows)]
+mod windows;
 mod write_behind;
+
+#[cfg(unix)]
+use linux as system;
+#[cfg(windows)]
+use windows as system;
 
 pub use aligned::AlignedBuffer;
 pub use backing::Backing;
@@ -43,8 +51,6 @@ pub use condition::Condition;
 pub use connector::Connector;
 pub use description::{Description, MediumKind};
 pub use disk::DiskIdentity;
-#[doc(hidden)]
-pub use drive::helper as drive_helper;
 pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, HiddenArea, HiddenAreaState, Interface, Purge};
 #[doc(hidden)]
 pub use durable::folder_of;
@@ -66,10 +72,14 @@ pub use parallel::run_in_parallel;
 pub use partition_table::partitions;
 pub use read_ahead::ReadAhead;
 #[doc(hidden)]
+pub use read_back::ReadBack;
+#[doc(hidden)]
 pub use salvage::try_salvage;
 pub use salvage::{Salvager, UNREADABLE, mark_unreadable, read_what_can_be, salvage};
 pub use source_file::SourceFile;
 pub use storage::{Reader, Storage, chunks, overlap};
+#[doc(hidden)]
+pub use system::drive_helper;
 pub use units::{BlockSize, InvalidBlockSize, Lba};
 pub use usb::{Candidate, UsbName};
 pub use write_behind::WriteBehind;

@@ -6,18 +6,19 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rmm_os::block::{self, DeviceNumber, is_block_device};
+use rmm_os::block::{RawDisk, is_block_device, open_raw_disk};
 use rmm_os::direct::{drop_cached_range, read_without_waiting};
-use rmm_os::file::{ChangeStamp, FileAt, FileId, FileSystem, path_of};
+use rmm_os::errors::is_held_by_another;
+use rmm_os::file::{FileAt, FileStatus, FileSystem, lasting_identity, path_of};
 
 use crate::direct::DirectFile;
-use crate::disk::{read_attribute, sectors_written, sysfs_folder};
+use crate::disk::{read_attribute, sectors_written};
 use crate::drive::CommandPort;
 use crate::storage::{NO_DRIVE, checked_range};
 use crate::tail::Tail;
 use crate::{
     BlockSize, Condition, Description, DiskIdentity, Drive, DriveHealth, EraseProgress, MediumKind, Pages, Purge,
-    Storage, drive_helper, partitions, usage,
+    Storage, drive_helper, system,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +56,8 @@ pub struct Medium {
     size: u64,
     sector_size: BlockSize,
     disk: Option<DiskIdentity>,
+    /// Whether the medium is a [`RawDisk`], which takes only direct reads, and tells nothing more once it is open.
+    is_raw: bool,
     in_memory: bool,
     /// The image behind a loop device. It is the same medium by another name, so it is locked too.
     backing_file: Option<File>,
@@ -67,7 +70,8 @@ impl Medium {
             let path = path.to_owned();
             match cause.kind() {
                 io::ErrorKind::NotFound => OpenError::Missing(path),
-                io::ErrorKind::ResourceBusy | io::ErrorKind::WouldBlock => OpenError::InUse(path),
+                kind if kind == io::ErrorKind::WouldBlock || is_held_by_another(&cause) => OpenError::InUse(path),
+                io::ErrorKind::Unsupported if access == Access::ReadWrite => OpenError::NotWritable { path, cause },
                 io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem
                     if access == Access::ReadWrite && File::open(&path).is_ok() =>
                 {
@@ -76,24 +80,43 @@ impl Medium {
                 _ => OpenError::Io { path, cause },
             }
         };
+        if let Some(disk) = open_raw_disk(path, access == Access::ReadWrite).map_err(to_open_error)? {
+            return Self::of_raw_disk(disk, path).map_err(to_open_error);
+        }
         // Checked before opening, which would wait for ever on a FIFO.
         let metadata = fs::metadata(path).map_err(to_open_error)?;
         if !metadata.is_file() && !is_block_device(&metadata) {
             return Err(OpenError::NotAMedium(path.to_owned()));
         }
         if access == Access::ReadWrite
-            && let Some(usage) = usage::active_use(&metadata)
+            && let Some(usage) = system::active_use(&metadata)
         {
             return Err(OpenError::UsedBySystem { path: path.to_owned(), usage });
         }
         let mut options = File::options();
         options.read(true).write(access == Access::ReadWrite);
-        if is_block_device(&metadata) && access != Access::Inspect {
-            block::claim_on_open(&mut options);
+        if access != Access::Inspect {
+            system::claim_on_open(&mut options, &metadata);
         }
         let file = options.open(path).map_err(to_open_error)?;
         let medium = Self::from_file(file, access).map_err(to_open_error)?;
         Ok(Self { path: path.to_owned(), ..medium })
+    }
+
+    fn of_raw_disk(disk: RawDisk, path: &Path) -> io::Result<Self> {
+        let RawDisk { file, size, sector_size, vendor, model, firmware, serial } = disk;
+        Ok(Self {
+            direct: Some(DirectFile::new(file.try_clone()?, sector_size as usize)),
+            file: Arc::new(file),
+            path: path.to_owned(),
+            size,
+            sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
+            disk: Some(DiskIdentity { vendor, model, firmware, serial, ..DiskIdentity::default() }),
+            is_raw: true,
+            in_memory: false,
+            backing_file: None,
+            tail: None,
+        })
     }
 
     /// Takes over a file that is already open with the rights that `access` needs.
@@ -101,7 +124,7 @@ impl Medium {
         let metadata = file.metadata()?;
         let size = file.seek(SeekFrom::End(0))?;
         let path = path_of(&file);
-        if !is_block_device(&metadata) {
+        let Some(node) = system::sysfs_node(&metadata) else {
             lock(&file, access)?;
             return Ok(Self {
                 in_memory: FileSystem::of(&file)?.is_in_memory(),
@@ -111,15 +134,13 @@ impl Medium {
                 size,
                 sector_size: BlockSize::MIN,
                 disk: None,
+                is_raw: false,
                 backing_file: None,
                 tail: None,
             });
-        }
-        if access == Access::ReadWrite && block::is_write_protected(&file) {
-            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
-        }
-        let sector_size = block::sector_size(&file)?;
-        let disk = DiskIdentity::of_device(DeviceNumber::of(&metadata));
+        };
+        let sector_size = system::sector_size(&file, access)?;
+        let disk = DiskIdentity::from_sysfs(&node);
         let backing_file = disk.backing_file.as_ref().and_then(|path| File::open(path).ok());
         let mut tail = None;
         if let Some(image) = &backing_file {
@@ -133,6 +154,7 @@ impl Medium {
             size: tail.as_ref().map_or(size, |tail| tail.bytes.end),
             sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
             disk: Some(disk),
+            is_raw: false,
             in_memory: false,
             backing_file,
             tail,
@@ -163,24 +185,19 @@ impl Medium {
     /// Describes how the operating system uses the medium, if it does: as a mount, as swap or as a system disk.
     pub fn system_use(&self) -> io::Result<Option<String>> {
         let metadata = self.file.metadata()?;
-        Ok(usage::active_use(&metadata).or_else(|| usage::system_use(&metadata)))
+        Ok(system::active_use(&metadata).or_else(|| system::system_use(&metadata)))
     }
 
     /// Says where `/etc/fstab` mounts the medium, if it does.
     pub(crate) fn fstab_entry(&self) -> io::Result<Option<String>> {
-        Ok(usage::fstab_entry(&self.file.metadata()?))
+        Ok(system::fstab_entry(&self.file.metadata()?))
     }
 
     /// Describes the medium afresh, so that two calls show whether it was swapped between them.
     pub fn describe(&self, path: &Path) -> io::Result<Description> {
-        let metadata = self.file.metadata()?;
-        let disk = if self.disk.is_some() {
-            DiskIdentity::of_device(DeviceNumber::of(&metadata))
-        } else {
-            DiskIdentity::default()
-        };
+        let disk = self.current_identity();
         let file = if self.disk.is_none() {
-            Some(metadata)
+            Some(self.file.metadata()?)
         } else {
             disk.backing_file.as_ref().and_then(|file| fs::metadata(file).ok())
         };
@@ -190,6 +207,7 @@ impl Medium {
             (None, true) => MediumKind::Partition,
             (None, false) => MediumKind::Disk,
         };
+        let image = if self.disk.is_none() { Some(&*self.file) } else { self.backing_file.as_ref() };
         let drive = self.drive().unwrap_or_default();
         let size = self.current_size()?;
         // The drive's own model and serial number take precedence over its bridge's.
@@ -208,7 +226,7 @@ impl Medium {
             model: drive.model.clone().or(disk.model),
             serial,
             firmware: drive.firmware.clone().or(disk.firmware),
-            file_id: file.as_ref().map(|file| file_id(file, disk.backing_file.as_deref().unwrap_or(path))),
+            file_id: file.map(|file| lasting_identity(&file, image)).transpose()?,
             size,
             hidden_area: drive.hidden_area(),
             direct_io: self.direct.is_some(),
@@ -216,10 +234,17 @@ impl Medium {
         })
     }
 
+    fn current_identity(&self) -> DiskIdentity {
+        match self.sysfs_node() {
+            Some(node) => DiskIdentity::from_sysfs(&node),
+            None => self.disk.clone().unwrap_or_default(),
+        }
+    }
+
     /// A block device's folder in sysfs.
     fn sysfs_node(&self) -> Option<PathBuf> {
         self.disk.as_ref()?;
-        Some(sysfs_folder(DeviceNumber::of(&self.file.metadata().ok()?)))
+        system::sysfs_node(&self.file.metadata().ok()?)
     }
 
     pub(crate) fn command_port(&self) -> Option<CommandPort<'_>> {
@@ -228,6 +253,9 @@ impl Medium {
 
     /// Queries the drive's identity and capabilities, or returns `None` for an image file.
     pub fn drive(&self) -> Option<Drive> {
+        if self.is_raw {
+            return Some(Drive { shown_serial: self.current_identity().serial, ..Drive::default() });
+        }
         let port = self.command_port()?;
         let shown_serial = DiskIdentity::from_sysfs(&self.sysfs_node()?).serial;
         Some(drive_helper::query(&self.file).unwrap_or_else(|| port.query(shown_serial)))
@@ -256,18 +284,6 @@ impl Medium {
     }
 }
 
-/// Identifies the image at `path`. Files that are made within a few milliseconds have the same birth time, so the inode
-/// is added where the file system keeps it.
-fn file_id(file: &fs::Metadata, path: &Path) -> String {
-    let inode = format!("inode {}", FileId::of(file).inode);
-    let Some(born) = file.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()) else {
-        return inode;
-    };
-    let birth = format!("born {}.{:09}", born.as_secs(), born.subsec_nanos());
-    let has_stable_inode = File::open(path).and_then(|it| FileSystem::of(&it)).is_ok_and(FileSystem::has_stable_ids);
-    if has_stable_inode { format!("{birth}, {inode}") } else { birth }
-}
-
 fn lock(file: &File, access: Access) -> io::Result<()> {
     match access {
         Access::ReadWrite => rmm_os::lock::exclusive(file),
@@ -282,6 +298,9 @@ impl Storage for Medium {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        if self.is_raw {
+            return self.read_direct(buf, offset);
+        }
         self.file.read_exact_at(self.read_tail(buf, offset)?, offset)
     }
 
@@ -290,7 +309,7 @@ impl Storage for Medium {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        if self.is_raw { Ok(()) } else { rmm_os::file::sync_read_only(&self.file) }
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
@@ -317,8 +336,8 @@ impl Storage for Medium {
         }
         // Each descriptor reports a lost write only once. A sync on another descriptor leaves that report to the
         // writers.
-        match File::open(path_of(&self.file)) {
-            Ok(reopened) => reopened.sync_data()?,
+        match rmm_os::file::reopen(&self.file) {
+            Ok(reopened) => rmm_os::file::sync_read_only(&reopened)?,
             Err(_) => self.sync()?,
         }
         drop_cached_range(&self.file, offset..offset + buf.len() as u64)?;
@@ -343,6 +362,10 @@ impl Storage for Medium {
     }
 
     fn current_size(&self) -> io::Result<u64> {
+        if self.is_raw {
+            // The handle of a disk that has been pulled or swapped fails from then on.
+            return self.read_direct(&mut [0], 0).map(|()| self.size);
+        }
         let size = (&*self.file).seek(SeekFrom::End(0))?;
         let Some(image) = &self.backing_file else { return Ok(size) };
         let Some(node) = self.sysfs_node() else { return Ok(size) };
@@ -353,29 +376,31 @@ impl Storage for Medium {
     }
 
     fn condition(&self) -> io::Result<Condition> {
-        let metadata = self.file.metadata()?;
-        let image = self.backing_file.as_ref().map(File::metadata).transpose()?;
-        let modified = |file: &fs::Metadata| {
-            let time = ChangeStamp::of(file).modified;
+        if self.is_raw {
+            return Ok(Condition::default());
+        }
+        let status = FileStatus::of(&self.file)?;
+        let image = self.backing_file.as_ref();
+        let modified = |file: FileStatus| {
+            let time = file.stamp.modified;
             (time.seconds as u128) << 32 | time.nanoseconds as u128
         };
-        let is_same_file = |found: fs::Metadata| FileId::of(&found) == FileId::of(&metadata);
+        let is_same_file = |found: FileStatus| found.id == status.id;
         Ok(Condition {
-            other_user: usage::other_user(&metadata, image.as_ref()),
+            other_user: system::other_user(&self.file.metadata()?, image.map(File::metadata).transpose()?.as_ref()),
             write_stamp: match self.sysfs_node() {
-                Some(node) => image.as_ref().map(modified).or_else(|| sectors_written(&node)),
-                None => Some(modified(&metadata)),
+                Some(node) => image.map(FileStatus::of).transpose()?.map(modified).or_else(|| sectors_written(&node)),
+                None => Some(modified(status)),
             },
-            has_lost_its_name: self.disk.is_none() && !fs::metadata(&self.path).is_ok_and(is_same_file),
+            has_lost_its_name: self.disk.is_none() && !FileStatus::at(&self.path).is_ok_and(is_same_file),
         })
     }
 
     fn drop_kernel_caches(&self) -> io::Result<()> {
-        let Some(node) = self.sysfs_node() else { return Ok(()) };
-        let dropped = partitions::drop_caches(&node);
-        // Rereading fails while a partition is open. That is ignored, since stale partition entries hold no data.
-        block::reread_partitions(&self.file).ok();
-        dropped
+        match self.sysfs_node() {
+            Some(node) => system::drop_caches(&self.file, &node),
+            None => Ok(()),
+        }
     }
 
     fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
@@ -395,7 +420,7 @@ impl Storage for Medium {
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
-        Some(Pages { file: self.file.clone(), range, in_memory: self.in_memory, source: None })
+        (!self.is_raw).then(|| Pages { file: self.file.clone(), range, in_memory: self.in_memory, source: None })
     }
 }
 

@@ -21,15 +21,15 @@ const DEFAULT_MODE: u32 = 0o666;
 /// unfinished files that killed programs have left there.
 pub fn lock_folder(folder: &Path) -> io::Result<File> {
     make_folder(folder)?;
-    let locked_folder = File::open(folder)?;
-    if lock::exclusive(&locked_folder).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-        return Err(io::Error::new(io::ErrorKind::ResourceBusy, "another download is writing there"));
-    }
+    let locked_folder = lock::folder_if_possible(folder).map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::ResourceBusy, "another download is writing there"),
+        _ => error,
+    })?;
     for entry in fs::read_dir(folder)?.flatten() {
         let is_unfinished = entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes())
             && entry.file_type().is_ok_and(|kind| kind.is_file());
         // A program that is still writing its file holds a lock on the file. Without locks, no file is removed.
-        if is_unfinished && File::open(entry.path()).is_ok_and(|file| lock::exclusive(&file).is_ok()) {
+        if is_unfinished && File::open(entry.path()).is_ok_and(|file| lock::unfinished(&file).is_ok()) {
             fs::remove_file(entry.path())?;
         }
     }
@@ -90,7 +90,7 @@ impl NewFile {
     pub(crate) fn under_hidden_name(folder: &Path, prefix: &str, mode: u32) -> io::Result<Self> {
         let (temporary, file) = create_temporary(folder, prefix, |path| placing::create_new(path, mode))?;
         // The lock tells `lock_folder` that the file is not abandoned. Not every file system has locks.
-        let _ = lock::exclusive(&file);
+        let _ = lock::unfinished(&file);
         Ok(Self { contents: WriteBehind::new(file, 0), temporary: Some(temporary) })
     }
 
@@ -128,18 +128,14 @@ impl NewFile {
     #[doc(hidden)]
     pub fn replace(mut self, path: &Path) -> io::Result<()> {
         let file = self.contents.flushed()?;
-        if let Ok(old) = fs::symlink_metadata(path)
-            && old.is_file()
-        {
-            placing::copy_mode_and_owner(file, &old)?;
-        }
+        placing::copy_mode_and_owner(file, path)?;
         file.sync_all()?;
         // Only a rename replaces a file in one step, and that needs a name to start from.
         let hidden = match self.temporary.take() {
             Some(hidden) => hidden,
             None => create_temporary(folder_of(path), PART_PREFIX, |hidden| placing::name_nameless(file, hidden))?.0,
         };
-        hidden.rename(|from| fs::rename(from, path))?;
+        hidden.rename(|from| placing::rename_replacing(from, path))?;
         placing::sync_folder(folder_of(path))
     }
 
@@ -161,7 +157,7 @@ impl NewFile {
                 return Ok(false);
             }
         }
-        file.sync_data()?;
+        rmm_os::file::sync_read_only(&file)?;
         Ok(true)
     }
 }

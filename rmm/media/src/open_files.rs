@@ -139,7 +139,7 @@ mod tests {
         let first = keep_new_file(&files);
         let second = keep_new_file(&files);
         let opened = files.open(|| {
-            if first.0.file.lock().is_some() { Err(rustix::io::Errno::MFILE.into()) } else { tempfile::tempfile() }
+            if first.0.file.lock().is_some() { Err(rmm_os::errors::out_of_descriptors()) } else { tempfile::tempfile() }
         });
         assert!(opened.is_ok());
         assert!(first.file().is_none() && second.file().is_some());

@@ -68,8 +68,8 @@ pub struct Overlay {
 impl Overlay {
     /// A medium of `size` zero bytes, with its scratch file in `folder`. A report calls it by `name`.
     pub fn new(size: u64, folder: &Path, name: &str) -> io::Result<Self> {
-        let scratch = tempfile::tempfile_in(folder)?;
-        scratch.set_len(size)?;
+        let scratch = rmm_os::placing::create_scratch(folder, crate::TEMPORARY_PREFIX)?;
+        rmm_os::file::grow_sparsely(&scratch, size)?;
         let file_id = Some(format!("{OVERLAY_ID}{:016x}", fastrand::u64(..)));
         Ok(Self {
             scratch: Medium::from_file(scratch, Access::Inspect)?,

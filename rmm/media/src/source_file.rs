@@ -1,13 +1,13 @@
 //! A user's file that is only ever read, and that others may change meanwhile.
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rmm_os::errors::is_out_of_descriptors;
-use rmm_os::file::{ChangeStamp, FileId, FileSystem, FileTime, open_without_waiting};
+use rmm_os::file::{ChangeStamp, FileStatus, FileSystem, FileTime, open_to_watch};
 
 use crate::open_files::{FileSlot, OPEN_FILES, OpenFiles};
 
@@ -25,8 +25,9 @@ struct FileStamp {
 }
 
 impl FileStamp {
-    fn of(metadata: &Metadata, with_inode: bool) -> Self {
-        Self { inode: with_inode.then(|| FileId::of(metadata).inode), change: ChangeStamp::of(metadata) }
+    fn of(file: &File, with_inode: bool) -> io::Result<Self> {
+        let status = FileStatus::of(file)?;
+        Ok(Self { inode: with_inode.then_some(status.id.inode), change: status.stamp })
     }
 
     /// Waits until the file-time clock has ticked since the last change. A second change within the same tick would get
@@ -64,13 +65,12 @@ impl SourceFile {
     /// once [`Self::check`] has passed.
     pub fn open(path: &Path) -> io::Result<(Self, File)> {
         // A FIFO that has taken the file's name must not make us wait.
-        let file = OPEN_FILES.open(|| open_without_waiting(path))?;
-        let metadata = file.metadata()?;
-        if !metadata.is_file() {
+        let file = OPEN_FILES.open(|| open_to_watch(path))?;
+        if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
         let file_system = FileSystem::of(&file)?;
-        let stamp = FileStamp::of(&metadata, file_system.has_stable_ids());
+        let stamp = FileStamp::of(&file, file_system.has_stable_ids())?;
         stamp.wait_for_next_tick();
         // A long write has set the times at its start, so its later bytes would change the file unseen.
         rmm_os::file::wait_for_running_write(&file)?;
@@ -92,7 +92,7 @@ impl SourceFile {
         if let Some(file) = self.file_if_open() {
             return Ok(file);
         }
-        let file = open_files.open(|| open_without_waiting(&self.path)).map_err(|cause| self.with_file_name(cause))?;
+        let file = open_files.open(|| open_to_watch(&self.path)).map_err(|cause| self.with_file_name(cause))?;
         self.check(&file)?;
         let file = Arc::new(file);
         open_files.keep(&self.slot, file.clone());
@@ -102,8 +102,7 @@ impl SourceFile {
     /// Fails if `file` has changed since it was first opened. Success means that all earlier reads gave the original
     /// contents.
     pub fn check(&self, file: &File) -> io::Result<()> {
-        let current =
-            FileStamp::of(&file.metadata().map_err(|cause| self.with_file_name(cause))?, self.stamp.inode.is_some());
+        let current = FileStamp::of(file, self.stamp.inode.is_some()).map_err(|cause| self.with_file_name(cause))?;
         let changed = || io::Error::other("it has changed since the module started; start again to serve it");
         if current == self.stamp { Ok(()) } else { Err(self.with_file_name(changed())) }
     }

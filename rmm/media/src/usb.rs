@@ -4,17 +4,15 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, fs, io};
 
-use rusb::UsbContext;
-
 use crate::DiskIdentity;
 use crate::disk::read_attribute;
 
 /// A USB disk's name, in the form `usb:VID:PID[:SERIAL]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct UsbName {
-    vendor: u16,
-    product: u16,
-    serial: Option<String>,
+    pub(crate) vendor: u16,
+    pub(crate) product: u16,
+    pub(crate) serial: Option<String>,
 }
 
 impl FromStr for UsbName {
@@ -87,22 +85,7 @@ fn disk_size(node: &Path) -> u64 {
 impl Candidate {
     /// The machine's disks, in the order of their names. Disks in memory are left out.
     pub fn all() -> io::Result<Vec<Self>> {
-        // Creating the context fails on a machine with no USB, which then has no USB devices.
-        let devices: Vec<_> =
-            rusb::Context::new().and_then(|usb| Ok(usb.devices()?.iter().collect())).unwrap_or_default();
-        let usb_name = |node: &Path| {
-            let port = crate::disk::usb_device(node)?;
-            let bus: u8 = read_attribute(port, "busnum")?.parse().ok()?;
-            let address: u8 = read_attribute(port, "devnum")?.parse().ok()?;
-            let device = devices.iter().find(|device| device.bus_number() == bus && device.address() == address)?;
-            let descriptor = device.device_descriptor().ok()?;
-            // The kernel's copy of the serial number needs no right to open the device.
-            Some(UsbName {
-                vendor: descriptor.vendor_id(),
-                product: descriptor.product_id(),
-                serial: read_attribute(port, "serial"),
-            })
-        };
+        let usb_name = crate::system::usb_names()?;
         let mut all = Vec::new();
         for entry in fs::read_dir("/sys/block")?.flatten() {
             let Ok(node) = entry.path().canonicalize() else { continue };
@@ -112,7 +95,7 @@ impl Candidate {
                 let identity = DiskIdentity::from_sysfs(&node);
                 let usb = usb_name(&node);
                 let sequence = read_attribute(&node, "diskseq");
-                all.push(Self { path: crate::partitions::device_file(&node), identity, size, usb, node, sequence });
+                all.push(Self { path: crate::disk::device_file(&node), identity, size, usb, node, sequence });
             }
         }
         all.sort_by(|a, b| a.path.cmp(&b.path));

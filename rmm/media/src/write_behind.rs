@@ -232,6 +232,7 @@ mod tests {
         assert_eq!(out.size(), 0);
     }
 
+    #[cfg(unix)]
     #[test]
     fn a_full_disk_is_an_error() {
         let mut out = WriteBehind::new(File::options().write(true).open("/dev/full").unwrap(), 0);

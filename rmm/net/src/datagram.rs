@@ -78,7 +78,7 @@ impl Datagrams {
 
     pub fn has_multicast(&self) -> bool {
         match &self.0 {
-            Socket::Kernel(socket) => socket.has_multicast(),
+            Socket::Kernel(socket) => socket.has_multicast,
             Socket::Tap(_) => true,
         }
     }

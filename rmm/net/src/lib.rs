@@ -8,26 +8,31 @@ mod address;
 mod compat;
 mod datagram;
 mod kernel;
+#[cfg(unix)]
+mod linux;
 mod listener;
-mod netlink;
 mod network;
 mod pieces;
 mod shaper;
 mod stream;
 mod tap;
-mod watch;
+#[cfg(windows)]
+mod windows;
+
+#[cfg(unix)]
+use linux as system;
+#[cfg(windows)]
+use windows as system;
 
 pub use address::{Manager, Profile};
 pub use compat::*;
 pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
-#[doc(hidden)]
-pub use kernel::open_packet_socket;
-#[doc(hidden)]
-pub use kernel::unacknowledged_bytes;
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
 pub use shaper::{ConnectionShaper, Shaper};
 pub use stream::Stream;
+#[doc(hidden)]
+pub use system::{open_packet_socket, unacknowledged_bytes};
 
 /// A module's Telnet port (10.9.4.2).
 pub const TELNET_PORT: u16 = 923;

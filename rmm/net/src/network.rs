@@ -10,8 +10,8 @@ use rmm_wire::Assignment;
 use tokio::sync::watch;
 
 use crate::address::{Addresses, FrameLink, Manager, Profile, SERVER_PORT};
-use crate::netlink::Interface;
 use crate::stream::Socket;
+use crate::system::{FrameSocket, Interface};
 use crate::{Datagrams, Listener, Stream, kernel, tap};
 
 #[derive(Debug, thiserror::Error)]
@@ -81,7 +81,7 @@ impl Network {
     /// the interface are kept beside the module's.
     pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
         let mut interface = Self::find_unmanaged(name, force).await?;
-        let frames = kernel::FrameSocket::open(name, interface.index).map_err(AttachError::io(name))?;
+        let frames = FrameSocket::open(name, interface.index).map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
         let scope = kernel::Scope::of_interface(name, interface.index);
         let network = Self::new(Stack::Kernel(scope), None);

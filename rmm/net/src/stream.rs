@@ -98,7 +98,10 @@ impl Stream {
     /// Whether the connection has been reset or has timed out. A read cannot tell, once the peer has
     /// closed its own half.
     pub fn is_gone(&self) -> bool {
-        self.socket.endpoints().is_err()
+        match &self.socket {
+            Socket::Kernel(socket) => socket.is_broken(),
+            Socket::Tap(socket) => socket.endpoints().is_err(),
+        }
     }
 
     /// Listens on another port of the address that the peer reached us at.
@@ -249,7 +252,7 @@ impl Stream {
     /// How many further bytes must be sent before the peer has its own copy of all earlier bytes. `None` where
     /// [`Self::send_file`] does not work.
     pub fn lending_depth(&self) -> Option<u64> {
-        matches!(self.socket, Socket::Kernel(_)).then(kernel::max_buffered_bytes)
+        if matches!(self.socket, Socket::Kernel(_)) { crate::system::lending_depth() } else { None }
     }
 
     /// Sends part of a file without copying it. The file's pages should be cached, or this waits

@@ -72,7 +72,7 @@ impl Filing {
         let log_folders = match &self.place {
             Place::Named(folder) => Ok(vec![folder.clone()]),
             Place::StateHome => {
-                state_home().map(|home| vec![home.join(PLAIN_LOGS)]).map_err(|_| "HOME is not set".into())
+                state_home().map(|home| vec![home.join(PLAIN_LOGS)]).map_err(|_| "this user has no home folder".into())
             }
             Place::BesideCopies => Ok(folders.iter().map(|folder| folder.with_file_name(LOGS)).collect()),
             Place::AmongCopies => Ok(folders.iter().map(|folder| folder.join(LOGS)).collect()),

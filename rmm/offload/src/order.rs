@@ -1,12 +1,11 @@
 //! What the user has asked for.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{bail, ensure};
 use rmm_ground::{Address, Wire};
 use rmm_jobs::Progress;
-use rmm_os::file::{FileId, FileSystem};
+use rmm_os::file::{FileStatus, FileSystem};
 use rmm_sanitize::Particulars;
 use rmm_volume::{Choice, Naming};
 
@@ -115,10 +114,10 @@ fn real_path(path: &Path) -> PathBuf {
 }
 
 fn device_of(path: &Path) -> Option<u64> {
-    path.ancestors().find_map(|base| base.metadata().ok()).map(|existing| FileId::of(&existing).file_system)
+    path.ancestors().find_map(|base| FileStatus::at(base).ok()).map(|existing| existing.id.file_system)
 }
 
 fn is_in_memory(path: &Path) -> bool {
-    let existing = path.ancestors().find(|base| base.is_dir()).and_then(|base| File::open(base).ok());
+    let existing = path.ancestors().find(|base| base.is_dir()).and_then(|base| rmm_os::placing::open_folder(base).ok());
     existing.is_some_and(|folder| FileSystem::of(&folder).is_ok_and(FileSystem::is_in_memory))
 }

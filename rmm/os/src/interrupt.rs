@@ -3,12 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
-use std::{fs, io, thread};
-
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-
-use crate::signals::is_ignored;
+use std::{fs, io};
 
 /// Every [`Temporary`] of the process. The lock is not held across I/O, so that a slow disk does not delay work on
 /// other disks.
@@ -65,16 +60,13 @@ impl Drop for Temporary {
 /// From now on, Ctrl-C, SIGTERM and a closed terminal remove every [`Temporary`] before they end the process. This is
 /// for a program that does not handle those signals itself.
 pub fn remove_temporaries_when_interrupted() -> io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)))?;
-    thread::Builder::new().name("interrupt".into()).spawn(move || {
-        let Some(signal) = signals.forever().next() else { return };
-        // Both locks are held to the end, so that no other thread begins or renames a file.
-        let _guard = UNINTERRUPTIBLE.write().unwrap_or_else(PoisonError::into_inner);
+    crate::signals::before_interruption(|| {
+        let uninterruptible = UNINTERRUPTIBLE.write().unwrap_or_else(PoisonError::into_inner);
         let paths = temporaries();
         for path in &*paths {
             let _ = fs::remove_file(path);
         }
-        let _ = signal_hook::low_level::emulate_default_handler(signal);
-    })?;
-    Ok(())
+        // Both locks are held to the end, so that no other thread begins or renames a file.
+        (uninterruptible, paths)
+    })
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use rmm_media::{ComputedBytes, chunks};
 use rmm_os::dirty::has_unwritten_data;
-use rmm_os::file::{ChangeStamp, FileAt};
+use rmm_os::file::{ChangeStamp, FileAt, FileStatus};
 
 use crate::medium::RequiredFile;
 
@@ -58,10 +58,10 @@ impl FolderListing {
                 let entry = entry.with_context(context)?;
                 if entry.file_type().with_context(context)?.is_dir() {
                     folders.push(entry.path());
-                } else if let Ok(metadata) = fs::metadata(entry.path())
-                    && metadata.is_file()
+                } else if entry.path().is_file()
+                    && let Ok(status) = FileStatus::at(&entry.path())
                 {
-                    files.insert(entry.path(), ChangeStamp::of(&metadata));
+                    files.insert(entry.path(), status.stamp);
                 }
             }
         }

@@ -9,6 +9,7 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use rmm_generate::Flight;
 use rmm_media::{Backing, BlockSize, ComputedBytes, Description, Overlay, Storage, overlap};
+use rmm_os::process::TEMPORARY_FOLDER_VARIABLE;
 use rmm_volume::Volume;
 
 use crate::cartridge::{BadSectors, Cartridge, Contents, time_field};
@@ -59,8 +60,11 @@ pub(crate) struct BuiltCartridge {
 impl BuiltCartridge {
     pub fn new(cartridge: &Cartridge, name: &str) -> anyhow::Result<Self> {
         let block_size = BlockSize::new(cartridge.block_size)?;
-        let mut overlay = Overlay::new(cartridge.size(), &std::env::temp_dir(), name)
-            .context("cannot make a sparse temporary file for the cartridge; TMPDIR names its place")?;
+        let mut overlay = Overlay::new(cartridge.size(), &std::env::temp_dir(), name).with_context(|| {
+            format!(
+                "cannot make a sparse temporary file for the cartridge; {TEMPORARY_FOLDER_VARIABLE} names its place"
+            )
+        })?;
         let mut entries = Vec::new();
         let mut required = Vec::new();
         for file in &cartridge.files {

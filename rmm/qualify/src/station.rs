@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use parking_lot::Mutex;
 use rmm_jobs::printable;
-use rmm_os::child::ProcessGroup;
+use rmm_os::child::{ProcessGroup, describe_crash};
 
 use crate::Endpoints;
 use crate::judge::Ending;
@@ -69,13 +69,10 @@ impl StationCommand {
         let reading = thread::Builder::new().name("station".into()).spawn(move || keep_tail(reader, &filled_tail))?;
         let ending = loop {
             if let Some(status) = station.end_if_leader_has_exited()? {
-                break match status.code() {
-                    Some(0) => Ending::Success,
-                    Some(code) if is_shell_report_of_crash(code) => {
-                        Ending::Crash(format!("It crashed (exit status {code})."))
-                    }
-                    Some(code) => Ending::Failure(format!("exit status {code}")),
-                    None => Ending::Crash(format!("It crashed ({status}).")),
+                break match describe_crash(status) {
+                    Some(how) => Ending::Crash(format!("It crashed ({how}).")),
+                    None if status.success() => Ending::Success,
+                    None => Ending::Failure(format!("exit status {}", status.code().unwrap_or_default())),
                 };
             }
             if let Some(ending) = reason_to_stop()? {
@@ -91,11 +88,6 @@ impl StationCommand {
         let output = last_lines(tail.lock().make_contiguous());
         Ok(StationRun { ending, output })
     }
-}
-
-/// Whether `code` is how a shell reports that its command died of SIGILL, SIGABRT, SIGBUS, SIGFPE or SIGSEGV.
-fn is_shell_report_of_crash(code: i32) -> bool {
-    matches!(code - 128, 4 | 6 | 7 | 8 | 11)
 }
 
 fn placeholder_values(endpoints: &Endpoints, out: &Path) -> Vec<(&'static str, OsString)> {

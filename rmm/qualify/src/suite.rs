@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use rmm_journal::Journal;
+use rmm_os::process::TEMPORARY_FOLDER_VARIABLE;
 use serde::Serialize;
 
 use crate::copies::{CopyState, FolderListing, find_copies, is_standard_name};
@@ -159,7 +160,7 @@ impl Suite<'_> {
             let needed = LoadedScenario::data_size_of(scenario) + SPARE_SPACE;
             ensure!(
                 needed <= free,
-                "the scenario {} needs {} in {}, which has {} free; name another folder in TMPDIR, or leave the scenario out with --skip",
+                "the scenario {} needs {} in {}, which has {} free; name another folder in {TEMPORARY_FOLDER_VARIABLE}, or leave the scenario out with --skip",
                 scenario.name,
                 ByteSize(needed),
                 folder.display(),

@@ -157,7 +157,7 @@ fn keep_partial_file(path: &Path, error: io::Error) -> anyhow::Result<(u64, Stri
 
 fn synced_size(path: &Path) -> io::Result<u64> {
     let file = File::open(path)?;
-    file.sync_all()?;
+    rmm_os::file::sync_read_only(&file)?;
     Ok(file.metadata()?.len())
 }
 

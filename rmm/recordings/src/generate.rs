@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use rmm_generate::Flight;
 use rmm_jobs::Progress;
 use rmm_media::{NewFile, chunks};
-use rmm_os::file::{FileId, free_space};
+use rmm_os::file::{FileStatus, free_space};
 
 use crate::output_file::{self, Contents};
 
@@ -25,8 +25,9 @@ impl<'a> FlightFile<'a> {
         let shown = path.display();
         let existing = path.symlink_metadata().ok();
         if let Some(existing) = &existing {
-            let model_id = model.and_then(|model| model.metadata().ok()).map(|metadata| FileId::of(&metadata));
-            ensure!(model_id != Some(FileId::of(existing)), "{shown} is the flight's model; name a new file");
+            let id = |path| FileStatus::at(path).ok().map(|status| status.id);
+            let is_model = !existing.is_symlink() && model.and_then(id).is_some_and(|model| Some(model) == id(path));
+            ensure!(!is_model, "{shown} is the flight's model; name a new file");
             ensure!(existing.is_file(), "{shown} exists, and is not a regular file");
             ensure!(may_replace, "{shown} exists; name a new file, or replace it with --force");
         }

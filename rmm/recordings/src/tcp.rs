@@ -10,9 +10,11 @@ use rmm_stream::READER_STALL_LIMIT;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the peer has to close or reset the connection after it has acknowledged all data.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
-/// A blocked call returns this often, so that the limits can be checked.
-const CALL_TIMEOUT: Duration = Duration::from_millis(100);
-const ACKNOWLEDGEMENT_POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// How long the reset of a peer that has left may take to come.
+const RESET_TIMEOUT: Duration = Duration::from_millis(500);
+/// A wait for room ends this often, so that the limit can be checked.
+const ROOM_TIMEOUT: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// Small packets are sent together, up to this size.
 const BATCH_LEN: usize = 64 << 10;
 
@@ -20,7 +22,7 @@ pub(crate) fn connect(to: SocketAddr) -> anyhow::Result<TcpStream> {
     TcpStream::connect_timeout(&to, CONNECT_TIMEOUT).with_context(|| format!("cannot connect to {to}"))
 }
 
-/// Whether `error` is only a timeout or an interruption by a signal.
+/// Whether a call has only found no room or no data, or was interrupted by a signal.
 fn may_retry(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
@@ -43,8 +45,8 @@ impl TcpSender {
     pub fn connect(to: SocketAddr) -> anyhow::Result<Self> {
         let stream = connect(to)?;
         stream.set_nodelay(true)?;
-        stream.set_write_timeout(Some(CALL_TIMEOUT))?;
-        stream.set_read_timeout(Some(CALL_TIMEOUT))?;
+        // After a write that has timed out, Windows does not say how much of it was sent.
+        stream.set_nonblocking(true)?;
         Ok(Self { stream, buffer: Vec::new() })
     }
 
@@ -68,7 +70,10 @@ impl TcpSender {
                     rest = &rest[count..];
                     last_progress = Instant::now();
                 }
-                Err(error) if may_retry(&error) => check_stall(last_progress)?,
+                Err(error) if may_retry(&error) => {
+                    check_stall(last_progress)?;
+                    rmm_os::sockets::wait_for_room(&self.stream, ROOM_TIMEOUT)?;
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -76,12 +81,25 @@ impl TcpSender {
         Ok(())
     }
 
-    /// Flushes and closes the connection. Succeeds only if the peer's TCP has acknowledged every byte.
+    /// Flushes and closes the connection. Succeeds only if the peer's TCP has acknowledged every byte. Where the system
+    /// does not tell that, the peer must close its side too.
     pub fn close(mut self) -> io::Result<()> {
         self.flush()?;
-        self.wait_for_acknowledgement()?;
+        let is_acknowledged = match self.wait_for_acknowledgement() {
+            Ok(()) => true,
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                // A peer that has closed before it had the last bytes answers them with a reset.
+                std::thread::sleep(RESET_TIMEOUT);
+                self.check_socket()?;
+                false
+            }
+            Err(error) => return Err(error),
+        };
         self.stream.shutdown(Shutdown::Write)?;
-        self.wait_for_close()?;
+        let has_closed = self.wait_for_close(if is_acknowledged { CLOSE_TIMEOUT } else { READER_STALL_LIMIT })?;
+        if !is_acknowledged && !has_closed {
+            return Err(io::Error::other("it has not closed the connection, so it may not have the last bytes"));
+        }
         self.check_socket()
     }
 
@@ -106,23 +124,23 @@ impl TcpSender {
                 last_progress = Instant::now();
             }
             check_stall(last_progress)?;
-            std::thread::sleep(ACKNOWLEDGEMENT_POLL_INTERVAL);
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 
-    /// Waits for the peer to close, to detect the reset that a reader sends if it leaves bytes unread. A timeout is not
-    /// an error, since the peer may still be reading.
-    fn wait_for_close(&mut self) -> io::Result<()> {
+    /// Waits for the peer to close, to detect the reset that a reader sends if it leaves bytes unread. Returns whether it
+    /// has closed within `limit`.
+    fn wait_for_close(&mut self, limit: Duration) -> io::Result<bool> {
         let start = Instant::now();
         let mut ignored = [0; 4096];
-        while start.elapsed() < CLOSE_TIMEOUT {
+        while start.elapsed() < limit {
             match self.stream.read(&mut ignored) {
-                Ok(0) => break,
+                Ok(0) => return Ok(true),
                 Ok(_) => {}
-                Err(error) if may_retry(&error) => {}
+                Err(error) if may_retry(&error) => std::thread::sleep(POLL_INTERVAL),
                 Err(error) => return Err(error),
             }
         }
-        Ok(())
+        Ok(false)
     }
 }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use crate::{elapsed_since, ioctl, shifted};
+use crate::{elapsed_since, shifted, system};
 
 const POLL_INTERVAL: Duration = Duration::from_micros(250);
 const TICK_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -75,7 +75,7 @@ impl HardwareRtc {
             && let Ok(device) = File::open(&self.path)
         {
             *checks += 1;
-            self.is_voltage_low.store(ioctl::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
+            self.is_voltage_low.store(system::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
         }
         self.has_lost_time.load(Ordering::Relaxed) || self.is_voltage_low.load(Ordering::Relaxed)
     }
@@ -110,7 +110,7 @@ impl HardwareRtc {
     }
 
     fn read(&self, device: &File) -> io::Result<Timestamp> {
-        let time = ioctl::read_time(device);
+        let time = system::read_time(device);
         // Drivers answer EINVAL after the oscillator has stopped.
         let lost = matches!(&time, Err(error) if error.kind() == io::ErrorKind::InvalidInput);
         self.has_lost_time.store(lost, Ordering::Relaxed);

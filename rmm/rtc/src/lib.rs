@@ -5,9 +5,11 @@
 
 mod compat;
 mod hardware;
-mod host;
-mod ioctl;
+#[cfg(unix)]
+mod linux;
 mod ptp;
+#[cfg(windows)]
+mod windows;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -19,8 +21,15 @@ use parking_lot::Mutex;
 
 pub use compat::*;
 use hardware::HardwareRtc;
-pub use host::is_host_time_known;
+#[cfg(unix)]
+use linux as system;
 pub use ptp::PtpSource;
+pub use system::is_host_time_known;
+#[cfg(windows)]
+use windows as system;
+
+/// In seconds since 1970. A hardware clock that shows an earlier time has lost its own.
+const YEAR_2025: i64 = 1_735_689_600;
 
 /// Where the module's clock gets its time from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,14 +51,8 @@ pub struct OpenError {
 }
 
 fn explain_open_error(path: &Path, cause: &io::Error) -> String {
-    // A service's device policy refuses a node whose driver is missing, before the kernel can report the missing
-    // driver.
-    let has_no_driver = |node: std::fs::Metadata| {
-        let number = rmm_os::block::DeviceNumber::of(&node).to_string();
-        rmm_os::file::is_character_device(&node) && !Path::new("/sys/dev/char").join(number).exists()
-    };
     match cause.kind() {
-        kind if kind == io::ErrorKind::NotFound || path.metadata().is_ok_and(has_no_driver) => {
+        kind if kind == io::ErrorKind::NotFound || system::has_no_driver(path) => {
             "this machine has no such clock; fit one, or take it out of [clock] in the configuration".into()
         }
         io::ErrorKind::PermissionDenied => {

@@ -2,11 +2,9 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use jiff::{SignedDuration, Timestamp};
-use rustix::time::{DynamicClockId, clock_gettime_dynamic};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PtpSource {
@@ -31,9 +29,6 @@ impl HardwareClock {
     }
 
     pub fn now(&self) -> io::Result<Timestamp> {
-        let time = clock_gettime_dynamic(DynamicClockId::Dynamic(self.device.as_fd()))?;
-        Timestamp::new(time.tv_sec, time.tv_nsec as i32)
-            .and_then(|tai| tai.checked_sub(self.utc_offset))
-            .map_err(io::Error::other)
+        crate::system::read_ptp_time(&self.device)?.checked_sub(self.utc_offset).map_err(io::Error::other)
     }
 }

@@ -5,6 +5,8 @@
 //! read the ORB from the host's memory, move its data, and write a status block back. Each login
 //! is one task that does so for one ORB at a time.
 
+#![cfg(unix)]
+
 mod agent;
 mod command;
 mod compat;

@@ -3,6 +3,8 @@
 //! Each port has its own thread and interpreter. Status replies go to every port (10.7.1), between that port's own
 //! replies.
 
+#![cfg(unix)]
+
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, SyncSender};

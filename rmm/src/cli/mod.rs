@@ -17,6 +17,7 @@ use rmm_sanitize::Particulars;
 
 use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
+use crate::platform::Fabric;
 pub use audit::Audit;
 pub use inspect::Inspect;
 pub use qualify::Qualify;
@@ -120,6 +121,21 @@ pub enum Command {
         /// The shell that will run the script
         shell: clap_complete::Shell,
     },
+}
+
+impl Command {
+    /// The argument that takes any number of files, if the command has one.
+    pub fn path_list(&mut self) -> Option<&mut Vec<PathBuf>> {
+        match self {
+            Self::Serve(arguments) => Some(&mut arguments.media),
+            Self::Inspect(arguments) => Some(&mut arguments.files),
+            Self::Sanitize(arguments) => Some(&mut arguments.media),
+            Self::Verify(arguments) => Some(&mut arguments.media),
+            Self::Image { command: ImageCommand::Create(arguments), .. } => Some(&mut arguments.files),
+            Self::Image { command: ImageCommand::Add { files, .. }, .. } => Some(files),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Args)]
@@ -366,7 +382,7 @@ pub struct Serve {
     ///
     /// For fc, PORT is an adapter's port name, or an Ethernet interface for FCoE. It takes root.
     #[arg(long, value_name = "KIND[:PORT]")]
-    pub fabric: Vec<rmm_tcmu::Fabric>,
+    pub fabric: Vec<Fabric>,
     /// Serve SBP-2 too: on a virtual IEEE 1394 bus at this socket, or on a controller such as /dev/fw0
     #[arg(long, value_name = "PATH")]
     pub sbp2: Option<PathBuf>,
@@ -397,6 +413,9 @@ pub struct Serve {
     /// Serve IRIG 168 subscriptions on this UDP port; 0 picks a free one
     #[arg(long, value_name = "N")]
     pub irig168_port: Option<u16>,
+    /// Whether the front panel is opened in a browser, once the module is ready.
+    #[arg(skip)]
+    pub opens_panel: bool,
 }
 
 #[derive(Subcommand)]

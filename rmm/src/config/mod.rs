@@ -26,11 +26,11 @@ use rmm_jobs::text_file;
 use rmm_journal::{Part, Rule, Strictness};
 use rmm_rtc::PtpSource;
 use rmm_sanitize::{Method, Particulars};
-use rmm_tcmu::{Fabric, PortName};
 use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
 use crate::cli;
+use crate::platform::{Fabric, PortName};
 pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use check::check_file;
@@ -223,12 +223,32 @@ impl Config {
     /// Checks the rules that involve several keys and must wait until the flags have been applied.
     fn check(&self) -> anyhow::Result<()> {
         self.check_token()?;
+        self.check_platform()?;
         if let Some(advertise) = &self.advertise {
             advertise.check(self.ftp.passive_ports.as_ref())?;
         }
         let is_consistent = self.profile == Profile::Recorder || self.stream == recorder::Stream::default();
         ensure!(is_consistent, "only a recorder takes streams; give --profile recorder, or set profile = \"recorder\"");
         Ok(())
+    }
+
+    /// Fails if this system lacks something that is asked for. A fabric has been refused already.
+    fn check_platform(&self) -> std::io::Result<()> {
+        let has_hardware_clock = matches!(self.device_options().clock, rmm_rtc::TimeSource::Hardware(_))
+            || matches!(self.ptp(), Some(PtpSource::Hardware { .. }));
+        let wishes = [
+            (self.interface.is_some(), "managing an interface, with DHCP,"),
+            (self.tap.is_some(), "a TAP device"),
+            (self.gadget.is_some(), "USB device mode"),
+            (self.sbp2.is_some(), "FireWire"),
+            (self.gpio.is_some(), "GPIO"),
+            (!self.serial.is_empty(), "a serial port"),
+            (has_hardware_clock, "reading a hardware clock"),
+        ];
+        match wishes.into_iter().find(|(is_wanted, _)| *is_wanted) {
+            Some((_, what)) => rmm_os::require_linux(what),
+            None => Ok(()),
+        }
     }
 
     pub fn for_module(flags: cli::Module) -> anyhow::Result<Self> {

@@ -9,6 +9,7 @@ use rmm_jobs::checks::{DeviceFile, DeviceKind, Output, OutputKind, Requirements}
 use rmm_jobs::text_file;
 
 use super::{Config, HttpBind, load_scenario};
+use crate::platform::is_sbp2_controller;
 
 impl Config {
     /// Builds the settings for starting a module. Checks the rules that involve several keys, and reads the fault plan
@@ -107,7 +108,7 @@ impl Config {
             outputs.push(Output { kind: OutputKind::ReadyFile, path: path.clone() });
         }
         if let Some(path) = &self.sbp2
-            && !rmm_sbp2::is_controller(path)
+            && !is_sbp2_controller(path)
         {
             outputs.push(Output { kind: OutputKind::Sbp2Socket, path: path.clone() });
         }
@@ -115,7 +116,7 @@ impl Config {
     }
 
     fn sbp2_controller(&self) -> Option<&PathBuf> {
-        self.sbp2.as_ref().filter(|path| rmm_sbp2::is_controller(path))
+        self.sbp2.as_ref().filter(|path| is_sbp2_controller(path))
     }
 
     fn requirements(&self) -> Requirements {

@@ -6,7 +6,7 @@
 mod queue;
 mod repeats;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -45,7 +45,7 @@ struct RepeatState {
 impl Log {
     pub fn start(level: LevelFilter, is_server: bool) -> Self {
         let queue = if is_server { Queue::start() } else { None };
-        let has_colour = io::stderr().is_terminal();
+        let has_colour = rmm_os::process::stderr_has_colour();
         let log = Self(Arc::new(LogState { queue, has_colour, repeat_state: Mutex::default() }));
         tracing_subscriber::fmt()
             .with_max_level(level)

@@ -27,11 +27,7 @@ impl Queue {
     /// Starts the writer thread. Returns `None` if that fails, or if stderr is a file, which never blocks and should
     /// have every line even after a kill.
     pub fn start() -> Option<Self> {
-        // The writer has a descriptor of its own, so that it never holds the lock on stderr.
-        let mut out = rmm_os::process::duplicate_stderr().ok()?;
-        if out.metadata().ok()?.is_file() {
-            return None;
-        }
+        let mut out = rmm_os::process::stderr_unless_file()?;
         let (lines, queued) = mpsc::sync_channel::<String>(MAX_QUEUED_LINES);
         let queue = Self { lines, counts: Arc::default() };
         let counts = queue.counts.clone();

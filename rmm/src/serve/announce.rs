@@ -6,12 +6,14 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use rmm_jobs::text_file;
-use sd_notify::NotifyState;
 use serde::Serialize;
 
 use super::Endpoints;
 use crate::config::Config;
 use crate::output;
+use crate::platform::{
+    CURL, FabricAddress, HAS_USUAL_CLIENTS, ServiceNews, describe_fabric, is_sbp2_controller, tell_service_manager,
+};
 
 /// The contents of the ready file.
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -32,7 +34,7 @@ pub struct ReadyInfo {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sbp2: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub fabrics: Vec<rmm_tcmu::FabricAddress>,
+    pub fabrics: Vec<FabricAddress>,
     #[serde(flatten)]
     pub panel: Option<Panel>,
 }
@@ -49,12 +51,6 @@ pub struct Panel {
     /// The host name to use in the panel's link in place of its address.
     #[serde(skip)]
     pub host: Option<String>,
-}
-
-pub fn tell_systemd(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        tracing::warn!("cannot notify systemd: {error}");
-    }
 }
 
 /// Writes and removes the ready file, so that it exists only while the addresses in it are valid.
@@ -126,8 +122,7 @@ impl<'a> Announcer<'a> {
         self.has_printed_banner = true;
         self.link = link;
         self.file.write(ready)?;
-        tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.for_hosts().address)));
-        tell_systemd(NotifyState::Ready);
+        tell_service_manager(ServiceNews::Ready(&format!("Serving at {}", ready.for_hosts().address)));
         Ok(())
     }
 }
@@ -139,15 +134,6 @@ fn ftp_login(config: &Config) -> String {
         return "USER:PASSWORD".into();
     }
     format!("{}:{}", user.replace(':', "%3A"), password.replace(':', "%3A"))
-}
-
-fn describe_fabric(address: &rmm_tcmu::FabricAddress) -> String {
-    match address.disk.as_ref().zip(address.processor.as_ref()) {
-        Some((disk, processor)) => {
-            format!("\nThe volume is {} here, and {} takes dot commands.\n", disk.display(), processor.display())
-        }
-        None => format!("\nThe module is port {} of the {} fabric.\n", address.port, address.kind),
-    }
 }
 
 impl ReadyInfo {
@@ -181,15 +167,19 @@ impl ReadyInfo {
             format!("Serving {}{read_only}{strictly}. Ctrl-C stops. Try:\n\n", config.media_request().name());
         let is_lenient = config.strict == Default::default();
         let commands = if is_lenient { ".STATUS, .FILES or .HELP" } else { ".STATUS or .IDENTIFY" };
-        text += &format!("  telnet {} {}    # then {commands}\n", hosts.address, hosts.telnet);
-        text += &format!("  curl ftp://{}@{}/\n", ftp_login(config), hosts.at(hosts.ftp));
-        if is_lenient {
+        if HAS_USUAL_CLIENTS {
+            text += &format!("  telnet {} {}    # then {commands}\n", hosts.address, hosts.telnet);
+        } else {
+            text += &format!("  rmm command {} .STATUS\n", hosts.at(hosts.telnet));
+        }
+        text += &format!("  {CURL} ftp://{}@{}/\n", ftp_login(config), hosts.at(hosts.ftp));
+        if is_lenient && HAS_USUAL_CLIENTS {
             text += &format!("  iscsi-ls -s iscsi://{}\n", hosts.at(hosts.iscsi));
         } else {
             text += &format!("  rmm download {} FOLDER\n", hosts.at(hosts.telnet));
         }
         if let Some(path) = &self.sbp2
-            && !rmm_sbp2::is_controller(Path::new(path))
+            && !is_sbp2_controller(Path::new(path))
         {
             text += &format!("  rmm command sbp2:{path} .STATUS\n");
         }

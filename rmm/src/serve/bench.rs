@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use futures_util::future::join_all;
-use rmm_appliance::guardian::Guardian;
 use rmm_jobs::checks::{Output, OutputKind, Requirements};
 use serde::Serialize;
 use tracing::Instrument;
@@ -16,6 +15,7 @@ use super::announce::{ReadyFile, ReadyInfo};
 use super::{Instance, run_until_signal, with_watchdog};
 use crate::config::{Bench, Config};
 use crate::output;
+use crate::platform::Guardian;
 
 #[derive(Serialize)]
 struct ModuleEntry<'a> {

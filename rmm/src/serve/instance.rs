@@ -23,7 +23,6 @@ use tokio::time::Interval;
 use tokio_util::sync::CancellationToken;
 
 use super::announce::{Panel, ReadyInfo};
-use super::drivers::KernelDrivers;
 use super::endpoints::{Endpoints, PortMapping};
 use super::http::HttpService;
 use super::journal_files;
@@ -31,6 +30,7 @@ use super::served_media::{self, ServedMedia};
 use super::services::Services;
 use super::streams::StreamServices;
 use crate::config::Config;
+use crate::platform::KernelDrivers;
 
 /// Handles for controlling a running module. They stay valid when a change of disk replaces the device.
 #[derive(Clone)]
@@ -201,7 +201,7 @@ impl Instance {
         let mut polls = tokio::time::interval(served_media::POLL_INTERVAL);
         let mut announced = None;
         let mut pending_reply: Option<(ReplySender, _)> = None;
-        let mut driver_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
+        let mut driver_polls = tokio::time::interval(KernelDrivers::POLL);
         loop {
             let current_address = *address.borrow_and_update();
             let panel = http.as_mut().and_then(|http| http.panel(&device));

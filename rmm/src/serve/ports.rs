@@ -54,6 +54,9 @@ impl ServicePort {
                 tracing::warn!("port {port} is in use, so {name} is on a free port, where hosts will not look for it");
                 return self.open_at(0, true, open);
             }
+            ErrorKind::PermissionDenied if port >= 1024 => {
+                format!("the system keeps that port; choose another with {flag}")
+            }
             ErrorKind::PermissionDenied => format!("choose a port from 1024 up with {flag}, or run as root"),
             ErrorKind::AddrNotAvailable => "give --bind an address of this machine".to_owned(),
             _ => format!("stop what uses the port, or choose another with {flag} (0 picks a free one)"),

@@ -13,6 +13,7 @@ use tracing::Instrument;
 use super::endpoints::PortMapping;
 use super::ports::{self, ServicePort};
 use crate::config::{Config, Profile};
+use crate::platform::Sbp2Service;
 
 /// The services whose ports `.TCPPORTS` can change.
 fn changeable_services(config: &Config) -> Ports<ServicePort> {
@@ -68,7 +69,7 @@ pub struct Services {
     /// The SCSI target. All transports share it, so that a reservation applies to all of them.
     pub scsi: Arc<CurrentTarget>,
     /// The SBP-2 service, and the module whose identity its configuration ROM has.
-    sbp2: Option<(Arc<Device>, rmm_sbp2::Service)>,
+    sbp2: Option<(Arc<Device>, Sbp2Service)>,
     tasks: JoinSet<()>,
 }
 
@@ -179,7 +180,7 @@ impl Services {
         // The service of an earlier module must leave the bus first.
         self.sbp2 = None;
         if let Some(path) = &config.sbp2 {
-            let service = rmm_sbp2::Service::start(path, target, self.shaper.clone())
+            let service = Sbp2Service::start(path, target, self.shaper.clone())
                 .with_context(|| format!("cannot serve SBP-2 at {}", path.display()))?;
             self.sbp2 = Some((device.clone(), service));
         }

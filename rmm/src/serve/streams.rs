@@ -12,12 +12,13 @@ use tracing::Instrument;
 
 use super::{Controls, ports};
 use crate::config::{Config, Profile};
+use crate::platform::SerialPorts;
 
 pub struct StreamServices {
     network: Network,
-    serial: Option<Arc<rmm_serial::Ports>>,
+    serial: Option<Arc<SerialPorts>>,
     /// The recorder's reference to the serial ports. It is weak, since the ports refer back to the recorder.
-    serial_link: Arc<OnceLock<Weak<rmm_serial::Ports>>>,
+    serial_link: Arc<OnceLock<Weak<SerialPorts>>>,
     stream: Option<rmm_recorder::Port>,
     irig168: Option<Arc<Datagrams>>,
     recorder: Option<Arc<Recorder>>,
@@ -84,7 +85,7 @@ impl StreamServices {
             self.irig168 = Some(Arc::new(ports::IRIG168.open(Some(port), open)?));
         }
         let controls = controls.clone();
-        let serial = self.serial.insert(rmm_serial::Ports::new(move || controls.device(), config.telnet_settings()));
+        let serial = self.serial.insert(SerialPorts::new(move || controls.device(), config.telnet_settings()));
         self.serial_link.get_or_init(|| Arc::downgrade(serial));
         for path in &config.serial {
             serial.serve(path).with_context(|| format!("cannot use {} as a serial port", path.display()))?;

@@ -5,6 +5,8 @@
 //! does not say which host sent it. So each host gets two rings of its own, for the disk and the processor device, and
 //! a thread for each.
 
+#![cfg(unix)]
+
 mod backstore;
 mod claim;
 mod compat;

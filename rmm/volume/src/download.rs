@@ -145,7 +145,7 @@ impl Names {
 pub fn download_folder(volume: &VolumeName) -> String {
     match volume.to_string() {
         name if name.is_empty() => "ch10dir001".to_owned(),
-        name => name.to_ascii_lowercase(),
+        name => rmm_os::names::allowed(&name.to_ascii_lowercase()),
     }
 }
 

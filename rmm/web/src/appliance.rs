@@ -10,7 +10,6 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::failure::{Accepted, JsonBody, Nothing};
@@ -172,7 +171,7 @@ async fn send_machine_request(panel: &Panel, request: &str) -> ApiResult<()> {
     let socket =
         socket.ok_or(ApiError::conflict("this module does not control its machine; `sudo rmm setup` lets it"))?;
     let exchange = async {
-        let mut stream = UnixStream::connect(socket).await?;
+        let mut stream = rmm_os::sockets::connect_local_async(socket).await?;
         let mut answer = String::new();
         stream.write_all(format!("{request}\n").as_bytes()).await?;
         tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer).await?;

@@ -71,6 +71,9 @@ fn open_existing(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Opti
         "{target} would be taken for a transfer file; `rmm image export` writes those"
     );
     ensure!(!file_kind::is_directory_file(path), "{target} would be taken for a directory file; choose another name");
+    if rmm_os::block::is_disk_at(path) {
+        rmm_os::require_linux("writing to a raw disk")?;
+    }
     let Ok(found) = fs::metadata(path) else {
         ensure!(
             UsbSelector::in_path(path).is_none(),
@@ -139,7 +142,8 @@ fn create_image(
     let path = if old.is_some() { target.path.canonicalize()? } else { target.path.to_owned() };
     let mut image = NewFile::beside(&path)?;
     let file = image.contents.flushed()?.try_clone()?;
-    file.set_len(size).with_context(|| format!("the file system refuses a file of {size} bytes"))?;
+    rmm_os::file::grow_sparsely(&file, size)
+        .with_context(|| format!("the file system refuses a file of {size} bytes"))?;
     let created = format_and_add(target, Medium::from_file(file, Access::ReadWrite)?, volume, files, progress)?;
     if old.is_some() {
         image.replace(&path)?;

@@ -51,7 +51,7 @@ impl<'a> RecordingSource<'a> {
 /// Whether `target` has a directory, or is of a kind that should have one.
 fn is_volume(target: Target<'_>) -> bool {
     let path = target.path;
-    let is_device = path.metadata().is_ok_and(|found| rmm_os::block::is_block_device(&found));
+    let is_device = rmm_os::block::is_disk_at(path);
     let is_named_so = path.is_file() && (is_transfer_file(path) || is_directory_file(path));
     target.address().is_some()
         || (!is_recording(path) && (is_device || is_named_so || DirectoryReader::open(target).is_ok()))

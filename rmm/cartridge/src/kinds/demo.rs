@@ -30,7 +30,7 @@ pub(super) fn open(request: &MediaRequest) -> anyhow::Result<AttachedMedia> {
 }
 
 fn create(path: &Path) -> anyhow::Result<()> {
-    rmm_media::create_visible(path)?.set_len(SIZE)?;
+    rmm_os::file::grow_sparsely(&rmm_media::create_visible(path)?, SIZE)?;
     let medium = Medium::open(path, Access::ReadWrite)?;
     rmm_volume::format(&medium, BlockSize::MIN, "DEMO".parse()?)?;
     let mut editor = Editor::open(&medium, BlockSize::MIN)?;

@@ -16,5 +16,9 @@ pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<Attach
             user.check_writable(path).map_err(|cause| OpenError::NotWritable { path: path.clone(), cause })?;
         }
     }
+    // A disk that is only read loses nothing with a temporary state folder.
+    if request.read_only && opened.state.is_none() {
+        return AttachedMedia::of_backing(opened.medium, opened.path.display().to_string(), request);
+    }
     AttachedMedia::of_medium(&opened, request)
 }

@@ -1,12 +1,13 @@
 //! A volume in an overlay, for the kinds of media whose files' bytes come from elsewhere.
 
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use rmm_device::Label;
 use rmm_media::{BlockSize, Overlay};
+use rmm_os::process::{TEMPORARY_FOLDER_VARIABLE, folder_for_large_temporaries, machine_id};
 use rmm_volume::{Editor, Name, Times, VolumeName};
 use sha2::{Digest, Sha256};
 
@@ -44,10 +45,10 @@ fn build(name: VolumeName, entries: &[Entry<'_>], media_name: &str) -> anyhow::R
     let size = rmm_volume::room_for(BLOCK_SIZE, entries.iter().map(|entry| entry.size))
         .saturating_add(alignment_padding + FREE_SPACE);
     ensure!(i64::try_from(size).is_ok(), "the files are too large for one volume");
-    let folder = scratch_folder();
+    let folder = folder_for_large_temporaries();
     let overlay = Overlay::new(size, &folder, media_name).with_context(|| {
         format!(
-            "{} takes no sparse file of {size} bytes for the overlay; TMPDIR names another folder",
+            "{} takes no sparse file of {size} bytes for the overlay; {TEMPORARY_FOLDER_VARIABLE} names another folder",
             folder.display()
         )
     })?;
@@ -73,16 +74,9 @@ pub(super) fn attach(overlay: Overlay, warnings: Vec<String>, request: &MediaReq
     Ok(attached)
 }
 
-/// The folder for the data that hosts write. It avoids `/tmp`, which is in memory on many machines.
-fn scratch_folder() -> PathBuf {
-    let var_tmp = Path::new("/var/tmp");
-    let is_usable = std::env::var_os("TMPDIR").is_none() && rmm_os::file::check_writable(var_tmp).is_ok();
-    if is_usable { var_tmp.into() } else { std::env::temp_dir() }
-}
-
 /// Derives a serial number from the machine ID and the paths, so that hosts recognize the module after a restart.
 fn serial(paths: &[PathBuf]) -> Option<Label<32>> {
-    let mut digest = Sha256::new().chain_update(std::fs::read("/etc/machine-id").unwrap_or_default());
+    let mut digest = Sha256::new().chain_update(machine_id());
     for path in paths {
         digest.update(path.canonicalize().ok()?.as_os_str().as_encoded_bytes());
         digest.update(b"\0");

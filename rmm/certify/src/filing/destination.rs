@@ -3,7 +3,7 @@
 //! The latest report has the name that the user gave. An earlier report under that name is first renamed to
 //! `NAME.earlier-N`, so that no report is ever lost.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -81,8 +81,8 @@ impl Destination {
     /// Writes the `files` of the report whose JSON file has the bytes `json`, and its `key`.
     fn write_files(&self, key: PublicKey, files: &[(PathBuf, &[u8])], json: &[u8]) -> anyhow::Result<()> {
         // Two commands may name the same file. A file system without locks still takes the report.
-        let folder = File::open(self.folder()).with_context(|| format!("cannot open {}", self.folder().display()))?;
-        if let Err(error) = folder.lock() {
+        let lock = rmm_os::lock::wait_for_folder(self.folder());
+        if let Err(error) = &lock {
             tracing::debug!("cannot lock {}: {error}", self.folder().display());
         }
         let (heading, _) = read_signed::<ReportHeading>(json)?;
@@ -118,7 +118,8 @@ impl Destination {
     fn keep_earlier_files(&self) -> anyhow::Result<()> {
         for (from, to) in all_files(&self.json).iter().zip(all_files(&self.free_earlier_name()?)).rev() {
             if !signed::is_absent_or_empty(from) {
-                fs::rename(from, &to).with_context(|| format!("cannot keep {} as {}", from.display(), to.display()))?;
+                rmm_os::placing::rename_replacing(from, &to)
+                    .with_context(|| format!("cannot keep {} as {}", from.display(), to.display()))?;
             }
         }
         Ok(())

@@ -45,6 +45,10 @@ impl<'a> Batch<'a> {
         for path in &options.media {
             let is_same = |other: &Path| other.canonicalize().is_ok_and(|it| Some(it) == path.canonicalize().ok());
             ensure!(!media.iter().any(|(other, _)| is_same(&other.path)), "{} is named twice", path.display());
+            if rmm_os::block::is_disk_at(path) {
+                // Only Linux can ask the drive for sectors that it hides.
+                rmm_os::require_linux("verifying a raw disk")?;
+            }
             let mut opened = OpenedMedium::open(path, Access::Inspect, options.state.as_deref())?;
             if options.media.len() > 1
                 && let Some(state) = &options.state

@@ -81,7 +81,7 @@ impl StateFolder {
         if path.exists() {
             kept::overwrite(&File::options().write(true).open(&path)?)?;
             std::fs::remove_file(path)?;
-            File::open(folder)?.sync_all()?;
+            rmm_os::placing::sync_folder(folder)?;
         }
         Ok(())
     }

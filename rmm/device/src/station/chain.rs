@@ -138,9 +138,7 @@ impl Station {
         let records = self.folder.join(RECORDS);
         let lock = || {
             make_inherited_folder(&records)?;
-            let folder = File::open(&records)?;
-            folder.lock()?;
-            Ok(folder)
+            rmm_os::lock::wait_for_folder(&records)
         };
         lock().map_err(error_at(&records))
     }
@@ -165,7 +163,7 @@ fn keep(record: &mut SignedRecord, json: PathBuf) -> Result<(), StateError> {
 
 fn write_file(path: &Path, bytes: &[u8]) -> Result<(), StateError> {
     let write = |file: &mut File| {
-        inherit_owner(file, &File::open(rmm_media::folder_of(path))?)?;
+        inherit_owner(file, &rmm_os::placing::open_folder(rmm_media::folder_of(path))?)?;
         file.write_all(bytes)
     };
     replace_file(path, 0o600, write).map_err(error_at(path))

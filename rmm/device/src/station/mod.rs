@@ -32,8 +32,7 @@ impl Station {
         let to_state_error = |cause| StateError::Io { path: folder.into(), cause };
         make_folder(folder).map_err(to_state_error)?;
         // Two commands must not each make a key.
-        let lock = File::open(folder).map_err(to_state_error)?;
-        lock.lock().map_err(to_state_error)?;
+        let _lock = rmm_os::lock::wait_for_folder(folder).map_err(to_state_error)?;
         let key = match read_unless_lost::<KeyFile<SigningKey>>(folder, STATION_SIGNING_KEY_FILE, STATION_PEM_FILE)? {
             Some(file) => file.ed25519,
             None => {

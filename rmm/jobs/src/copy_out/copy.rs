@@ -12,9 +12,9 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use rmm_media::{NewFile, Placed, UNREADABLE, WriteBehind, chunks};
-use rmm_os::file::{ChangeStamp, FileAt};
-use rmm_os::{direct, placing};
+use rmm_media::{NewFile, Placed, ReadBack, UNREADABLE, WriteBehind, chunks};
+use rmm_os::file::{ChangeStamp, FileAt, FileStatus};
+use rmm_os::placing;
 
 use super::failure::MAX_RANGES_NAMED;
 use super::folder::Folder;
@@ -51,14 +51,21 @@ impl Stage {
 /// A copy's open file: either created without a name, or opened by name.
 enum CopyFile {
     Nameless(NewFile),
-    Named(WriteBehind),
+    Named(WriteBehind, ReadBack),
 }
 
 impl CopyFile {
     fn contents(&mut self) -> &mut WriteBehind {
         match self {
             Self::Nameless(file) => &mut file.contents,
-            Self::Named(contents) => contents,
+            Self::Named(contents, _) => contents,
+        }
+    }
+
+    fn read_back(&mut self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        match self {
+            Self::Nameless(file) => file.contents.flushed()?.read_exact_at(buf, offset),
+            Self::Named(contents, disk) => disk.read_exact_at(contents.flushed()?, buf, offset),
         }
     }
 }
@@ -99,7 +106,7 @@ impl FinishedCopy {
     /// Whether the file is still there, and nothing has written to it.
     pub fn is_untouched(&self) -> bool {
         let is_same = |now: ChangeStamp| now.size == self.stamp.size && now.modified == self.stamp.modified;
-        fs::metadata(&self.path).is_ok_and(|file| is_same(ChangeStamp::of(&file)))
+        FileStatus::at(&self.path).is_ok_and(|file| is_same(file.stamp))
     }
 }
 
@@ -112,7 +119,7 @@ impl Copy {
         let may_grow = is_short && folder.sums.get(path).is_some();
         let stage = if folder.is_download { existing_stage.or(Some(Stage::Partial)) } else { existing_stage };
         let mut output = match stage {
-            Some(stage) => CopyFile::Named(open_named(&stage.path_of(path), stage != Stage::Finished || may_grow)?),
+            Some(stage) => open_named(&stage.path_of(path), stage != Stage::Finished || may_grow)?,
             None => CopyFile::Nameless(NewFile::in_folder(&folder.path).map_err(Failure::writing(path))?),
         };
         if folder.is_download {
@@ -123,7 +130,7 @@ impl Copy {
 
     /// Opens a `finished` copy again, only to compare it.
     pub fn reopen(finished: &FinishedCopy) -> Result<Self, Failure> {
-        let output = CopyFile::Named(open_named(&finished.path, false)?);
+        let output = open_named(&finished.path, false)?;
         Ok(Self::of(finished.folder, &finished.path, output, Some(Stage::Finished)))
     }
 
@@ -183,7 +190,7 @@ impl Copy {
         let Self { folder, path, resumed_from, has_had_filler, output, .. } = self;
         // Some file systems set a file's time when it is closed.
         drop(output);
-        let stamp = ChangeStamp::of(&fs::metadata(&path).map_err(Failure::reading_back(&path))?);
+        let stamp = FileStatus::at(&path).map_err(Failure::reading_back(&path))?.stamp;
         Ok(FinishedCopy { folder, path, size, resumed_from, has_had_filler, stamp })
     }
 
@@ -214,7 +221,7 @@ impl Copy {
         }
         let mut existing = vec![0; data.len()];
         self.flush()?;
-        let read = self.output.contents().flushed().and_then(|file| file.read_exact_at(&mut existing, position));
+        let read = self.output.read_back(&mut existing, position);
         read.map_err(Failure::reading_back(&self.current_path()))?;
         if is_real && existing == data {
             return Ok(());
@@ -302,17 +309,15 @@ impl Copy {
 }
 
 /// Opens the copy at `path`, or creates it.
-fn open_named(path: &Path, writable: bool) -> Result<WriteBehind, Failure> {
+fn open_named(path: &Path, writable: bool) -> Result<CopyFile, Failure> {
     if fs::symlink_metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
         return Err(Failure::OtherData(path.to_owned()));
     }
     let open = || {
         let file = File::options().read(true).write(writable).create(writable).truncate(false).open(path)?;
-        // Only synced pages can be dropped, and what is compared must come from the disk.
-        file.sync_data()?;
-        direct::drop_cached(&file)?;
+        let disk = ReadBack::begin(&file)?;
         let size = file.metadata()?.len();
-        Ok(WriteBehind::new(file, size))
+        Ok(CopyFile::Named(WriteBehind::new(file, size), disk))
     };
     open().map_err(Failure::writing(path))
 }

@@ -99,7 +99,7 @@ fn names_to_keep(files: &[Original], is_download: bool) -> HashMap<usize, String
     let mut kept = HashMap::new();
     for (index, file) in files.iter().enumerate() {
         if file.rest_of.is_none() && file.name.parse::<Name>().is_ok() && !is_reserved(&file.name) {
-            kept.insert(index, file.name.clone());
+            kept.insert(index, rmm_os::names::allowed(&file.name));
         }
     }
     kept
@@ -112,6 +112,8 @@ fn disambiguate(names: &mut HashMap<usize, String>, is_download: bool, folder: &
     if is_download {
         taken.insert(fat_comparison_key(SUMS_FILE));
     }
+    // A name that the system does not allow may have become that of another file.
+    let are_distinct = names.values().collect::<HashSet<_>>().len() == names.len();
     let mut in_order: Vec<_> = names.iter_mut().collect();
     in_order.sort();
     let mut colliding = Vec::new();
@@ -120,7 +122,7 @@ fn disambiguate(names: &mut HashMap<usize, String>, is_download: bool, folder: &
             colliding.push(name);
         }
     }
-    if colliding.is_empty() || !ignores_letter_case(folder)? {
+    if colliding.is_empty() || (are_distinct && !ignores_letter_case(folder)?) {
         return Ok(());
     }
     let mut suffix = 1;

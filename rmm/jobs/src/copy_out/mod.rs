@@ -19,7 +19,7 @@ mod transfer;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rmm_os::file::FileId;
+use rmm_os::file::FileStatus;
 use rmm_volume::{Choice, Naming};
 
 use crate::Progress;
@@ -67,7 +67,7 @@ pub struct Copied {
 impl Copied {
     /// Whether two of the copies are one file under two names.
     pub fn has_linked_copies(&self) -> bool {
-        let id = |copy: &FinishedCopy| Some(FileId::of(&copy.path.metadata().ok()?));
+        let id = |copy: &FinishedCopy| Some(FileStatus::at(&copy.path).ok()?.id);
         let ids: Vec<_> = self.copies.iter().filter_map(id).collect();
         ids.iter().enumerate().any(|(index, id)| ids[..index].contains(id))
     }

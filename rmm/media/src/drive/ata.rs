@@ -5,7 +5,7 @@
 
 use std::{fs, io};
 
-use super::ioctl::Data;
+use super::Data;
 use super::{
     CommandPort, Drive, EraseCommand, EraseStatus, HiddenAreaState, Interface, QUERY_TIMEOUT, StartResult,
     hex_identifier, le_number,

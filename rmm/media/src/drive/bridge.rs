@@ -4,7 +4,7 @@
 use std::io;
 use std::path::Path;
 
-use super::ioctl::Data;
+use super::Data;
 use super::nvme::{Command, IDENTIFY};
 use super::{CommandPort, QUERY_TIMEOUT, le_number};
 use crate::disk::read_attribute;

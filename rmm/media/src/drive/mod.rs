@@ -4,8 +4,6 @@ mod ata;
 mod bridge;
 mod facts;
 mod health;
-pub mod helper;
-mod ioctl;
 mod nvme;
 mod scsi;
 mod sysfs;
@@ -15,16 +13,16 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rustix::io::Errno;
-
-use crate::disk::{read_attribute, usb_device};
+use crate::disk::{device_file, read_attribute, usb_device};
+use crate::system::ioctl;
 use ata::Ata;
 use bridge::Bridge;
 pub use facts::{Drive, EraseCommand, HiddenArea, HiddenAreaState, Interface, Purge};
 pub use health::DriveHealth;
+pub(crate) use nvme::Command as NvmeCommand;
 use nvme::Nvme;
 
-const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The timeout for a command that returns only when the whole drive is erased.
 const ERASE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -34,6 +32,14 @@ const MAX_MISSED_POLLS: u32 = 60;
 
 /// A callback that receives the drive's erase progress, out of 65,536, and returns whether to keep waiting.
 pub type EraseProgress<'a> = &'a mut dyn FnMut(u16) -> bool;
+
+/// A command's data buffer and its direction.
+#[cfg_attr(windows, expect(dead_code, reason = "only Linux sends commands"))]
+pub(crate) enum Data<'a> {
+    None,
+    In(&'a mut [u8]),
+    Out(&'a [u8]),
+}
 
 /// The status of an erase that the drive runs in the background.
 enum EraseStatus {
@@ -90,7 +96,7 @@ impl<'a> CommandPort<'a> {
         result
     }
 
-    fn scsi(&self, cdb: &[u8], data: ioctl::Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
+    fn scsi(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
         self.record_if_denied(ioctl::send_scsi(self.file, cdb, data, timeout))
     }
 
@@ -192,7 +198,7 @@ impl<'a> CommandPort<'a> {
                 Protocol::Ata(ata) => ata.start_erase(command),
                 Protocol::Nvme(nvme) => nvme.start_erase(command),
                 Protocol::Other if command == EraseCommand::SecureDiscard => {
-                    unsupported_as_refusal(rmm_os::block::secure_discard(self.file, self.size).map(Ok))
+                    unsupported_as_refusal(ioctl::secure_discard(self.file, self.size).map(Ok))
                 }
                 Protocol::Other => unsupported_as_refusal(scsi::start_erase(self, command)),
             };
@@ -239,7 +245,7 @@ impl<'a> CommandPort<'a> {
     }
 
     pub fn health(&self) -> DriveHealth {
-        DriveHealth::of(&crate::partitions::device_file(&self.node))
+        DriveHealth::of(&device_file(&self.node))
     }
 }
 
@@ -249,10 +255,9 @@ type StartResult = io::Result<Result<(), String>>;
 
 /// Turns the error of a command that the system or the drive does not have into a refusal.
 fn unsupported_as_refusal(started: StartResult) -> StartResult {
-    let Err(error) = started else { return started };
-    match Errno::from_io_error(&error) {
-        Some(Errno::OPNOTSUPP | Errno::NOTTY | Errno::INVAL | Errno::PERM) => Ok(Err(error.to_string())),
-        _ => Err(error),
+    match started {
+        Err(error) if ioctl::is_unsupported(&error) => Ok(Err(error.to_string())),
+        started => started,
     }
 }
 

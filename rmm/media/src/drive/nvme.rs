@@ -23,7 +23,7 @@ const CONTROLLER: u32 = 0x01;
 const ACTIVE_NAMESPACES: u32 = 0x02;
 const ALLOCATED_NAMESPACES: u32 = 0x10;
 
-pub(super) struct Command {
+pub(crate) struct Command {
     pub opcode: u8,
     pub namespace: u32,
     pub word_10: u32,

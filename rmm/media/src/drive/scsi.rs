@@ -2,7 +2,7 @@
 
 use std::{fs, io};
 
-use super::ioctl::Data;
+use super::Data;
 use super::{CommandPort, Drive, EraseCommand, EraseStatus, Interface, QUERY_TIMEOUT, StartResult};
 use crate::disk::read_attribute;
 

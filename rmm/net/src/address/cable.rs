@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use super::frame::CLIENT_PORT;
 use super::{Addresses, Fallback, TICK};
 use crate::Network;
-use crate::netlink::Interface;
+use crate::system::Interface;
 
 /// The lease time. It is short, so that the host soon follows a new static address.
 const LEASE_SECONDS: u32 = 60;

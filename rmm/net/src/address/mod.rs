@@ -19,8 +19,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
-use crate::netlink::Interface;
-use crate::{Network, kernel, tap};
+use crate::system::{FrameSocket, Interface};
+use crate::{Network, tap};
 use frame::Mac;
 pub(crate) use frame::{Arp, SERVER_PORT, classify_frame};
 use policy::Policy;
@@ -73,7 +73,7 @@ struct Fallback {
 
 /// Sends and receives the raw DHCP and ARP frames, on either stack.
 pub(crate) enum FrameLink {
-    Kernel(kernel::FrameSocket),
+    Kernel(FrameSocket),
     Tap(Arc<tap::Stack>, mpsc::Receiver<Vec<u8>>),
 }
 

@@ -1,14 +1,15 @@
 //! Keeps a multicast group joined on every interface, as interfaces come and go.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
+
+use crate::system::sockets::{self, Membership};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -27,27 +28,27 @@ pub(crate) fn interface_addresses() -> Vec<InterfaceAddress> {
     if_addrs::get_if_addrs().unwrap_or_default().iter().filter_map(interface).collect()
 }
 
-/// The socket that holds the membership on each interface, or `None` where the join failed. Each interface has its own
-/// socket, since the kernel lets one socket hold only twenty memberships.
-type SocketsByInterface = BTreeMap<InterfaceAddress, Option<Socket>>;
+/// The membership on each interface, or `None` where the join failed.
+type ByInterface = BTreeMap<InterfaceAddress, Option<Membership>>;
 
 /// A multicast group's memberships on all interfaces, which a task keeps up to date.
 pub(crate) struct Memberships {
     pub group: Ipv4Addr,
-    joined: Arc<Mutex<SocketsByInterface>>,
+    joined: Arc<Mutex<ByInterface>>,
     _refresh_task: JoinSet<()>,
 }
 
 impl Memberships {
-    pub fn start(group: Ipv4Addr) -> Self {
-        let joined = Arc::<Mutex<SocketsByInterface>>::default();
+    /// The task does not keep the `unicast` socket's port open.
+    pub fn start(unicast: Weak<UdpSocket>, group: Ipv4Addr) -> Self {
+        let joined = Arc::<Mutex<ByInterface>>::default();
         let mut refresh_task = JoinSet::new();
-        refresh(&joined, group);
+        refresh(&joined, &unicast, group);
         let shared = joined.clone();
         refresh_task.spawn(async move {
             loop {
                 tokio::time::sleep(REFRESH_INTERVAL).await;
-                refresh(&shared, group);
+                refresh(&shared, &unicast, group);
             }
         });
         Self { group, joined, _refresh_task: refresh_task }
@@ -58,18 +59,14 @@ impl Memberships {
         self.joined
             .lock()
             .iter()
-            .filter(|(_, socket)| socket.is_some())
+            .filter(|(_, membership)| membership.is_some())
             .map(|(interface, _)| interface.address)
             .collect()
     }
 }
 
-fn refresh(joined: &Mutex<SocketsByInterface>, group: Ipv4Addr) {
-    let join = |interface: InterfaceAddress| -> io::Result<Socket> {
-        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface.index))?;
-        Ok(socket)
-    };
+fn refresh(joined: &Mutex<ByInterface>, unicast: &Weak<UdpSocket>, group: Ipv4Addr) {
+    let Some(unicast) = unicast.upgrade() else { return };
     let current_interfaces = interface_addresses();
     let mut joined = joined.lock();
     joined.retain(|interface, _| current_interfaces.contains(interface));
@@ -77,10 +74,10 @@ fn refresh(joined: &Mutex<SocketsByInterface>, group: Ipv4Addr) {
         if joined.contains_key(&interface) {
             continue;
         }
-        let socket = join(interface);
-        if let Err(error) = &socket {
+        let membership = sockets::join(&unicast, group, interface.index);
+        if let Err(error) = &membership {
             tracing::warn!("cannot join {group} at {}: {error}", interface.address);
         }
-        joined.insert(interface, socket.ok());
+        joined.insert(interface, membership.ok());
     }
 }

@@ -17,10 +17,10 @@ use smoltcp::time::Instant;
 use smoltcp::wire::{
     EthernetAddress, EthernetFrame, EthernetProtocol, IpEndpoint, IpProtocol, Ipv4Cidr, Ipv4Packet, TcpPacket,
 };
-use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, mpsc};
 
 use crate::address::{Addresses, Arp, classify_frame};
+use crate::system::Tap;
 pub(crate) use sockets::{Connection, TcpPort, UdpPort};
 
 const MAX_FRAME: usize = 1514;
@@ -40,13 +40,13 @@ const IDLE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The TAP device as smoltcp sees it, with at most one frame waiting to be taken in.
 struct TapDevice {
-    tap: Arc<AsyncFd<tun_tap::Iface>>,
+    tap: Arc<Tap>,
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
 }
 
 struct ReceiveToken<'a>(&'a mut Vec<u8>);
-struct TransmitToken<'a>(&'a tun_tap::Iface, &'a mut Vec<u8>);
+struct TransmitToken<'a>(&'a Tap, &'a mut Vec<u8>);
 
 impl phy::RxToken for ReceiveToken<'_> {
     fn consume<R, F: FnOnce(&[u8]) -> R>(self, take: F) -> R {
@@ -72,11 +72,11 @@ impl phy::Device for TapDevice {
 
     fn receive(&mut self, _: Instant) -> Option<(ReceiveToken<'_>, TransmitToken<'_>)> {
         (!self.incoming.is_empty())
-            .then(|| (ReceiveToken(&mut self.incoming), TransmitToken(self.tap.get_ref(), &mut self.outgoing)))
+            .then(|| (ReceiveToken(&mut self.incoming), TransmitToken(&self.tap, &mut self.outgoing)))
     }
 
     fn transmit(&mut self, _: Instant) -> Option<TransmitToken<'_>> {
-        Some(TransmitToken(self.tap.get_ref(), &mut self.outgoing))
+        Some(TransmitToken(&self.tap, &mut self.outgoing))
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -105,7 +105,7 @@ struct State {
 
 pub(crate) struct Stack {
     state: Mutex<State>,
-    tap: Arc<AsyncFd<tun_tap::Iface>>,
+    tap: Arc<Tap>,
     /// Wakes the task when a socket has something to send.
     wake_task: Notify,
     started: std::time::Instant,
@@ -117,9 +117,7 @@ impl Stack {
         if !(1..=15).contains(&name.len()) || name.contains(['%', '\0']) {
             return Err(io::Error::other("an interface's name has 1 to 15 characters, and no %"));
         }
-        let tap = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tap)?;
-        tap.set_non_blocking()?;
-        let tap = Arc::new(crate::watch::register_for_reading(tap)?);
+        let tap = Arc::new(Tap::open(name)?);
         let mut device = TapDevice { tap: tap.clone(), incoming: Vec::new(), outgoing: Vec::new() };
         let mut config = Config::new(EthernetAddress(mac).into());
         config.random_seed = u64::from(crate::random()) << 32 | u64::from(crate::random());
@@ -148,7 +146,7 @@ impl Stack {
     }
 
     pub fn send_frame(&self, frame: &[u8]) -> io::Result<()> {
-        self.tap.get_ref().send(frame).map(drop)
+        self.tap.send(frame).map(drop)
     }
 
     /// Replaces the stack's addresses, and aborts the connections to addresses that are removed.
@@ -182,10 +180,9 @@ impl Stack {
             tokio::select! {
                 biased;
                 () = self.wake_task.notified() => {}
-                ready = self.tap.readable() => match ready {
-                    // The next poll reads until there is nothing left.
-                    Ok(mut ready) => ready.clear_ready(),
-                    Err(error) => return tracing::error!("the TAP device is gone: {error}"),
+                // The next poll reads until there is nothing left.
+                ready = self.tap.wait_for_frames() => if let Err(error) = ready {
+                    return tracing::error!("the TAP device is gone: {error}");
                 },
                 () = tokio::time::sleep(delay) => {}
             }
@@ -255,7 +252,7 @@ impl State {
     /// Receives one frame from the device, and returns whether there was one.
     fn receive_frame(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> bool {
         self.device.incoming.resize(MAX_FRAME, 0);
-        let received = self.device.tap.get_ref().recv(&mut self.device.incoming);
+        let received = self.device.tap.receive(&mut self.device.incoming);
         self.device.incoming.truncate(*received.as_ref().unwrap_or(&0));
         let frame = &self.device.incoming;
         if let Some(is_arp) = classify_frame(frame) {

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use rmm_media::{EraseCommand, EraseProgress, Purge, Storage};
-use rustix::io::Errno;
+
+use super::errno::Errno;
 
 pub const SECTOR: usize = 512;
 const SECRET: &[u8; 8] = b"TOP-0#1!";

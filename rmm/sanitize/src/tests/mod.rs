@@ -1,6 +1,7 @@
 //! Whole runs on small media in memory. The results are checked by inspecting the bytes.
 
 mod caches;
+mod errno;
 mod history;
 mod hostile;
 mod most_used;

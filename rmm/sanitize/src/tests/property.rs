@@ -6,8 +6,8 @@ use std::ops::Range;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rmm_media::*;
-use rustix::io::Errno;
 
+use super::errno::Errno;
 use super::hostile::*;
 use super::*;
 

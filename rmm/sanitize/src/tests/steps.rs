@@ -1,7 +1,6 @@
 //! Tests of the steps, with one fault at a time.
 
-use rustix::io::Errno;
-
+use super::errno::Errno;
 use super::hostile::*;
 use super::*;
 use crate::verify::Sampling;

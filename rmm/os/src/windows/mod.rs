@@ -1,0 +1,20 @@
+//! The calls as Windows has them.
+#![allow(unsafe_code, reason = "the calls of Win32 have no safe wrappers")]
+
+mod access;
+pub mod block;
+pub mod child;
+pub mod desktop;
+pub mod direct;
+pub mod dirty;
+pub mod errors;
+pub mod file;
+pub mod heap;
+pub mod lock;
+pub mod names;
+pub mod placing;
+pub mod process;
+pub mod signals;
+pub mod sockets;
+pub mod user;
+mod win32;
