@@ -129,6 +129,7 @@ leave_out_what_cannot_run() {
     [ -n "${RMM_CAPTURES:-}" ] || leave_out streams::captures "RMM_CAPTURES"
     [ "$(id -u)" = 0 ] || leave_out as_root "root"
     [ -n "${RMM_SLOW:-}" ] || leave_out slow_bugs_of_timeouts "four minutes, and RMM_SLOW=1"
+    [ -n "${RMM_EXE:-}" ] || leave_out windows:: "Wine, and scripts/test-windows"
     can_see_unsynced_data || leave_out an_erase_before_the_copies_are_synced "Linux 6.5, and a TMPDIR on ext4, XFS or Btrfs"
 }
 

@@ -21,3 +21,4 @@ mod stations;
 mod support;
 mod volumes;
 mod web;
+mod windows;

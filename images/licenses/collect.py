@@ -53,6 +53,7 @@ RUST_NOTICES = [
     "share/licenses/rust*/COPYRIGHT-library.html",
     "share/doc/libstd-rust*/copyright",
 ]
+MINGW_NOTICES = [Path("/usr/share/doc", it, "copyright") for it in ("mingw-w64-common", "gcc-mingw-w64-base")]
 # What cargo needs to build the program. The Containerfile copies the same.
 PROGRAM_SOURCE = [".cargo", "Cargo.lock", "Cargo.toml", "LICENSE", "fuzz", "rmm", "tests"]
 
@@ -141,6 +142,16 @@ def describe_panel() -> str:
     return "\n".join(lines) + "\n"
 
 
+def describe_mingw() -> str:
+    """The licences of the start-up code and the helpers that the linker for Windows adds to the program."""
+    lines = ["The program rmm.exe holds parts of the run-time libraries of mingw-w64 and of GCC."]
+    for file in MINGW_NOTICES:
+        if not file.is_file():
+            raise MissingLicense(f"{file} is missing. Install Debian's gcc-mingw-w64-x86-64-win32.")
+        lines += ["", f" {file.parent.name} ".center(100, "="), "", file.read_text("utf-8").strip()]
+    return "\n".join(lines) + "\n"
+
+
 def rust_notices() -> Path:
     sysroot = Path(output_of(RUSTC, "--print", "sysroot").strip())
     for pattern in RUST_NOTICES:
@@ -183,8 +194,10 @@ def collect(folder: Path, target: str) -> None:
     (folder / "front-panel.txt").write_text(describe_panel(), "utf-8")
     shutil.copyfile(notices, folder / f"rust-standard-library{notices.suffix or '.txt'}")
     shutil.copyfile(HERE / "README.txt", folder / "README.txt")
-    [libusb] = [crate for crate in crates if crate.name == "libusb1-sys"]
-    write_source(folder / "source.tar.gz", libusb)
+    if target.endswith("-windows-gnu"):
+        (folder / "mingw-w64.txt").write_text(describe_mingw(), "utf-8")
+    for libusb in (crate for crate in crates if crate.name == "libusb1-sys"):
+        write_source(folder / "source.tar.gz", libusb)
 
 
 def main() -> None:

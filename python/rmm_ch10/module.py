@@ -21,6 +21,8 @@ from .client import Client
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+# Windows has no signal that stops a process in good order, so there the module stops when its input is closed.
+_STOPS_BY_INPUT = os.name == "nt"
 _FREE_PORTS = ("telnet", "ftp", "iscsi", "slp", "http")
 
 
@@ -34,7 +36,7 @@ def _packaged_program() -> str | None:
         files = metadata.files("rmm-ch10") or []
     except metadata.PackageNotFoundError:
         return None
-    return next((os.path.normpath(file.locate()) for file in files if file.name == "rmm"), None)
+    return next((os.path.normpath(file.locate()) for file in files if file.name in ("rmm", "rmm.exe")), None)
 
 
 def find_program() -> str:
@@ -47,12 +49,15 @@ def find_program() -> str:
 
 def _end(process: subprocess.Popen[bytes], folder: Path, patience: float) -> tuple[int, str]:
     """Returns the exit code and the log."""
-    process.terminate()
+    if process.stdin:
+        process.stdin.close()
+    else:
+        process.terminate()
     try:
         process.wait(patience)
     except subprocess.TimeoutExpired:
         process.kill()
-    code, log = process.wait(), (folder / "log").read_text(errors="replace")
+    code, log = process.wait(), (folder / "log").read_text("utf-8", "replace")
     shutil.rmtree(folder, ignore_errors=True)
     return code, log
 
@@ -107,8 +112,8 @@ class Module(Client):
             with (self._folder / "log").open("wb") as log:
                 self._process = subprocess.Popen(
                     command,
-                    env={**os.environ, "RMM_HTTP_TOKEN": token},
-                    stdin=subprocess.DEVNULL,
+                    env={**os.environ, "RMM_HTTP_TOKEN": token, "RMM_STOP_AT_END_OF_INPUT": "1" * _STOPS_BY_INPUT},
+                    stdin=subprocess.PIPE if _STOPS_BY_INPUT else subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     stderr=log,
                 )
@@ -136,7 +141,8 @@ class Module(Client):
     def _read_ready(self) -> dict[str, Any]:
         try:
             return dict(json.loads((self._folder / "ready.json").read_bytes()))
-        except FileNotFoundError:
+        # On Windows, a file cannot be opened at the moment in which it is renamed.
+        except (FileNotFoundError, PermissionError):
             return {}
 
     def _halt(self) -> int:
@@ -176,7 +182,7 @@ class Module(Client):
 
     def log(self) -> str:
         """What the program has logged."""
-        return (self._folder / "log").read_text(errors="replace") if self._finish.alive else self._last_log
+        return (self._folder / "log").read_text("utf-8", "replace") if self._finish.alive else self._last_log
 
     def stop(self) -> None:
         """Raises ModuleError if the module has crashed, or a write may not have reached the media."""

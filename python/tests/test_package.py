@@ -4,7 +4,6 @@ import ftplib
 import gc
 import json
 import os
-import signal
 import socket
 from pathlib import Path
 
@@ -71,8 +70,8 @@ def test_a_failed_start_and_a_crash_are_errors():
         Module("no-such-folder")
     with pytest.raises(ModuleError, match="no rule"):
         Module(strict="nonsense")
-    with pytest.raises(ModuleError, match="status -9"), Module() as module:
-        os.kill(module._process.pid, signal.SIGKILL)
+    with pytest.raises(ModuleError, match="status 1" if os.name == "nt" else "status -9"), Module() as module:
+        module._process.kill()
         module._process.wait()
 
 

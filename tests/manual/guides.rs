@@ -15,6 +15,10 @@ use crate::support::*;
 /// A reader's terminals.
 struct Reader<'a> {
     scratch: &'a Scratch,
+    /// The path of `rmm`.
+    program: &'a str,
+    /// Whether that is `rmm.exe` under Wine.
+    is_windows: bool,
     /// The commands that run until Ctrl-C, the latest last.
     running: Vec<Background>,
     last_status: i32,
@@ -31,6 +35,18 @@ fn normalized(text: &str, varies: bool) -> Vec<String> {
     };
     let line = |line: &str| line.trim_end().split_inclusive(|it: char| !it.is_ascii_alphanumeric()).map(word).collect();
     text.trim_end().lines().filter(|line| !line.contains("Z  INFO ")).map(line).collect()
+}
+
+/// The commands whose blocks do not apply to `rmm.exe`: it cannot start a Linux program, nor be stopped by one.
+const STARTS_LINUX_PROGRAMS: [&str; 2] = ["rmm qualify ", "pytest "];
+
+/// Hides the backslashes of paths, the commands that a starting module suggests, and the warning that
+/// `udp_ports_are_shared.c` explains.
+fn without_windows_differences(lines: Vec<String>) -> Vec<String> {
+    let is_suggestion =
+        |line: &String| ["  telnet ", "  curl", "  iscsi-ls ", "  rmm "].iter().any(|it| line.starts_with(it));
+    let is_kept = |line: &String| !is_suggestion(line) && !line.contains("so SLP is on a free port");
+    lines.into_iter().filter(is_kept).map(|line| line.replace('\\', "/")).collect()
 }
 
 /// Whether a command has printed what the guide shows.
@@ -52,7 +68,8 @@ impl Reader<'_> {
     fn shell(&self, script: &str) -> Command {
         let mut command = self.scratch.command("setpriv");
         command.args(["--bounding-set=-net_bind_service", "bash", "-c", script]);
-        command.env("PATH", format!("{}:{}", RMM.strip_suffix("/rmm").unwrap(), std::env::var("PATH").unwrap()));
+        command
+            .env("PATH", format!("{}:{}", self.program.strip_suffix("/rmm").unwrap(), std::env::var("PATH").unwrap()));
         command.env("PYTHONPATH", in_repository("python")).env("PYTEST_PLUGINS", "rmm_ch10.pytest_plugin");
         command.env("PYTHONDONTWRITEBYTECODE", "1").env("TMPDIR", self.scratch.path(""));
         command
@@ -90,6 +107,9 @@ impl Reader<'_> {
         let block = format!("\n{block}");
         let steps = Vec::from_iter(block.split("\n$ ").skip(1).map(|step| step.split_once('\n').unwrap_or((step, ""))));
         for (n, &(line, shown)) in steps.iter().enumerate() {
+            if self.is_windows && STARTS_LINUX_PROGRAMS.iter().any(|start| line.starts_with(start)) {
+                return;
+            }
             self.commands += 1;
             let log = if stays { Some(self.start(line)) } else { None };
             let began = Instant::now();
@@ -98,7 +118,11 @@ impl Reader<'_> {
                     Some(log) => fs::read_to_string(log).unwrap(),
                     None => self.run(line),
                 };
-                if agrees(&normalized(shown, varies), &normalized(&printed, varies)) {
+                let mut lines = [normalized(shown, varies), normalized(&printed, varies)];
+                if self.is_windows {
+                    lines = lines.map(without_windows_differences);
+                }
+                if agrees(&lines[0], &lines[1]) {
                     break;
                 }
                 assert!(
@@ -139,12 +163,19 @@ impl Reader<'_> {
 
 /// Follows a guide after the first steps, which make the image with which every other guide begins.
 fn follow(guide: &str) {
-    Lab::run(|_| {
-        let scratch = Scratch::new();
-        let mut reader = Reader { scratch: &scratch, running: vec![], last_status: 0, commands: 0 };
-        reader.follow("first-steps");
-        reader.follow(guide);
-    });
+    Lab::run(|_| follow_with(guide, RMM, false));
+}
+
+/// The test's network must be that of the Wine server.
+pub fn follow_under_wine(guide: &str, program: &str) {
+    follow_with(guide, program, true);
+}
+
+fn follow_with(guide: &str, program: &str, is_windows: bool) {
+    let scratch = Scratch::new();
+    let mut reader = Reader { scratch: &scratch, program, is_windows, running: vec![], last_status: 0, commands: 0 };
+    reader.follow("first-steps");
+    reader.follow(guide);
 }
 
 #[test]

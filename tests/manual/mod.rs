@@ -1,7 +1,7 @@
 //! The manual, held against the program and the repository.
 
 mod command_line;
-mod guides;
+pub mod guides;
 
 use std::fs;
 use std::path::Path;

@@ -14,7 +14,7 @@ fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set"))
 }
 
-fn recordings() -> Vec<PathBuf> {
+pub fn recordings() -> Vec<PathBuf> {
     let mut files = files_in(Path::new(&variable("RMM_RECORDINGS")));
     files.retain(|path| path.extension().is_some_and(|extension| extension == "c10" || extension == "ch10"));
     assert!(!files.is_empty(), "RMM_RECORDINGS has no .c10 or .ch10 file");
@@ -22,7 +22,7 @@ fn recordings() -> Vec<PathBuf> {
 }
 
 /// Puts every recording on `v.img`.
-fn fill(scratch: &Scratch, block_size: &str) -> Sums {
+pub fn fill(scratch: &Scratch, block_size: &str) -> Sums {
     let files = recordings();
     let size = files.iter().map(|file| file.metadata().unwrap().len() + 8192).sum::<u64>() + (1 << 20);
     let create = ["image", "create", "v.img", "--size", &size.to_string(), "--block-size", block_size, "--force"];

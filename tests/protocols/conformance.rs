@@ -5,10 +5,10 @@ use std::io::Write;
 use crate::support::*;
 
 #[derive(Debug, Default)]
-struct Counts {
-    passed: Vec<String>,
+pub struct Counts {
+    pub passed: Vec<String>,
     skipped: Vec<String>,
-    failed: Vec<String>,
+    pub failed: Vec<String>,
 }
 
 fn volume(size: &str) -> Scratch {
@@ -17,7 +17,7 @@ fn volume(size: &str) -> Scratch {
     scratch
 }
 
-fn suite(scratch: &Scratch, server: &Server, name: &str, options: &[&str]) -> Counts {
+pub fn suite(scratch: &Scratch, server: &Server, name: &str, options: &[&str]) -> Counts {
     let output = scratch
         .run("timeout", [&["150", "iscsi-test-cu"], options, &["-t", name, &server.iscsi_url(0)]].concat())
         .stdout;

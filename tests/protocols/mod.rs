@@ -2,7 +2,7 @@
 
 mod clients;
 mod commands;
-mod conformance;
+pub mod conformance;
 mod editing;
 mod ftp;
 pub mod irig168;

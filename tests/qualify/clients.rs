@@ -34,8 +34,9 @@ fn rmm_download_passes_over_ftp() {
 }
 
 /// Runs the scenarios with `rmm download --erase` on `wire`, and returns the names of those in which it shows nothing.
-fn assert_erasing_download_passes(wire: &str, options: &[&str]) -> Vec<String> {
-    let command = [RMM, "download", "--erase", "--yes", "--retries", "5", "--wire", wire, "{host}:{telnet}", "{out}"];
+pub fn assert_erasing_download_passes(program: &str, wire: &str, options: &[&str]) -> Vec<String> {
+    let command =
+        [program, "download", "--erase", "--yes", "--retries", "5", "--wire", wire, "{host}:{telnet}", "{out}"];
     let run = qualify(&Scratch::new(), &[&["--wire", wire], options].concat(), &command);
     assert_eq!((run.code, run.findings()), (Some(0), BTreeMap::new()));
     let mut skipped = Vec::new();
@@ -55,12 +56,12 @@ fn assert_erasing_download_passes(wire: &str, options: &[&str]) -> Vec<String> {
 
 #[test]
 fn rmm_download_erases_safely_over_iscsi() {
-    assert_eq!(assert_erasing_download_passes("iscsi", &["--skip", LARGEST]), ["sanitize-fails"]);
+    assert_eq!(assert_erasing_download_passes(RMM, "iscsi", &["--skip", LARGEST]), ["sanitize-fails"]);
 }
 
 #[test]
 fn rmm_download_erases_safely_over_ftp() {
-    assert_eq!(assert_erasing_download_passes("ftp", &["--skip", LARGEST]), ["sanitize-fails"]);
+    assert_eq!(assert_erasing_download_passes(RMM, "ftp", &["--skip", LARGEST]), ["sanitize-fails"]);
 }
 
 #[test]

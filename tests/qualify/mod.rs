@@ -1,6 +1,6 @@
 //! `rmm qualify`: that it catches bugs, accuses no sound station, and reports truly.
 
-mod clients;
+pub mod clients;
 mod manual;
 mod planted_bugs;
 mod reports;

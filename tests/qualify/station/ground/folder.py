@@ -35,7 +35,7 @@ class Folder:
             with open(descriptor, "wb") as target:
                 cartridge.copy(file, target)
                 target.flush()
-                os.fchmod(descriptor, 0o644)
+                os.chmod(partial, 0o644)
                 if self.bug is not Bug.NO_SYNC_BEFORE_ERASE:
                     os.fsync(descriptor)
             os.replace(partial, path)
@@ -83,7 +83,8 @@ class Folder:
         return f"file{file.number:04}_{times}.ch10"
 
     def sync(self, folder: Path) -> None:
-        if self.bug is Bug.NO_SYNC_BEFORE_ERASE:
+        # Python cannot open a folder on Windows.
+        if self.bug is Bug.NO_SYNC_BEFORE_ERASE or os.name == "nt":
             return
         descriptor = os.open(folder, os.O_RDONLY)
         try:
