@@ -18,8 +18,6 @@ const POLL_INTERVAL: Duration = Duration::from_micros(250);
 const TICK_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How often we watch for a tick again. Meanwhile the processor's crystal keeps the time, and at 50 ppm loses 3 ms.
 const RESYNC_INTERVAL: Duration = Duration::from_secs(60);
-/// The most checks of the battery in one second. An open front panel asks far more often than a host does.
-const MAX_VOLTAGE_CHECKS: u32 = 8;
 
 pub(crate) struct HardwareRtc {
     path: PathBuf,
@@ -27,8 +25,6 @@ pub(crate) struct HardwareRtc {
     last_tick: Mutex<(Timestamp, Instant)>,
     has_lost_time: AtomicBool,
     is_voltage_low: AtomicBool,
-    /// When the present second of checks began, and how many it has had.
-    voltage_checks: Mutex<(Instant, u32)>,
 }
 
 impl HardwareRtc {
@@ -36,7 +32,6 @@ impl HardwareRtc {
         let hardware = Arc::new(Self {
             path: path.to_owned(),
             is_voltage_low: AtomicBool::new(false),
-            voltage_checks: Mutex::new((Instant::now(), 0)),
             last_tick: Mutex::new((Timestamp::now(), Instant::now())),
             has_lost_time: AtomicBool::new(false),
         });
@@ -66,15 +61,7 @@ impl HardwareRtc {
 
     /// Whether the battery is low. Many chips have no voltage flag, so a lost time also counts as a low battery.
     pub(crate) fn battery_is_low(&self) -> bool {
-        let (second, checks) = &mut *self.voltage_checks.lock();
-        if second.elapsed() >= Duration::from_secs(1) {
-            *second = Instant::now();
-            *checks = 0;
-        }
-        if *checks < MAX_VOLTAGE_CHECKS
-            && let Ok(device) = File::open(&self.path)
-        {
-            *checks += 1;
+        if let Ok(device) = File::open(&self.path) {
             self.is_voltage_low.store(system::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
         }
         self.has_lost_time.load(Ordering::Relaxed) || self.is_voltage_low.load(Ordering::Relaxed)
