@@ -44,7 +44,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: 7z x files/rmm-*-windows-x86_64.zip && ./rmm-*-windows-x86_64/rmm.exe --version
+      - run: 7z x files/rmm-*-windows-x86_64.zip && cd rmm-*-windows-x86_64 && ./rmm.exe --version
       - run: pip install pytest files/rmm_ch10-*-win_amd64.whl
       - run: pytest -p no:cacheprovider python/tests tests/windows/native
       - run: rustup toolchain install 1.95 --profile minimal --target x86_64-pc-windows-gnu

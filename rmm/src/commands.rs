@@ -17,6 +17,7 @@ use crate::{
 
 /// Runs the `rmm` program. It parses the process's arguments, and installs the global logger and signal handlers.
 pub fn run_command_line() -> ExitCode {
+    rmm_os::process::sharpen_timers();
     let desktop_start = desktop::command_line();
     let mut cli = desktop_start.as_ref().map_or_else(Cli::parse, Cli::parse_from);
     if let Some(paths) = cli.command.path_list() {

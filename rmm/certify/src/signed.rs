@@ -62,6 +62,7 @@ pub(crate) fn is_absent_or_empty(path: &Path) -> bool {
 
 /// Checks, before the work begins, that a file can be made at `path`. `file_kind` names the file in an error.
 pub(crate) fn check_folder_writable(path: &Path, file_kind: &str) -> anyhow::Result<()> {
+    rmm_os::names::check(path).with_context(|| format!("cannot write {}", path.display()))?;
     let absolute = std::path::absolute(path)?;
     let folder = folder_of(&absolute);
     NewFile::in_folder(folder).with_context(|| format!("cannot write a {file_kind} in {}", folder.display()))?;

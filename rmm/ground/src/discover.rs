@@ -109,7 +109,7 @@ fn bind_dual_stack() -> io::Result<UdpSocket> {
 impl Searcher<'_> {
     /// Sends a request. A failure is only logged, so that the agent counts as one that does not answer.
     fn send(&self, message: &[u8], to: SocketAddr) {
-        if let Err(error) = self.socket.send_to(message, to) {
+        if let Err(error) = self.socket.send_to(message, sockets::destination(to, || self.socket.local_addr())) {
             tracing::debug!("cannot ask {to}: {error}");
         }
     }

@@ -5,6 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
+use rmm_os::file::is_marked_hidden;
 use rmm_volume::MAX_ENTRIES;
 
 use crate::file_kind::is_recording;
@@ -34,7 +35,8 @@ impl FolderListing {
 
     fn add_entry(&mut self, path: PathBuf, outputs: &HashSet<PathBuf>) {
         let found = fs::metadata(&path);
-        if name_of(&path).starts_with(b".") && !is_recording(&path) {
+        let is_hidden = name_of(&path).starts_with(b".") || found.as_ref().is_ok_and(is_marked_hidden);
+        if is_hidden && !is_recording(&path) {
             self.leave_out(&path, "it is hidden, and no recording");
         } else if found.as_ref().is_ok_and(|found| found.is_dir()) {
             self.folders.push(path);

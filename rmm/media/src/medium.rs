@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rmm_os::block::{RawDisk, is_block_device, open_raw_disk};
 use rmm_os::direct::{drop_cached_range, read_without_waiting};
 use rmm_os::errors::is_held_by_another;
-use rmm_os::file::{FileAt, FileStatus, FileSystem, lasting_identity, path_of};
+use rmm_os::file::{FileAt, FileStatus, FileSystem, has_unseen_writer, lasting_identity, path_of};
 
 use crate::direct::DirectFile;
 use crate::disk::{read_attribute, sectors_written};
@@ -58,6 +58,7 @@ pub struct Medium {
     disk: Option<DiskIdentity>,
     /// Whether the medium is a [`RawDisk`], which takes only direct reads, and tells nothing more once it is open.
     is_raw: bool,
+    is_writable: bool,
     in_memory: bool,
     /// The image behind a loop device. It is the same medium by another name, so it is locked too.
     backing_file: Option<File>,
@@ -71,7 +72,6 @@ impl Medium {
             match cause.kind() {
                 io::ErrorKind::NotFound => OpenError::Missing(path),
                 kind if kind == io::ErrorKind::WouldBlock || is_held_by_another(&cause) => OpenError::InUse(path),
-                io::ErrorKind::Unsupported if access == Access::ReadWrite => OpenError::NotWritable { path, cause },
                 io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem
                     if access == Access::ReadWrite && File::open(&path).is_ok() =>
                 {
@@ -80,8 +80,13 @@ impl Medium {
                 _ => OpenError::Io { path, cause },
             }
         };
-        if let Some(disk) = open_raw_disk(path, access == Access::ReadWrite).map_err(to_open_error)? {
-            return Self::of_raw_disk(disk, path).map_err(to_open_error);
+        match open_raw_disk(path, access == Access::ReadWrite) {
+            Ok(None) => {}
+            Ok(Some(disk)) => return Self::of_raw_disk(disk, path).map_err(to_open_error),
+            Err(cause) if cause.kind() == io::ErrorKind::Unsupported && access == Access::ReadWrite => {
+                return Err(OpenError::NotWritable { path: path.to_owned(), cause });
+            }
+            Err(cause) => return Err(to_open_error(cause)),
         }
         // Checked before opening, which would wait for ever on a FIFO.
         let metadata = fs::metadata(path).map_err(to_open_error)?;
@@ -113,6 +118,7 @@ impl Medium {
             sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
             disk: Some(DiskIdentity { vendor, model, firmware, serial, ..DiskIdentity::default() }),
             is_raw: true,
+            is_writable: false,
             in_memory: false,
             backing_file: None,
             tail: None,
@@ -135,6 +141,7 @@ impl Medium {
                 sector_size: BlockSize::MIN,
                 disk: None,
                 is_raw: false,
+                is_writable: access == Access::ReadWrite,
                 backing_file: None,
                 tail: None,
             });
@@ -155,6 +162,7 @@ impl Medium {
             sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
             disk: Some(disk),
             is_raw: false,
+            is_writable: access == Access::ReadWrite,
             in_memory: false,
             backing_file,
             tail,
@@ -184,13 +192,16 @@ impl Medium {
 
     /// Describes how the operating system uses the medium, if it does: as a mount, as swap or as a system disk.
     pub fn system_use(&self) -> io::Result<Option<String>> {
+        if self.is_raw {
+            return Ok(None);
+        }
         let metadata = self.file.metadata()?;
         Ok(system::active_use(&metadata).or_else(|| system::system_use(&metadata)))
     }
 
     /// Says where `/etc/fstab` mounts the medium, if it does.
     pub(crate) fn fstab_entry(&self) -> io::Result<Option<String>> {
-        Ok(system::fstab_entry(&self.file.metadata()?))
+        Ok(if self.is_raw { None } else { system::fstab_entry(&self.file.metadata()?) })
     }
 
     /// Describes the medium afresh, so that two calls show whether it was swapped between them.
@@ -309,7 +320,13 @@ impl Storage for Medium {
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.is_raw { Ok(()) } else { rmm_os::file::sync_read_only(&self.file) }
+        if self.is_writable {
+            self.file.sync_data()
+        } else if self.is_raw {
+            Ok(())
+        } else {
+            rmm_os::file::sync_read_only(&self.file)
+        }
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
@@ -386,8 +403,13 @@ impl Storage for Medium {
             (time.seconds as u128) << 32 | time.nanoseconds as u128
         };
         let is_same_file = |found: FileStatus| found.id == status.id;
+        let other_user = if !self.is_writable && has_unseen_writer(&self.path) {
+            Some("open for writing in another program".into())
+        } else {
+            system::other_user(&self.file.metadata()?, image.map(File::metadata).transpose()?.as_ref())
+        };
         Ok(Condition {
-            other_user: system::other_user(&self.file.metadata()?, image.map(File::metadata).transpose()?.as_ref()),
+            other_user,
             write_stamp: match self.sysfs_node() {
                 Some(node) => image.map(FileStatus::of).transpose()?.map(modified).or_else(|| sectors_written(&node)),
                 None => Some(modified(status)),

@@ -84,6 +84,7 @@ impl NewFile {
     /// Creates a file in the folder of `path`, to be placed at `path` later.
     #[doc(hidden)]
     pub fn beside(path: &Path) -> io::Result<Self> {
+        rmm_os::names::check(path)?;
         Self::in_folder(folder_of(path))
     }
 
@@ -136,6 +137,8 @@ impl NewFile {
             None => create_temporary(folder_of(path), PART_PREFIX, |hidden| placing::name_nameless(file, hidden))?.0,
         };
         hidden.rename(|from| placing::rename_replacing(from, path))?;
+        // On Windows, some programs cannot read a file that is open for writing.
+        drop(self);
         placing::sync_folder(folder_of(path))
     }
 

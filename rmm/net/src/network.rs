@@ -156,6 +156,11 @@ impl Network {
         let local_address = *self.0.address.borrow();
         match (local_address, peer.ip()) {
             (Some(any), _) if any.is_unspecified() => {
+                // On Windows, a plain IPv6 socket reaches no IPv4 host.
+                let (any, peer) = match peer.ip().to_canonical() {
+                    IpAddr::V4(ip) => (Ipv4Addr::UNSPECIFIED.into(), SocketAddr::from((ip, peer.port()))),
+                    IpAddr::V6(_) => (any, peer),
+                };
                 let probe = std::net::UdpSocket::bind((any, 0)).ok()?;
                 if probe.connect(peer).is_ok()
                     && let Ok(local) = probe.local_addr()

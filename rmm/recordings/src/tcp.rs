@@ -82,7 +82,7 @@ impl TcpSender {
     }
 
     /// Flushes and closes the connection. Succeeds only if the peer's TCP has acknowledged every byte. Where the system
-    /// does not tell that, the peer must close its side too.
+    /// does not tell that, the peer must close its side in answer.
     pub fn close(mut self) -> io::Result<()> {
         self.flush()?;
         let is_acknowledged = match self.wait_for_acknowledgement() {
@@ -91,6 +91,11 @@ impl TcpSender {
                 // A peer that has closed before it had the last bytes answers them with a reset.
                 std::thread::sleep(RESET_TIMEOUT);
                 self.check_socket()?;
+                if self.wait_for_close(POLL_INTERVAL)? {
+                    return Err(io::Error::other(
+                        "it has closed its side before the end, so it may not have the last bytes",
+                    ));
+                }
                 false
             }
             Err(error) => return Err(error),

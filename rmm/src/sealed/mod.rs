@@ -26,7 +26,8 @@ pub fn names_a_module(name: &Path) -> bool {
     }
     let is_ip_address = text.trim_matches(['[', ']']).split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
     let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-    let is_host = !text.contains('/') && (is_ip_address || has_port || text == "localhost" || text.ends_with(".local"));
+    let is_host = !text.contains(std::path::is_separator)
+        && (is_ip_address || has_port || text == "localhost" || text.ends_with(".local"));
     is_host || text.contains("://") || text.starts_with("sbp2:")
 }
 

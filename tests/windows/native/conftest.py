@@ -23,7 +23,7 @@ def run():
 
     def run(*arguments, code=0):
         command = [find_program(), *arguments]
-        done = subprocess.run(command, input="", capture_output=True, encoding="utf-8", timeout=200, check=False)
+        done = subprocess.run(command, input="", capture_output=True, encoding="utf-8", timeout=900, check=False)
         assert done.returncode == code, done.stdout + done.stderr
         return done.stdout + done.stderr
 

@@ -15,8 +15,13 @@ def wait_until(condition):
 
 
 def ready_file(path="ready.json"):
-    wait_until(Path(path).exists)
-    return json.loads(Path(path).read_bytes())
+    def read():
+        try:
+            return Path(path).read_bytes()
+        except (FileNotFoundError, PermissionError):
+            return None
+
+    return json.loads(wait_until(read))
 
 
 def start(command, **options):

@@ -1,5 +1,7 @@
 """Names, paths, locks, and files that others have open."""
 
+import ctypes
+import stat
 import threading
 from pathlib import Path
 from urllib.request import Request, urlopen
@@ -31,6 +33,39 @@ def test_names_that_windows_keeps_for_itself_are_saved_under_others(run):
 def test_an_output_never_goes_to_a_device_or_under_another_name(run, folder, name):
     run("generate", name, "--duration", "1s", code=1)
     assert [path.name for path in folder.iterdir()] == ["temp"]
+
+
+def test_a_report_with_a_forbidden_name_is_refused_before_the_sanitize(run):
+    run("image", "create", "v.img", "--size", "2MiB")
+    before = Path("v.img").read_bytes()
+    assert "that name" in run("sanitize", "v.img", "--yes", "--report", "r-12:30.json", code=1)
+    assert Path("v.img").read_bytes() == before
+
+
+def test_a_backslash_makes_a_path(run):
+    run("generate", "a.ch10", "--duration", "1s")
+    run("image", "create", "v.img", "--size", "8MiB", "a.ch10")
+    Path("a.ch10").rename("b.ch10")
+    assert "b.ch10" in run("inspect", "v.img", ".\\b.ch10")
+    run("sanitize", "v.img", "--yes", "--report", "reports\\")
+    assert list(Path("reports").glob("*.json"))
+
+
+def test_a_hidden_file_is_left_out(run):
+    Path("flights").mkdir()
+    run("generate", "flights/a.ch10", "--duration", "1s")
+    Path("flights/desktop.ini").write_text("[.ShellClassInfo]")
+    assert ctypes.windll.kernel32.SetFileAttributesW("flights\\desktop.ini", stat.FILE_ATTRIBUTE_HIDDEN)
+    assert "it is hidden" in run("image", "create", "v.img", "flights")
+    assert "desktop" not in run("image", "list", "v.img")
+
+
+def test_a_verification_tells_of_a_program_that_may_be_writing(run):
+    run("image", "create", "v.img", "--size", "2MiB")
+    run("sanitize", "v.img", "--yes")
+    assert "open for writing" not in run("verify", "v.img")
+    with Path("v.img").open("r+b"):
+        assert "open for writing in another program" in run("verify", "v.img")
 
 
 def test_paths_of_over_260_characters_work(run, folder):

@@ -23,7 +23,7 @@ def test_a_port_that_another_program_listens_on_is_not_taken():
 def test_closed_ports_and_long_datagrams_disturb_no_search(run, rmm):
     with socket.socket(type=socket.SOCK_DGRAM) as sender:
         sender.sendto(bytes(60_000), rmm.address("slp"))
-    agents = [f"127.0.0.1:{closed_udp_port()}", "{}:{}".format(*rmm.address("slp"))]
+    agents = [f"127.0.0.1:{closed_udp_port()}", f"[::1]:{closed_udp_port()}", "{}:{}".format(*rmm.address("slp"))]
     assert rmm.ready["serial"] in run("discover", *agents)
     assert "WARN" not in rmm.log()
 
@@ -54,6 +54,22 @@ def test_play_fails_if_its_reader_leaves_early(run, wanted):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=read_a_little).start()
         run("play", "a.ch10", f"tcp://127.0.0.1:{listener.getsockname()[1]}", "--speed=full", code=1)
+
+
+def test_play_takes_no_early_close_for_a_receipt(run):
+    run("generate", "long.ch10", "--duration", "1s")
+    run("cut", "long.ch10", "a.ch10", "--channels", "4")
+    readers = []
+
+    def close_one_way_and_stall():
+        readers.append(listener.accept()[0])
+        readers[0].shutdown(socket.SHUT_WR)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=close_one_way_and_stall).start()
+        address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+        assert "closed its side" in run("play", "a.ch10", address, "--speed=full", code=1)
+        readers[0].close()
 
 
 def test_a_capture_of_a_pcap_file_gives_the_recording_back(run):

@@ -32,7 +32,7 @@ impl<'a> RecordingSource<'a> {
             let target = Target { path, state };
             let is_container = path.is_dir() || is_volume(target);
             if let Some(Self::Volume { target: volume, names }) = sources.last_mut()
-                && let Some(name) = path.to_str().filter(|name| !name.contains('/'))
+                && let Some(name) = path.to_str().filter(|name| !name.contains(std::path::is_separator))
                 && (!is_container || DirectoryReader::open(*volume).is_ok_and(|it| find(it.catalog(), name).is_some()))
             {
                 names.push(name);

@@ -61,7 +61,7 @@ impl Filing {
 
 /// Whether the user means a folder by `path`: it is one, or it ends in a slash.
 pub fn names_a_folder(path: &Path) -> bool {
-    path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/")
+    path.is_dir() || path.to_string_lossy().ends_with(std::path::is_separator)
 }
 
 /// The JSON file that the user means by `path`: that file, or `NAME.json` in that folder, which is made if need be.

@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use rmm_media::{NewFile, Placed, ReadBack, UNREADABLE, WriteBehind, chunks};
-use rmm_os::file::{ChangeStamp, FileAt, FileStatus};
+use rmm_os::file::{ChangeStamp, FileAt, FileStatus, has_unseen_writer, share_for_reading};
 use rmm_os::placing;
 
 use super::failure::MAX_RANGES_NAMED;
@@ -106,7 +106,7 @@ impl FinishedCopy {
     /// Whether the file is still there, and nothing has written to it.
     pub fn is_untouched(&self) -> bool {
         let is_same = |now: ChangeStamp| now.size == self.stamp.size && now.modified == self.stamp.modified;
-        FileStatus::at(&self.path).is_ok_and(|file| is_same(file.stamp))
+        !has_unseen_writer(&self.path) && FileStatus::at(&self.path).is_ok_and(|file| is_same(file.stamp))
     }
 }
 
@@ -150,7 +150,7 @@ impl Copy {
 
     /// A second handle to the copy's file, for reading it while it is written.
     pub fn share_file(&mut self) -> io::Result<File> {
-        self.output.contents().flushed()?.try_clone()
+        share_for_reading(self.output.contents().flushed()?)
     }
 
     /// Fails if this cannot be a copy of a file of `size` bytes.

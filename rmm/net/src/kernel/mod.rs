@@ -163,7 +163,8 @@ impl UdpPort {
 
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
         let socket = SockRef::from(&*self.unicast);
-        let send = || socket.send_to(data, &to.into()).map(drop);
+        let destination = rmm_os::sockets::destination(to, || self.unicast.local_addr());
+        let send = || socket.send_to(data, &destination.into()).map(drop);
         let Some(memberships) = self.memberships.as_ref().filter(|it| to.ip() == it.group) else { return send() };
         let send_from = |address: Ipv4Addr| {
             socket.set_multicast_if_v4(&address)?;

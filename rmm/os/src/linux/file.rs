@@ -49,6 +49,21 @@ pub fn open_to_watch(path: &Path) -> io::Result<File> {
     open_without_waiting(path)
 }
 
+/// Whether a program, even this one, may have written to the file at `path` without its [`ChangeStamp`] showing it yet.
+pub fn has_unseen_writer(_path: &Path) -> bool {
+    false
+}
+
+/// A second handle for reading `file`, which neither waits for the first one's calls nor delays what closing that does.
+pub fn share_for_reading(file: &File) -> io::Result<File> {
+    file.try_clone()
+}
+
+/// Whether an attribute keeps the file out of listings, as a period at the start of its name does.
+pub fn is_marked_hidden(_metadata: &Metadata) -> bool {
+    false
+}
+
 /// Makes the data that any program has written to `file` outlast a power cut, though `file` is open only for reading.
 pub fn sync_read_only(file: &File) -> io::Result<()> {
     file.sync_data()

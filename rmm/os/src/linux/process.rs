@@ -17,6 +17,9 @@ pub fn descriptor_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
+/// Makes timers keep to about a millisecond, as they do here anyway.
+pub fn sharpen_timers() {}
+
 /// Raises [`descriptor_limit`] as far as the process may.
 pub fn raise_descriptor_limit() -> io::Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;

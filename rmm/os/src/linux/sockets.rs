@@ -1,7 +1,7 @@
 //! The ways of sockets, for the code that does not go through `rmm_net`.
 
 use std::io;
-use std::net::{TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::path::Path;
 use std::time::Duration;
 
@@ -35,4 +35,9 @@ pub fn wait_for_room(stream: &TcpStream, limit: Duration) -> io::Result<()> {
         Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
         Err(error) => Err(error.into()),
     }
+}
+
+/// The form of `to` that a UDP socket takes, whose own address `local` gives.
+pub fn destination(to: SocketAddr, _local: impl FnOnce() -> io::Result<SocketAddr>) -> SocketAddr {
+    to
 }

@@ -25,9 +25,10 @@ use super::win32::{self, check, own, wide, wide_path};
 pub(super) struct Descriptor(*mut c_void);
 
 impl Descriptor {
-    /// Lets in only this process's user, the system and the administrators, whatever the folder passes on.
+    /// Lets in only this process's user, the system and the administrators, whatever the folder passes on. A
+    /// share's server may know the user by another identifier, so S-1-3-4 lets in the file's owner too.
     pub fn private() -> io::Result<Self> {
-        let text = wide(format!("D:P(A;;FA;;;{})(A;;FA;;;SY)(A;;FA;;;BA)", user_sid()?));
+        let text = wide(format!("D:P(A;;FA;;;{})(A;;FA;;;S-1-3-4)(A;;FA;;;SY)(A;;FA;;;BA)", user_sid()?));
         let mut descriptor = ptr::null_mut();
         // SAFETY: the text ends in a NUL, and the call writes only the one pointer.
         check(unsafe {

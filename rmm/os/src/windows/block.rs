@@ -6,7 +6,9 @@ use std::os::windows::fs::OpenOptionsExt;
 use std::path::Path;
 
 use windows_sys::Win32::Storage::FileSystem::{FILE_FLAG_NO_BUFFERING, FILE_SHARE_READ, FILE_SHARE_WRITE};
-use windows_sys::Win32::System::Ioctl::{IOCTL_DISK_GET_DRIVE_GEOMETRY_EX, IOCTL_STORAGE_QUERY_PROPERTY};
+use windows_sys::Win32::System::Ioctl::{
+    IOCTL_DISK_GET_DRIVE_GEOMETRY_EX, IOCTL_DISK_GET_LENGTH_INFO, IOCTL_STORAGE_QUERY_PROPERTY,
+};
 
 use super::errors::is_not_supported;
 use super::win32::control;
@@ -46,6 +48,10 @@ pub fn open_raw_disk(path: &Path, writable: bool) -> io::Result<Option<RawDisk>>
         _ => error,
     })?;
     let (size, sector_size) = geometry(&file)?;
+    // For a volume such as `\\.\E:`, the geometry is that of its whole disk.
+    let length =
+        control(&file, IOCTL_DISK_GET_LENGTH_INFO, &[], &mut [0; 8]).ok().and_then(|it| it.first_chunk().copied());
+    let size = length.map_or(size, u64::from_le_bytes);
     // A query of zeros asks for the device's standard descriptor. A disk that has none stays nameless.
     let mut reply = [0; 1024];
     let descriptor = control(&file, IOCTL_STORAGE_QUERY_PROPERTY, &[0; 12], &mut reply).unwrap_or_default();

@@ -3,14 +3,21 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::windows::fs::MetadataExt;
 
 use windows_sys::Win32::Foundation::{GENERIC_READ, GENERIC_WRITE};
-use windows_sys::Win32::Storage::FileSystem::FILE_FLAG_NO_BUFFERING;
+use windows_sys::Win32::Storage::FileSystem::{FILE_ATTRIBUTE_COMPRESSED, FILE_FLAG_NO_BUFFERING};
 
 use super::file::FileAt;
 use super::win32;
 
 pub fn reopen(file: &File, writable: bool) -> io::Result<File> {
+    // NTFS takes the flag for such a file, and uses the cache all the same.
+    if file.metadata()?.file_attributes() & FILE_ATTRIBUTE_COMPRESSED != 0 {
+        return Err(io::Error::other(
+            "a compressed file cannot be read past the cache; choose a folder that is not compressed",
+        ));
+    }
     win32::reopen(file, if writable { GENERIC_READ | GENERIC_WRITE } else { GENERIC_READ }, FILE_FLAG_NO_BUFFERING)
 }
 
@@ -31,7 +38,7 @@ pub fn drop_cached_range(file: &File, _range: Range<u64>) -> io::Result<()> {
 }
 
 pub fn drop_cached(_file: &File) -> io::Result<()> {
-    Err(io::Error::new(io::ErrorKind::Unsupported, "this file system cannot be read past the cache of Windows"))
+    Err(io::Error::new(io::ErrorKind::Unsupported, "Windows cannot read past its cache here, as in a compressed file"))
 }
 
 /// The bytes are copied once.

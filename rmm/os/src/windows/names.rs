@@ -21,10 +21,11 @@ pub fn allowed(name: &str) -> String {
     format!("{front}{name}{end}")
 }
 
-/// Fails if a file that is made at `path` would be a device, get another name, or be a hidden stream of another file.
-pub(super) fn check(path: &Path) -> io::Result<()> {
+/// Such a file might also be a device, get another name, or be a hidden stream of another file.
+pub fn check(path: &Path) -> io::Result<()> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    if allowed(&name) == name && !name.contains(':') && !super::block::is_disk_at(path) {
+    if allowed(&name) == name && !name.contains([':', '*', '?', '"', '<', '>', '|']) && !super::block::is_disk_at(path)
+    {
         return Ok(());
     }
     Err(io::Error::new(io::ErrorKind::InvalidFilename, "Windows does not let a file have that name"))

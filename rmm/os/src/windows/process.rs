@@ -6,6 +6,7 @@ use std::io::{self, IsTerminal, Write};
 use std::os::windows::io::{AsHandle, AsRawHandle};
 use std::path::PathBuf;
 
+use windows_sys::Win32::Media::timeBeginPeriod;
 use windows_sys::Win32::Storage::FileSystem::{FILE_TYPE_DISK, GetFileType};
 use windows_sys::Win32::System::Console::{ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, SetConsoleMode};
 
@@ -16,6 +17,12 @@ pub fn is_root() -> bool {
 
 pub fn descriptor_limit() -> u64 {
     1 << 24
+}
+
+/// They would tick every 15.6 ms. The request lasts until the process ends.
+pub fn sharpen_timers() {
+    // SAFETY: the call takes a number, and touches no memory of ours.
+    unsafe { timeBeginPeriod(1) };
 }
 
 pub fn raise_descriptor_limit() -> io::Result<()> {

@@ -1,5 +1,4 @@
-//! The events by which the user or the system asks the process to stop: Ctrl-C, Ctrl-Break, a closed console, and the
-//! end of the session.
+//! The events by which the user or the system asks the process to stop: Ctrl-C, Ctrl-Break and a closed console.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -1,7 +1,7 @@
 //! The ways of sockets, for the code that does not go through `rmm_net`.
 
 use std::io;
-use std::net::{TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::os::windows::io::AsRawSocket;
 use std::path::Path;
 use std::ptr;
@@ -45,6 +45,16 @@ fn switch_off(socket: &UdpSocket, code: u32) -> io::Result<()> {
             None,
         )
     })
+}
+
+/// An IPv6 socket takes an IPv4 address only in its mapped form.
+pub fn destination(to: SocketAddr, local: impl FnOnce() -> io::Result<SocketAddr>) -> SocketAddr {
+    match to {
+        SocketAddr::V4(to) if local().is_ok_and(|local| local.is_ipv6()) => {
+            (to.ip().to_ipv6_mapped(), to.port()).into()
+        }
+        _ => to,
+    }
 }
 
 pub fn is_overlong_datagram(error: &io::Error) -> bool {

@@ -40,7 +40,7 @@ impl Pages {
         }
         let subject = match &report.medium.serial {
             Some(serial) => format!("Serial number {serial}"),
-            None => format!("No serial number: {}", report.medium.path.rsplit('/').next().unwrap_or_default()),
+            None => format!("No serial number: {}", last_part(&report.medium.path)),
         };
         let identifier = match &full.run_id {
             Some(id) => format!("Run {}, ID {id}", report.run),
@@ -350,4 +350,10 @@ fn block_map(full: &FullReport) -> Vec<Element> {
         if per_cell == 1 { "one".into() } else { format!("the worst of {per_cell}") }
     );
     vec![Element::Map(cells), paragraph(scale)]
+}
+
+/// The file's name in an absolute `path`, which may come from Linux or from Windows.
+fn last_part(path: &str) -> &str {
+    let separator = if path.starts_with('/') { '/' } else { '\\' };
+    path.rsplit(['/', separator]).next().unwrap_or_default()
 }
