@@ -323,7 +323,7 @@ fn recordings_are_recovered_with_no_directory_and_told_from_each_other() {
 
 #[test]
 #[ignore = "needs RMM_RECORDINGS, pychapter10 and ffmpeg"]
-fn a_flight_like_each_recording_has_its_setup_channels_and_rates() {
+fn flights_like_real_recordings_have_their_setups_channels_and_rates() {
     let scratch = Scratch::new();
     for path in recordings() {
         let path = path.to_str().unwrap();
