@@ -15,11 +15,9 @@ EXE = Path(__file__).resolve().parent.parent / "tests/windows/bin/rmm"
 GIGABIT_MIB = 1e9 / 8 / MIB
 # What "room to spare" is taken to mean.
 GOAL = 2 * GIGABIT_MIB
-# Only these have a goal. The rate of small reads is that of Wine's server, through which every call on a socket goes.
-LARGE_READS = "1 MiB in sequence, depth 8"
 # By name: the options of iscsi-perf, and the MiB in each read.
 READS = {
-    LARGE_READS: ("-m 8 -b 2048", 1),
+    "1 MiB in sequence, depth 8": ("-m 8 -b 2048", 1),
     "64 KiB in sequence, depth 1": ("-m 1 -b 128", 1 / 16),
     "4 KiB at random, depth 32": ("-m 32 -b 8 -r", 1 / 256),
 }
@@ -64,11 +62,8 @@ def main() -> int:
         rate = median(exe_rates)
         spread = f"{min(exe_rates):.0f} to {max(exe_rates):.0f}"
         print(f"| {read} | {rate:.0f} ({spread}) | {rate / GIGABIT_MIB:.1f} | {ratios[0]:.2f} | {ratios[1]:.2f} |")
-    is_met = median(rates[LARGE_READS, "exe"]) >= GOAL
-    print(f"{'met' if is_met else 'MISSED'}: reads of 1 MiB fill 1 Gbit/s twice over")
-    for read in READS:
-        if median(rates[read, "exe"]) < GIGABIT_MIB:
-            print(f"note: reads of {read} do not fill 1 Gbit/s")
+    is_met = all(median(rates[read, "exe"]) >= GOAL for read in READS if "sequence" in read)
+    print(f"{'met' if is_met else 'MISSED'}: reads in sequence fill 1 Gbit/s twice over")
     return 0 if is_met else 1
 
 
