@@ -36,7 +36,7 @@ def test_the_service_is_a_usb_device_without_root_and_takes_a_fabric_as_the_manu
         assert json.loads(appliance.sh("cat /run/rmm/ready.json"))["address"] == "10.9.3.2"
     appliance.sh("systemctl stop rmm; [ ! -e /sys/kernel/config/usb_gadget/rmm ] && [ ! -e /run/rmm-gadget ]")
 
-    drop_in = re.search(r"    \[Service\]\n(    .*\n)+", Path("docs/reference/fabrics.md").read_text())[0]
+    drop_in = re.search(r"    \[Service\]\n(    .*\n)+", Path("docs/reference/wires.md").read_text())[0]
     appliance.sh("mkdir /etc/systemd/system/rmm.service.d")
     appliance.sh(f"cat >/etc/systemd/system/rmm.service.d/override.conf <<'END'\n{textwrap.dedent(drop_in)}END")
     appliance.sh("sed -i 's/^gadget.*/fabric = \"loopback\"/' /etc/rmm/rmm.toml")

@@ -2,17 +2,6 @@
 
 use super::*;
 
-const SCENARIOS_PAGE: &str = "docs/reference/scenarios.md";
-const OPENING: &str = "# The scenarios
-
-These are the scenarios of [`rmm qualify`](qualifying.md), in the order in which they run. `rmm qualify --list` prints
-the same. A name never changes. Clauses are those of Chapter 10 (2017), unless another edition or document is named.
-
-Where \"May refuse\" says yes, something is damaged or breaks, and a station also passes by saying so and erasing nothing.
-
-| Scenario | What it does | Wires | May refuse | Clause |
-|---|---|---|---|---|
-";
 /// A station that says success after a bad sector, and whose output and command line are full of markup.
 const RUDE_STATION: &str = r#""$0" download "iscsi://$RMM_HOST:$RMM_ISCSI" "$RMM_OUT"
 printf '</pre><script>document.title="taken"</script> & \033[2J \357\277\277 \377\n'"#;
@@ -24,25 +13,22 @@ fn write_reports(scratch: &Scratch) -> Ran {
 }
 
 #[test]
-fn the_manual_lists_every_scenario() {
-    let list = Scratch::new().rmm(["qualify", "--list", "--json"]).ok().json();
-    let mut page = OPENING.to_owned();
-    for scenario in list["scenarios"].as_array().unwrap() {
-        let text = |field: &str| scenario[field].as_str().unwrap();
-        let wires = match &scenario["wires"].as_array().unwrap()[..] {
-            [only] if only == "ftp" => "FTP",
-            [_] => "iSCSI",
-            _ => "Both",
-        };
-        let may_refuse = if scenario["may_refuse"] == true { "Yes" } else { "No" };
-        page +=
-            &format!("| `{}` | {} | {wires} | {may_refuse} | {} |\n", text("name"), text("summary"), text("clause"));
+fn the_list_describes_every_scenario_as_text_and_as_json() {
+    let scratch = Scratch::new();
+    let list = scratch.rmm(["qualify", "--list", "--json"]).ok().json();
+    let scenarios = list["scenarios"].as_array().unwrap();
+    let table = scratch.rmm(["qualify", "--list"]).ok().stdout;
+    assert_eq!(table.lines().count(), 1 + scenarios.len());
+    for (scenario, row) in scenarios.iter().zip(table.lines().skip(1)) {
+        for field in ["name", "summary", "clause"] {
+            let text = scenario[field].as_str().unwrap();
+            assert!(!text.is_empty() && row.contains(text), "{field}: {row}");
+        }
     }
-    if std::env::var_os("RMM_WRITE_MANUAL").is_some() {
-        std::fs::write(in_repository(SCENARIOS_PAGE), &page).unwrap();
-    }
-    let written = std::fs::read_to_string(in_repository(SCENARIOS_PAGE)).unwrap();
-    assert!(written == page, "{SCENARIOS_PAGE} is out of date: run `RMM_WRITE_MANUAL=1 cargo test qualify::reports`");
+
+    let may_refuse = |name: &str| &scenarios.iter().find(|scenario| scenario["name"] == name).unwrap()["may_refuse"];
+    assert_eq!(may_refuse("ordinary"), false);
+    assert_eq!(may_refuse("revision-unknown"), true);
 }
 
 #[test]

@@ -28,7 +28,11 @@ fn the_manuals_examples_pass_and_are_quoted_as_they_are() {
     scratch.write("recordings/a.ch10", flight(40, 1, 5000).concat());
     assert_has(&pytest(&scratch, &examples), "5 passed");
     let read = |path: &str| std::fs::read_to_string(in_repository(path)).unwrap();
-    for (example, page) in examples.into_iter().zip(["docs/reference/station-testing.md", "docs/reference/python.md"]) {
-        assert_has(&read(example), read(page).split_once("```python\n").unwrap().1.split_once("```").unwrap().0);
+    let page = read("docs/reference/station-testing.md");
+    let blocks = page.split("```python\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
+    let blocks = Vec::from_iter(blocks);
+    for example in examples {
+        let source = read(example);
+        assert!(blocks.iter().any(|block| source.contains(block)), "the manual does not quote {example}");
     }
 }

@@ -1,4 +1,4 @@
-//! A host's node on the virtual bus, written from docs/reference/firewire.md. ORBs and status blocks are the
+//! A host's node on the virtual bus, written from docs/reference/wires.md. ORBs and status blocks are the
 //! tests' own hexadecimal text.
 
 use std::collections::VecDeque;

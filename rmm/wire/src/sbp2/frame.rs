@@ -1,4 +1,4 @@
-//! The virtual bus's framing. docs/reference/firewire.md describes it for authors of other initiators.
+//! The virtual bus's framing. docs/reference/wires.md describes it for authors of other initiators.
 
 use super::bus::{Access, MAX_PAYLOAD, Node, OFFSET_MASK, Rcode, Response, tcode};
 
