@@ -4,6 +4,7 @@
 //! cached reads itself and hands whatever may wait for a disk to another thread, so a slow medium
 //! holds up neither pings nor other sessions.
 
+mod brief_wait;
 mod busy_poll;
 mod chap;
 mod compat;

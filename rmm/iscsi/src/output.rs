@@ -203,7 +203,7 @@ impl<'a> Output<'a> {
         data: &[u8],
         ended_read: Option<&Read>,
     ) -> io::Result<()> {
-        if data.len() < FLUSH_THRESHOLD || self.parameters.digests.data {
+        if data.len() < FLUSH_THRESHOLD || self.parameters.digests.data || !self.stream.can_hold_back() {
             self.push(header, has_status, data);
             return self.end_read(ended_read).await;
         }

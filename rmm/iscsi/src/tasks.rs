@@ -14,10 +14,12 @@ use std::time::Instant;
 use rmm_device::Dialect;
 use rmm_journal::Rule;
 use rmm_media::chunks;
+use rmm_os::direct::CAN_READ_WITHOUT_WAITING;
 use rmm_scsi::{Failure, Lun, Nexus, Outcome, Piece, Plan, Read, Request, Work};
 use rmm_wire::iscsi::{FINAL, Field, HAS_STATUS, Header, NO_TAG, Pdu, READS, WRITES, opcode};
-use tokio::task::JoinSet;
+use tokio::task::{JoinError, JoinSet};
 
+use crate::brief_wait::BriefWait;
 use crate::data_out::DataOut;
 use crate::output::Output;
 
@@ -71,6 +73,7 @@ pub(crate) struct Tasks {
     queues: [UnitQueue; 2],
     unconfirmed: VecDeque<UnconfirmedRead>,
     threads: JoinSet<(usize, Stage)>,
+    brief_wait: BriefWait,
 }
 
 #[derive(Default)]
@@ -99,7 +102,13 @@ enum Progress {
 
 impl Tasks {
     pub fn new(nexus: Nexus) -> Self {
-        Self { nexus, queues: Default::default(), unconfirmed: VecDeque::new(), threads: JoinSet::new() }
+        Self {
+            nexus,
+            queues: Default::default(),
+            unconfirmed: VecDeque::new(),
+            threads: JoinSet::new(),
+            brief_wait: BriefWait::default(),
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -160,6 +169,11 @@ impl Tasks {
     /// cancelled.
     pub async fn wait_for_thread(&mut self) -> io::Result<()> {
         let Some(result) = self.threads.join_next().await else { return std::future::pending().await };
+        self.take_back(result)
+    }
+
+    /// Gives a command the stage that another thread has returned for it.
+    fn take_back(&mut self, result: Result<(usize, Stage), JoinError>) -> io::Result<()> {
         let (index, stage) = result.map_err(io::Error::other)?;
         let queue = &mut self.queues[index];
         if queue.has_aborted_work {
@@ -282,6 +296,12 @@ impl Tasks {
                             Ok(piece) => Stage::Sending(read, piece),
                             Err(failure) => Stage::Finished(Err(failure)),
                         }));
+                        if !CAN_READ_WITHOUT_WAITING
+                            && let Some(Some(result)) = self.brief_wait.wait(self.threads.join_next())
+                        {
+                            self.take_back(result)?;
+                        }
+                        return Ok(Progress::Made(0));
                     }
                 }
             }

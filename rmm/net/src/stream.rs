@@ -187,7 +187,13 @@ impl Stream {
         self.bytes_offered.load(Relaxed)
     }
 
-    /// Sends `data` in one segment with whatever is sent next.
+    /// Whether [`Self::send_prefix`] saves a segment. If not, it is faster to copy the prefix and the rest together.
+    #[doc(hidden)]
+    pub fn can_hold_back(&self) -> bool {
+        crate::system::sockets::CAN_HOLD_BACK
+    }
+
+    /// Sends `data` in one segment with whatever is sent next, where the system can hold it back.
     pub async fn send_prefix(&self, data: &[u8]) -> io::Result<()> {
         self.send_with(data, !self.splitter.is_splitting(), || {}).await
     }

@@ -204,7 +204,8 @@ pub(crate) mod sockets {
         SockRef::from(socket).send(&[]).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
     }
 
-    /// Nothing is held back.
+    pub const CAN_HOLD_BACK: bool = false;
+
     pub fn send(socket: &TcpStream, data: &[u8], _more: bool) -> io::Result<usize> {
         SockRef::from(socket).send(data)
     }

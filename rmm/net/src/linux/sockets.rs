@@ -81,6 +81,9 @@ pub fn is_broken(socket: &TcpStream) -> bool {
     socket.peer_addr().is_err()
 }
 
+/// Whether [`send`] heeds `more`.
+pub const CAN_HOLD_BACK: bool = true;
+
 /// Sends without waiting. If `more` follows, the data are held back for it.
 pub fn send(socket: &TcpStream, data: &[u8], more: bool) -> io::Result<usize> {
     let flags = if more { SendFlags::NOSIGNAL | SendFlags::MORE } else { SendFlags::NOSIGNAL };

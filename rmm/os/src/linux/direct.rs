@@ -32,6 +32,9 @@ pub fn prefer_huge_pages(map: &memmap2::MmapMut, offset: usize, length: usize) {
     let _ = map.advise_range(memmap2::Advice::HugePage, offset, length);
 }
 
+/// Whether [`read_without_waiting`] ever succeeds.
+pub const CAN_READ_WITHOUT_WAITING: bool = true;
+
 /// Fills `buf` if the cache holds all of its bytes, and returns whether it did. A miss starts the read-ahead.
 #[inline]
 pub fn read_without_waiting(file: &File, buf: &mut [u8], offset: u64) -> bool {

@@ -29,6 +29,8 @@ pub fn alignment(_file: &File) -> Option<usize> {
 /// Large pages need a privilege that users do not have.
 pub fn prefer_huge_pages(_map: &memmap2::MmapMut, _offset: usize, _length: usize) {}
 
+pub const CAN_READ_WITHOUT_WAITING: bool = false;
+
 pub fn read_without_waiting(_file: &File, _buf: &mut [u8], _offset: u64) -> bool {
     false
 }
