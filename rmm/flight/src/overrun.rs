@@ -172,7 +172,8 @@ fn select_strays<'a>(area: &SearchArea, depth: Depth, found: impl Iterator<Item 
     found.sort_by_key(|recording| recording.bytes.start);
     let mut strays = Vec::<Stray>::new();
     let mut previous = None::<&Recording>;
-    // Recordings that follow the remains of an erased flight were erased with it.
+    // Recordings that follow the remains of an erased flight were erased with it, unless they began within a day after
+    // the flight that was accepted before them.
     let mut is_behind_remains = false;
     for recording in found {
         let Range { start, end } = recording.bytes.clone();

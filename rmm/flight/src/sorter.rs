@@ -384,7 +384,8 @@ impl<'a, O: Output> PacketSorter<'a, O> {
     }
 
     /// Checks a recording's last packet before a gap or the end, since the recorder may not have finished writing it.
-    /// The packet is kept, dropped or set aside as doubtful.
+    /// With a wrong checksum it is torn, and is dropped. With no checksum, what follows it decides: older data right
+    /// behind it make it doubtful, and with blank sectors behind it, it is kept with a note.
     fn check_last_packet(&mut self, open: &mut OpenRecording, is_the_end: bool) -> io::Result<()> {
         let Some((last, before)) = open.last.take().filter(|(last, _)| last.checksum != Checksum::Right) else {
             return Ok(());

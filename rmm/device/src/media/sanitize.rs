@@ -5,7 +5,7 @@
 //! 1. The media is closed to hosts, and the new run is saved. Only then does the host get its reply.
 //! 2. An "incomplete" report is written, so that even a power cut leaves one.
 //! 3. The steps run, and save their progress.
-//! 4. The report with the verdict is written, and then the dossier that has that verdict.
+//! 4. The report with the verdict is written, first into the station's chain, and then the dossier with that verdict.
 //! 5. Only after a pass does the media open again.
 
 use std::io;
