@@ -1,4 +1,8 @@
 //! The defects that a flight can be given on purpose.
+//!
+//! An inspection finds each at its time and channel, unless a sound recorder could have made the same file. That is so
+//! for a dropout at the very start or end that is short or on a rare channel, for a short one of a multiple of 256
+//! packets, and for a jump of 10 ms in a time that is no external IRIG code.
 
 use std::ops::Range;
 use std::str::FromStr;

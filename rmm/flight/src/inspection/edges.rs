@@ -1,4 +1,7 @@
 //! The times in which a channel was due and had no packet yet, or none any more.
+//!
+//! At either end of the file a channel may lack about two of its intervals and a quarter of a second, plus as much as
+//! the file's packets are out of order. All data may begin up to a second after the first time packet.
 
 use super::extent::Extent;
 use super::place::Place;

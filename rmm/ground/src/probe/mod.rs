@@ -1,4 +1,8 @@
 //! Checking a device against each "shall" of section 10.9 that a host can test, and whether it works.
+//!
+//! Of the faults that our own module can be given, a busy answer, a slow erase, a reply in pieces and a dialect all
+//! pass, since a sound module may do those things. A stuck bit shows only in the destructive checks, since to a reader
+//! it looks like damage in the recording. Faults in streams are not seen, since streams are no part of 10.9.
 
 mod clock;
 mod commands;
