@@ -1,4 +1,8 @@
 //! Tracks which bytes of the inserted medium hosts have read.
+//!
+//! A byte is read once a SCSI READ of it has ended with GOOD, or FTP or the API has sent it. The end of a file counts
+//! over FTP only if the transfer succeeds. Reads are forgotten where the bytes are overwritten, when a cartridge is put
+//! in, and when the module stops.
 
 use std::ops::Range;
 
