@@ -1,4 +1,7 @@
 //! The disk beneath the image and the state folder: when it is full, and when its power is cut.
+//!
+//! For a cut, the module is killed before and after every sync of a state folder that exists, on ext4. That disk is
+//! then copied with and without a journal commit.
 
 use std::fs;
 use std::io::{BufRead, Write};

@@ -1,4 +1,6 @@
 //! Clients that stall, never read or vanish. The module's clock is moved on, so that no test waits.
+//!
+//! Each time limit is tried 10 s before it and at it, so that a client is let go, and not early.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};

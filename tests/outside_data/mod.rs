@@ -1,4 +1,7 @@
 //! Files that we did not write, named by environment variables (see docs/internals/testing.md).
+//!
+//! pychapter10 is the judge of each recording's start time, counts per channel and warnings. Each is recovered whole,
+//! also from over each of the others, and a flight that is generated like it has its channels and rates.
 
 mod streams;
 

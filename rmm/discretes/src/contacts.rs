@@ -1,4 +1,7 @@
 //! Debounces switch samples and turns them into actions. The caller supplies the time, and no I/O happens here.
+//!
+//! RECORD and BIT act once they have been steady for the debounce time. After an erase or a sanitize has begun, its
+//! switch must be open for that long before it can act again.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,8 @@
 //! The FTP server of 10.9.3.4 (RFC 959, 2428 and 3659): one flat folder with the volume's files.
+//!
+//! libunftp 0.24 cannot serve here. The standard demands 550 for RNFR and RNTO, but libunftp answers 350 to RNFR of an
+//! existing file and always 450 to RNTO, and has no hook for either. It also takes only a tokio `TcpStream` and hides
+//! the data socket, which rules out our own network stack and `sendfile`.
 
 mod compat;
 mod conformance;

@@ -2,6 +2,9 @@
 //!
 //! Every line of every crate passes through here. So this is the one place that counts repeated errors, and no service
 //! needs a limit of its own.
+//!
+//! It counts every warning and error, and an `info!` that has `name: rmm_journal::HOST_ERROR`. A program that embeds
+//! the library has its own subscriber, and gets every line.
 
 mod queue;
 mod repeats;

@@ -1,4 +1,7 @@
 //! Serves the front panel's static files, which are built into the binary.
+//!
+//! They are plain JavaScript modules with types in comments, and have no build step. `scripts/vendor-panel` copies
+//! Preact and htm from npm. The page fetches a long list, such as the files, when its `version` in the state changes.
 
 use axum::Router;
 use axum::http::header;

@@ -32,7 +32,8 @@ pub fn prefer_huge_pages(map: &memmap2::MmapMut, offset: usize, length: usize) {
     let _ = map.advise_range(memmap2::Advice::HugePage, offset, length);
 }
 
-/// Fills `buf` if the cache holds all of its bytes, and returns whether it did. A miss starts the read-ahead.
+/// Fills `buf` if the cache holds all of its bytes, and returns whether it did. A miss starts the read-ahead,
+/// which can hold the caller up for a moment if the disk's queue is full.
 #[inline]
 pub fn read_without_waiting(file: &File, buf: &mut [u8], offset: u64) -> bool {
     let wanted = buf.len();

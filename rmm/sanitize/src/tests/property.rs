@@ -1,4 +1,8 @@
 //! Property tests of repeated runs on hostile drives, checked against the drives' cells.
+//!
+//! The model has dead sectors and ones that ignore writes, torn and dropped writes, a cache, shared cells, glitches,
+//! failed flushes, power cuts, another writer, and an operator who accepts everything. Its cache holds under an eighth
+//! of the medium, and ignores flushes only where no cells are shared.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -1,4 +1,8 @@
 //! Flights written over older ones and cut off, and what recovery and repair make of them.
+//!
+//! The last flight is cut at any byte, and the directory is damaged, 600 times for each property. Half of the recorders
+//! put their packets at the same places on each flight, and a third start their counter alike. A repair must let
+//! nothing be added over the last flight. `RMM_CASES` and `RMM_SEED` run other cases.
 #![cfg(test)]
 
 mod made;

@@ -2,6 +2,9 @@
 //!
 //! Most of it is sampled from parts of the module that never wait. What needs a disk is read in the
 //! [background](background), so a disk that hangs stops neither the other parts nor the page's sign of life.
+//!
+//! The page only draws this state. Its top line, its lamps and the reasons of its disabled buttons are made
+//! here, from the same rules that refuse a request.
 
 mod actions;
 mod background;
