@@ -45,8 +45,8 @@ def peak_memory(pid: int) -> float:
 
 
 def cpu_seconds(pid: int) -> float:
-    threads = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
-    return (int(threads[11]) + int(threads[12])) / os.sysconf("SC_CLK_TCK")
+    # The number of a process's CPU clock, as clock_getcpuclockid makes it. /proc counts only in hundredths.
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def machine() -> str:

@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from ftplib import FTP
 from functools import partial
 from pathlib import Path
 from statistics import median, quantiles
@@ -210,6 +211,24 @@ def measure_directories(folder: Path, options: argparse.Namespace, note: Note) -
         note(name, scale_round(program, folder / f"{count}.img", count, folder))
 
 
+def measure_small_files(folder: Path, options: argparse.Namespace, note: Note) -> None:
+    """ftplib fetches every file of a volume. curl would sleep for a second whenever a reply comes too soon."""
+    counts = {"FTP of 1,000": 1000, "FTP of 10,000": 10_000}
+    for count in counts.values():
+        many_files(folder / f"{count}.img", count)
+    for name, count in in_turn(counts, options.rounds):
+        with serving(folder / f"{count}.img", folder) as module, FTP(timeout=60) as client:
+            before = cpu_seconds(module.pid)
+            client.connect("127.0.0.1", module.ftp)
+            client.login("IRIG:CH10", "RMM:FTP")
+            received: list[bytes] = []
+            for file in client.nlst():
+                client.retrbinary(f"RETR {file}", received.append)
+            if sum(map(len, received)) != 512 * count:
+                raise RuntimeError("files are missing")
+            note(name, {"small_files": 1000 * (cpu_seconds(module.pid) - before)})
+
+
 def measure(folder: Path, options: argparse.Namespace) -> Results:
     results: Results = defaultdict(list)
     run("dd", "if=/dev/urandom", f"of={folder / 'flight'}", "bs=1M", f"count={options.mib}")
@@ -225,7 +244,12 @@ def measure(folder: Path, options: argparse.Namespace) -> Results:
     return results
 
 
-PARTS = {"image": measure_image, "folder": measure_folder, "directories": measure_directories}
+PARTS = {
+    "image": measure_image,
+    "folder": measure_folder,
+    "directories": measure_directories,
+    "small-files": measure_small_files,
+}
 TITLES = {
     "large": "iSCSI 1 MiB sequential read, depth 8 (MiB/s)",
     "cpu": "Server CPU on that (ms per GiB)",
@@ -237,6 +261,7 @@ TITLES = {
     "peak": "Peak resident memory over the cold read and the write (MiB)",
     "p99": "`.STATUS` during 16 downloads, 99% (ms)",
     "worst": "`.STATUS` during 16 downloads, slowest (ms)",
+    "small_files": "Server CPU for small files (ms)",
     "start": "Start (ms)",
     "list": "`image list` (ms)",
     "files": "`.FILES` (ms)",
@@ -246,18 +271,20 @@ TITLES = {
 # Against the release, a tenth is allowed for noise.
 ROWS: list[tuple[str, str, str | None, str]] = [
     ("large", "rmm", "tgt", ">= 3.4"),
-    ("cpu", "rmm", "tgt", "<= 0.25"),
+    ("cpu", "rmm", "tgt", "<= 0.15"),
     ("medium", "rmm", "tgt", ">= 1.5"),
-    ("small", "rmm", "tgt", ">= 2"),
+    ("small", "rmm", "tgt", ">= 2.6"),
     ("write", "rmm", "tgt", ">= 1"),
     ("cold", "rmm", "tgt", ">= 1"),
     ("peak", "rmm", "tgt", "<= 1"),
-    ("ftp", "rmm", "vsftpd", ">= 0.95"),
+    ("ftp", "rmm", "vsftpd", ">= 1"),
     ("ftp", "rmm", "libunftp", ""),
     ("p99", "rmm", None, "<= 10"),
     ("worst", "rmm", None, "<= 100"),
     *((name, "rmm", "release", ">= 0.9") for name in ("large", "medium", "small", "write", "cold", "ftp")),
-    *((name, "rmm", "release", "<= 1.1") for name in ("cpu", "peak", "p99")),
+    *((name, "rmm", "release", "<= 1.1") for name in ("cpu", "peak")),
+    ("p99", "rmm", "release", "<= 0.25"),
+    ("small_files", "FTP of 10,000", "FTP of 1,000", "<= 11"),
     *((name, "folder", "image", ">= 0.9") for name in ("large", "medium", "small", "ftp")),
     ("start", "sparse", None, "<= 1000"),
     ("memory", "sparse", None, "<= 30"),

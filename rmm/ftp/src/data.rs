@@ -89,6 +89,17 @@ async fn accept_from_host(listener: &Listener, control: &Stream) -> std::io::Res
     }
 }
 
+/// The ports to try where none are set: a few at random, and then 0 for the system's choice. Linux's own choice avoids
+/// each port that a transfer has used in the last minute, and that search grows long when a host fetches thousands of
+/// small files.
+fn any_ports() -> impl Iterator<Item = u16> {
+    /// Linux and Windows both hand these out by default.
+    const PORTS: RangeInclusive<u16> = 49_152..=60_999;
+    const TRIES: usize = 8;
+    let random_port = || PORTS.start() + (rmm_net::random() % PORTS.len() as u32) as u16;
+    std::iter::repeat_with(random_port).take(TRIES).chain([0])
+}
+
 /// The number by which RFC 2428 names the network protocol of `address`.
 fn protocol(address: IpAddr) -> &'static str {
     if address.is_ipv4() { "1" } else { "2" }
@@ -102,7 +113,11 @@ impl DataPort {
         advertised: Option<Advertised>,
     ) -> ReplyResult<(Self, u16)> {
         let first_port = ports.as_ref().map(|ports| *ports.start());
-        let listener = ports.unwrap_or(0..=0).find_map(|port| control.listen_beside(port).ok());
+        let listen = |port| control.listen_beside(port).ok();
+        let listener = match ports {
+            Some(mut ports) => ports.find_map(listen),
+            None => any_ports().find_map(listen),
+        };
         let listener = listener.ok_or_else(|| Reply::new(425, "No port is free for passive mode."))?;
         let mapping = first_port.zip(advertised.and_then(|it| it.first_passive_port));
         let port =
