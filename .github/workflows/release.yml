@@ -51,3 +51,22 @@ jobs:
       - run: >-
           cargo +1.95 test --locked --target x86_64-pc-windows-gnu --workspace --exclude rmm --exclude rmm-fuzz
           --lib --tests --no-fail-fast
+
+  # A tag's files go on its release page, as a draft that a maintainer publishes.
+  attach:
+    needs: [build, windows]
+    if: github.ref_type == 'tag'
+    runs-on: ubuntu-24.04
+    timeout-minutes: 20
+    permissions:
+      contents: write
+    env:
+      GH_TOKEN: ${{ github.token }}
+      GH_REPO: ${{ github.repository }}
+    steps:
+      - uses: actions/download-artifact@v4
+        with:
+          name: rmm
+      - run: sha256sum --check --strict SHA256SUMS
+      - run: gh release view "$GITHUB_REF_NAME" || gh release create "$GITHUB_REF_NAME" --draft --verify-tag --notes "See CHANGELOG.md."
+      - run: gh release upload "$GITHUB_REF_NAME" -- *
