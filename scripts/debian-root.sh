@@ -30,20 +30,32 @@ in_architecture() {
     return $status
 }
 
-# unpack_debian FOLDER ARCHITECTURE "MODULE..." PACKAGE...: Debian 12 with those packages, and an initramfs with only
-# those kernel modules. It comes from this machine's mirror or the one that RMM_MIRROR names, and is kept in target/roots
-# for a week, since making it is slow.
+# apt_source LABEL: where this machine's apt gets the archive with that label.
+apt_source() {
+    # shellcheck disable=SC2016
+    apt-get indextargets --format '$(REPO_URI)' "Label: $1" | sed -n '1s|/*$||p'
+}
+
+# unpack_debian FOLDER SUITE ARCHITECTURE "MODULE..." PACKAGE...: Debian with those packages, and an initramfs with only
+# those kernel modules. A package may be named as NAME/SUITE-backports. They come from this machine's mirrors, or from
+# those that RMM_MIRROR and RMM_SECURITY_MIRROR name. The result is kept in target/roots for a week, since making it is
+# slow.
 unpack_debian() {
-    local folder=$1 architecture=$2 modules=$3 tar mirror
-    shift 3
-    tar=$roots/$architecture-$(echo "$modules $*" | sha256sum | cut -c1-12).tar
+    local folder=$1 suite=$2 architecture=$3 modules=$4 tar mirror security sources
+    shift 4
+    tar=$roots/$suite-$architecture-$(echo "$modules $*" | sha256sum | cut -c1-12).tar
     install_packages arch-test mmdebstrap
     if [ -z "$(find "$tar" -mtime -7 2>/dev/null)" ]; then
         update_package_lists
-        # shellcheck disable=SC2016
-        mirror=${RMM_MIRROR:-$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | head -n 1)}
+        # An older one lacks the keys of newer releases.
+        apt_get install debian-archive-keyring
+        mirror=${RMM_MIRROR:-$(apt_source Debian)}
         [ -n "$mirror" ] || { echo "This machine has no Debian mirror; name one in RMM_MIRROR." >&2 && return 1; }
-        mirror=${mirror%/}
+        security=${RMM_SECURITY_MIRROR:-$(apt_source Debian-Security)}
+        [ -n "$security" ] ||
+            { echo "This machine has no mirror of Debian's security updates; name one in RMM_SECURITY_MIRROR." >&2 && return 1; }
+        sources=("deb $mirror $suite main non-free-firmware" "deb $security $suite-security main")
+        [[ $* != *"/$suite-backports"* ]] || sources+=("deb $mirror $suite-backports main")
         mkdir -p "$roots"
         echo "Making a Debian root for $architecture" >&2
         # shellcheck disable=SC2016
@@ -53,8 +65,7 @@ unpack_debian() {
             --essential-hook 'printf "MODULES=list\nRESUME=none\n" >"$1/etc/initramfs-tools/conf.d/small"' \
             --essential-hook "printf '%s\n' $modules >\"\$1/usr/share/initramfs-tools/modules.d/small\"" \
             --customize-hook 'rm "$1/etc/apt/sources.list" "$1/etc/resolv.conf"' \
-            bookworm "$tar.new" "deb $mirror bookworm main non-free-firmware" \
-            "deb $mirror-security bookworm-security main" >"$tar.log" 2>&1 || { tail -n 30 "$tar.log" >&2 && return 1; }
+            "$suite" "$tar.new" "${sources[@]}" >"$tar.log" 2>&1 || { tail -n 30 "$tar.log" >&2 && return 1; }
         mv "$tar.new" "$tar"
     fi
     mkdir -p "$folder"
@@ -68,4 +79,16 @@ in_root() {
     # shellcheck disable=SC2016
     in_architecture "$architecture" sh -c 'mount --rbind /dev "$0/dev" && mount --rbind /proc "$0/proc" &&
         exec env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin LC_ALL=C.UTF-8 chroot "$0" "$@"' "$folder" "$@"
+}
+
+# unpack_backport FOLDER PACKAGE: unpacks the package's backport to Debian 12, and installs what Debian 12's own needs.
+unpack_backport() {
+    local private
+    update_package_lists
+    install_dependencies "$2"
+    mapfile -t private < <(private_lists amd64 "$1/lists")
+    echo "deb ${RMM_MIRROR:-$(apt_source Debian)} bookworm-backports main" >"$1/sources.list"
+    private+=("-oDir::Etc::SourceList=$1/sources.list" -oDir::Etc::SourceParts=/dev/null)
+    apt-get "${private[@]}" update -qq
+    unpack_packages "$1" "${private[@]}" "$2"
 }

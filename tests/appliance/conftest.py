@@ -21,7 +21,7 @@ def leases():
     log = GUESTS / "dhcp.log"
     options = f"""--keep-in-foreground --conf-file=/dev/null --port=0 --interface=tap0 --bind-dynamic --user=root
         --leasefile-ro --pid-file= --no-ping --dhcp-authoritative --log-dhcp --log-facility={log}
-        --dhcp-range=192.0.2.0,static --dhcp-host={MAC},id:*,{ADDRESS}"""
+        --dhcp-range=192.0.2.0,static --dhcp-host={MAC},id:*,{ADDRESS} --dhcp-option=42,{OWN_ADDRESS}"""
     with subprocess.Popen(["dnsmasq", *options.split()]) as server:
         yield log
         server.terminate()

@@ -10,7 +10,8 @@ from pathlib import Path
 
 GUESTS = Path(os.environ.get("RMM_GUESTS", ""))
 NETWORK = ["-netdev", "tap,id=net,ifname=tap0,script=no,downscript=no"]
-MAC = "52:54:00:00:00:50"
+# QEMU's USB adapter puts 40 in the place of the first byte.
+MAC = "40:54:00:00:00:50"
 
 
 def run(*command, **options):

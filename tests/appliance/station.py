@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -66,6 +67,27 @@ def wait_for_media(why_not=None, seconds=120):
 
 def wait_for_state(code, seconds=300):
     wait_until(f"the state is {code}", lambda: api("status")["state"] == code, seconds)
+
+
+def certified(run_number, key):
+    """Sanitizes the disk, and gives that run's report and the text of its certificate."""
+    name = f"run-{run_number:04}-pass"
+    assert dot(".SANITIZE") == ""
+    wait_until("it has passed", lambda: f"{name}.html" in api("reports", token=key)["files"], 900)
+    wait_for_state(12)
+    page = run("curl", "-fsS", "--noproxy", "*", f"http://{ADDRESS}:8923/api/reports/{name}.html?token={key}")
+    return api(f"reports/{name}.json", token=key), page
+
+
+@contextmanager
+def time_server(folder):
+    """chrony, which serves this machine's time and never sets it."""
+    settings = [f"bindaddress {OWN_ADDRESS}", "allow", "local stratum 3", "cmdport 0", "bindcmdaddress /"]
+    with subprocess.Popen(["chronyd", "-x", "-d", "-u", "root", f"pidfile {folder}/chronyd.pid", *settings]) as server:
+        try:
+            yield
+        finally:
+            server.terminate()
 
 
 def dot(command, port=923):

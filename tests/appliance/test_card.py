@@ -1,5 +1,6 @@
 """The card image on QEMU's Pi 3, with nothing typed. QEMU does the firmware's part: it loads what config.txt names."""
 
+import os
 import re
 import shutil
 import socket
@@ -9,9 +10,23 @@ from pathlib import Path
 
 import pytest
 from machines import GUESTS, MAC, Machine, run, wait_until
-from station import ADDRESS, OWN_ADDRESS, api, blank, cartridge, dot, ftp, recordings, sha256, wait_for_media
+from station import (
+    ADDRESS,
+    OWN_ADDRESS,
+    api,
+    blank,
+    cartridge,
+    certified,
+    dot,
+    ftp,
+    recordings,
+    sha256,
+    time_server,
+    wait_for_media,
+)
 
 PATIENCE = 900
+QEMU = f"{os.environ.get('RMM_TOOLS')}/qemu-backports/usr/bin/qemu-system-aarch64"
 
 
 class Pi(Machine):
@@ -38,7 +53,8 @@ class Pi(Machine):
 
         return wait_until(f"rmm.txt says {words}", has_them, PATIENCE)
 
-    def boot(self, *disks):
+    def boot(self, *disks, clock=None):
+        """With `clock`, a DS1338 on the header's I2C bus starts at that time."""
         config = self.read("config.txt").read_text()
         kernel, initrd = (self.read(re.search(rf"^{key}[= ](\S+)", config, re.M)[1]) for key in ("kernel", "initramfs"))
         # QEMU's watchdog does not count, and resets the board as soon as it is armed. And the wrong driver
@@ -46,9 +62,10 @@ class Pi(Machine):
         quirks = "console=ttyS1 quiet systemd.watchdog_device=/dev/none modprobe.blacklist=cdc_subset"
         line = f"{self.read('cmdline.txt').read_text().strip()} {quirks}"
         self.launch(
-            *["qemu-system-aarch64", "-M", "raspi3b", "-kernel", kernel, "-initrd", initrd, "-append", line],
+            *[QEMU, "-M", "raspi3b", "-kernel", kernel, "-initrd", initrd, "-append", line],
             *["-dtb", self.read("bcm2837-rpi-3-b.dtb"), "-drive", f"if=sd,format=raw,file={self.card}"],
             *["-serial", "null", "-serial", f"file:{self.folder}/console", "-device", f"usb-net,netdev=net,mac={MAC}"],
+            *(["-device", "ds1338,bus=i2c-bus.1,address=0x68", "-rtc", f"base={clock}"] if clock else []),
         )
         for disk in disks:
             self.plug(*disk)
@@ -121,3 +138,20 @@ def test_a_flashed_card_serves_the_disk_that_holds_a_volume_and_takes_notepads_f
     assert api("appliance/shutdown", {}, key) == {}
     pi.process.wait(300)
     assert run(*root) == as_flashed and sha256(other) == untouched
+
+
+def test_the_cards_certificates_are_dated_by_a_clock_module_and_by_a_time_server(pi, tmp_path):
+    key = "a-token-of-the-test"
+    settings = pi.read("rmm.toml").read_bytes().decode().replace("#clock.module", "clock.module")
+    pi.write(
+        "rmm.toml", settings.replace('ds3231"', 'ds1307"').replace('#http.token = ""', f'http.token = "{key}"').encode()
+    )
+    pi.boot([cartridge(tmp_path / "cart", mib=4)], clock="2031-05-06T07:08:00")
+    wait_for_media(seconds=PATIENCE)
+    report, _ = certified(1, key)
+    assert report["time_origins"] == ["hardware-clock"] and report["issued"].startswith("2031-05-06T07:")
+    assert "the clock module ds1307 knows a time" in pi.notice("the time comes from a hardware clock")
+
+    with time_server(tmp_path):
+        wait_until("it heeds the server", lambda: api("appliance", token=key)["time_origin"] == "time-server", PATIENCE)
+    assert not api("appliance", token=key)["time"].startswith("2031")

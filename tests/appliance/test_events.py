@@ -142,7 +142,7 @@ def test_of_two_disks_neither_is_guessed_and_the_choice_outlasts_a_restart(appli
     a, b = secret_cartridge(tmp_path / "a"), secret_cartridge(tmp_path / "b")
     for serials, after_restart in ((["TWIN", "TWIN"], "hold a volume"), (["A", "B"], None)):
         appliance.boot([a, serials[0]], [b, serials[1]])
-        wait_until("both are there", lambda: appliance.sh("udevadm settle; ls /dev/sd?") == "/dev/sda\n/dev/sdb")
+        wait_until("both are there", lambda: appliance.sh("udevadm settle; echo /dev/sd?") == "/dev/sda /dev/sdb")
         appliance.sh("systemctl restart rmm")
         wait_for_media("hold a volume; choose one on the front panel")
         key = token(appliance)

@@ -14,6 +14,8 @@ MANAGERS = {
     "systemd-networkd": """ifdown eth0; : >/etc/network/interfaces
         printf '[Match]\\nName=e*\\n[Network]\\nDHCP=ipv4\\n' >/etc/systemd/network/50.network
         systemctl enable --now systemd-networkd""",
+    "dhcpcd": """systemctl disable --now systemd-networkd.socket systemd-networkd; ip -4 address flush dev eth0
+        echo 'interface wlan0' >>/etc/dhcpcd.conf; systemctl enable --now dhcpcd""",
 }
 
 

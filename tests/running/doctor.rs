@@ -17,6 +17,10 @@ fn the_doctor_names_each_fault_with_its_remedy() {
         ("media = 'usb:ffff:ffff:none-such'", "disks", "is not plugged in", "Plug in one disk"),
         ("media = 'v.img'\ninterface = 'none-such'", "network", "there is no port none-such", "Wired ports:"),
         ("media = 'v.img'\nclock.source = '/dev/rtc99'", "clock", "has no clock /dev/rtc99", "Fit one"),
+        ("media = 'v.img'\nclock = { module = 'DS3231', bus = 999 }", "clock", "no I2C bus for the clock", "clock.bus"),
+        ("clock.module = 'ds9999'", "settings", "ds1307, ds3231, mcp7940", "Correct the file"),
+        ("clock.bus = 1", "settings", "clock.bus needs clock.module", "Correct the file"),
+        ("clock.servers = ['pool.ntp.org']", "settings", "expected an IPv4 address", "Correct the file"),
         ("media = 'v.img'\nstate = '/dev/shm/none-such'", "state", "a restart may forget", "Mount a small partition"),
     ] {
         scratch.write("rmm.toml", settings);
@@ -48,6 +52,47 @@ fn the_doctor_asks_a_module_that_runs_and_gives_its_link() {
     assert_has(&said(), "PROBLEM  disks       there is no media: the cartridge is out\n");
     drop(server);
     assert_has(&said(), "PROBLEM  service     the module does not answer");
+}
+
+/// The level and the text of each finding on the network.
+fn network_findings(ran: &Ran) -> Vec<String> {
+    let report = ran.json();
+    let findings = report["findings"].as_array().unwrap().iter().filter(|it| it["subject"] == "network");
+    findings.map(|it| format!("{}: {}", it["level"].as_str().unwrap(), it["text"].as_str().unwrap())).collect()
+}
+
+#[test]
+fn the_doctor_warns_of_a_tcp_port_that_another_program_has() {
+    let scratch = Scratch::with_volume();
+    let other = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = other.local_addr().unwrap().port();
+    let findings_at = |address: &str| {
+        let ports = format!("telnet.port = 0\nftp.port = 0\niscsi.port = {port}");
+        scratch.write("rmm.toml", format!("media = 'v.img'\nbind = '{address}'\n{ports}"));
+        network_findings(&scratch.rmm(["doctor", "--config", "rmm.toml", "--json"]))
+    };
+    let warning = format!("warning: a program listens on port {port}, which iSCSI needs");
+    assert!(findings_at("127.0.0.1").contains(&warning) && findings_at("0.0.0.0").contains(&warning));
+    assert!(!findings_at("127.0.0.2").contains(&warning));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_doctor_says_ok_only_of_a_wired_port_that_it_has_checked_as_root() {
+    let scratch = Scratch::with_volume();
+    let findings = |settings: &str, preparation: &str| {
+        scratch.write("rmm.toml", format!("media = 'v.img'\nhttp.enabled = false\n{settings}"));
+        let network = "mount -t sysfs none /sys; ip link add near type veth peer far";
+        let script = format!("{network}; {preparation} '{RMM}' doctor --config rmm.toml --json");
+        network_findings(&scratch.run("unshare", ["--net", "--mount", "sh", "-ec", &script]))
+    };
+    let port = "interface = 'near'";
+    let both_up = "ip link set near up; ip link set far up;";
+    assert_eq!(findings(port, ""), ["warning: near is switched off, so its cable was not checked"]);
+    assert_eq!(findings(port, "ip link set near up;"), ["problem: near has no link"]);
+    assert_eq!(findings(port, both_up), ["ok: near is free for the module"]);
+    assert_has(&findings(port, &format!("{both_up} setpriv --bounding-set=-net_raw"))[0], "may not manage near");
+    assert_eq!(findings("tap = 'rmm0'", ""), ["warning: the TAP device was not checked, since only a start opens it"]);
 }
 
 #[test]

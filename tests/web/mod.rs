@@ -1,5 +1,6 @@
 //! The API and the front panel.
 
 mod api;
+mod backup;
 mod operator;
 mod panel;

@@ -1,10 +1,11 @@
-//! Support for the packaged service on a Linux machine: set-up, diagnosis, mDNS announcements, and clean-up after a
-//! kill.
+//! Support for the packaged service on a Linux machine: set-up, diagnosis, its clock, mDNS announcements, and
+//! clean-up after a kill.
 //!
 //! This crate is no part of the promised library interface.
 
 #![doc(hidden)]
 
+pub mod clock_module;
 #[cfg(unix)]
 pub mod doctor;
 #[cfg(unix)]
@@ -19,6 +20,7 @@ mod start_settings;
 pub mod status;
 #[cfg(unix)]
 mod system;
+pub mod time_servers;
 
 pub use start_settings::{NetworkSetting, PanelSettings, StartSettings};
 #[cfg(unix)]

@@ -45,8 +45,22 @@ pub(crate) fn exists(name: &str) -> bool {
     !name.is_empty() && !name.contains('/') && folder(name).join("ifindex").exists()
 }
 
-/// Whether the port has no link. A port that is down reports nothing, and is assumed to have a link.
+/// Whether the port has no link. A port that is down reports nothing.
 #[cfg(unix)]
 pub(crate) fn has_no_link(name: &str) -> bool {
     attribute(name, "carrier") == "0"
+}
+
+#[cfg(unix)]
+pub(crate) fn is_down(name: &str) -> bool {
+    attribute(name, "carrier").is_empty()
+}
+
+/// Whether this process has CAP_NET_ADMIN and CAP_NET_RAW, which managing a port takes.
+#[cfg(unix)]
+pub(crate) fn may_be_managed() -> bool {
+    const NEEDED: u64 = 1 << 12 | 1 << 13;
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let held = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    held.is_some_and(|held| held & NEEDED == NEEDED)
 }

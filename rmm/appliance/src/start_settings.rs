@@ -11,6 +11,9 @@ use rmm_jobs::checks::Requirements;
 use rmm_os::user::User;
 use rmm_rtc::TimeSource;
 
+use crate::clock_module::ClockModule;
+use crate::time_servers::TimeServers;
+
 /// How the configuration puts a module on a network.
 pub enum NetworkSetting {
     /// No network is configured, so the module listens on loopback.
@@ -36,6 +39,10 @@ pub struct StartSettings {
     /// The front panel's settings, or `None` if it is turned off.
     pub panel: Option<PanelSettings>,
     pub ready_file: Option<PathBuf>,
+    pub clock_module: Option<ClockModule>,
+    pub time_servers: TimeServers,
+    /// The names and ports of the services without which the module does not start, unless `.TCPPORTS` has moved them.
+    pub tcp_ports: Vec<(&'static str, u16)>,
 }
 
 pub struct PanelSettings {

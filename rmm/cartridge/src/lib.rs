@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 mod attached;
+pub mod backup;
 pub mod bay;
 mod disks;
 pub mod flight_plan;

@@ -24,7 +24,7 @@ use linux as system;
 #[cfg(windows)]
 use windows as system;
 
-pub use address::{Manager, Profile};
+pub use address::{MAX_TIME_SERVERS, Manager, NamedProfile, Profile};
 pub use compat::*;
 pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
 pub use listener::{Admission, Listener};

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rmm_wire::Assignment;
 use tokio::sync::watch;
 
-use crate::address::{Addresses, FrameLink, Manager, Profile, SERVER_PORT};
+use crate::address::{Addresses, FrameLink, Manager, NamedProfile, SERVER_PORT};
 use crate::stream::Socket;
 use crate::system::{FrameSocket, Interface};
 use crate::{Datagrams, Listener, Stream, kernel, tap};
@@ -79,14 +79,18 @@ impl Network {
 
     /// The kernel's stack, on an interface whose address we manage. With `force`, addresses that another program gave
     /// the interface are kept beside the module's.
-    pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
+    pub async fn on_interface(
+        name: &str,
+        force: bool,
+        profile: impl Into<NamedProfile>,
+    ) -> Result<(Self, Manager), AttachError> {
         let mut interface = Self::find_unmanaged(name, force).await?;
         let frames = FrameSocket::open(name, interface.index).map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
         let scope = kernel::Scope::of_interface(name, interface.index);
         let network = Self::new(Stack::Kernel(scope), None);
         let mac = interface.mac;
-        Ok((network.clone(), Manager::start(network, interface, FrameLink::Kernel(frames), mac, profile)))
+        Ok((network.clone(), Manager::start(network, interface, FrameLink::Kernel(frames), mac, profile.into())))
     }
 
     /// Fails as [`Self::on_interface`] does if the interface is missing, not Ethernet, or configured by another
@@ -123,12 +127,16 @@ impl Network {
     }
 
     /// The TAP stack, as a host with the address `mac` behind a TAP device, which is made if need be.
-    pub async fn on_tap(name: &str, mac: [u8; 6], profile: Profile) -> Result<(Self, Manager), AttachError> {
+    pub async fn on_tap(
+        name: &str,
+        mac: [u8; 6],
+        profile: impl Into<NamedProfile>,
+    ) -> Result<(Self, Manager), AttachError> {
         let (stack, frames) = tap::Stack::open(name, mac).map_err(AttachError::io(name))?;
         let mut interface = Interface::find(name).await?;
         interface.bring_up().await.map_err(AttachError::io(name))?;
         let network = Self::new(Stack::Tap(stack.clone()), None);
-        Ok((network.clone(), Manager::start(network, interface, FrameLink::Tap(stack, frames), mac, profile)))
+        Ok((network.clone(), Manager::start(network, interface, FrameLink::Tap(stack, frames), mac, profile.into())))
     }
 
     pub(crate) fn stack(&self) -> &Stack {

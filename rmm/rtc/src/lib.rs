@@ -1,12 +1,13 @@
 //! The module's real-time clock (10.9.6): an offset from a time source that is only ever read.
 //!
-//! Setting the clock moves the offset. Neither the host's clock nor a hardware RTC, which the host
-//! may boot from, is ever set.
+//! Setting the clock moves the offset. This crate sets neither the host's clock nor a hardware RTC,
+//! which the host may boot from.
 
 mod compat;
 mod hardware;
 #[cfg(unix)]
 mod linux;
+mod origin;
 mod ptp;
 #[cfg(windows)]
 mod windows;
@@ -23,8 +24,9 @@ pub use compat::*;
 use hardware::HardwareRtc;
 #[cfg(unix)]
 use linux as system;
+pub use origin::{TimeOrigin, has_hardware_clock_time, is_host_time_known};
 pub use ptp::PtpSource;
-pub use system::is_host_time_known;
+pub use system::host_time_origin;
 #[cfg(windows)]
 use windows as system;
 

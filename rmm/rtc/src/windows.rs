@@ -7,11 +7,14 @@ use std::path::Path;
 use jiff::Timestamp;
 use rmm_os::needs_linux;
 
+use crate::TimeOrigin;
+
 const READING: &str = "reading a hardware clock";
 
 /// Windows always starts from a hardware clock. One whose battery is empty counts from a year long past.
-pub fn is_host_time_known() -> bool {
-    Timestamp::now().as_second() >= crate::YEAR_2025
+#[doc(hidden)]
+pub fn host_time_origin() -> TimeOrigin {
+    if Timestamp::now().as_second() >= crate::YEAR_2025 { TimeOrigin::HardwareClock } else { TimeOrigin::None }
 }
 
 pub(crate) fn has_no_driver(_path: &Path) -> bool {

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use jiff::Timestamp;
 use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, UNREADABLE};
+use rmm_rtc::TimeOrigin;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -224,18 +225,40 @@ pub struct Annex {
     pub had_transcript: bool,
     /// Whether the station had neither a hardware clock nor a time server when the run began or resumed.
     pub clock_was_unset: bool,
+    /// Where the station's clock had its time from, each time that the run began or resumed.
+    #[doc(hidden)]
+    pub time_origins: BTreeSet<TimeOrigin>,
     /// Whether the station's clock has jumped during the run.
     pub clock_jumped: bool,
 }
 
 impl Annex {
+    /// Notes where the station's clock has its time from, as the run begins or resumes.
+    #[doc(hidden)]
+    pub fn note_time_origin(&mut self, origin: TimeOrigin) {
+        if self.has_had_no_time() {
+            self.time_origins.insert(TimeOrigin::None);
+        }
+        self.time_origins.insert(origin);
+        self.clock_was_unset |= !origin.is_a_source();
+    }
+
+    /// A run of an earlier version has only `clock_was_unset`.
+    fn has_had_no_time(&self) -> bool {
+        self.time_origins.contains(&TimeOrigin::None) || (self.clock_was_unset && self.time_origins.is_empty())
+    }
+
     /// A sentence on why the run's dates and times are unreliable, if they are. Durations do not depend on that clock.
     pub fn clock_warning(&self) -> Option<&'static str> {
         if self.clock_jumped {
             Some("The station's clock jumped during the run, so the dates and times are not to be trusted.")
-        } else if self.clock_was_unset {
+        } else if self.has_had_no_time() {
             Some(
                 "The station had neither a hardware clock nor a time server, so the dates and times are not to be trusted.",
+            )
+        } else if self.time_origins.contains(&TimeOrigin::FrontPanel) {
+            Some(
+                "The station's clock was set from its front panel, so the dates and times are those of the operator's computer.",
             )
         } else {
             None
@@ -497,5 +520,27 @@ impl RunState {
         } else {
             Verdict::Incomplete
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_least_known_time_of_a_run_decides_its_warning() {
+        let warning_after = |saved: &str, origins: &[TimeOrigin]| {
+            let mut annex: Annex = serde_json::from_str(saved).unwrap();
+            for &origin in origins {
+                annex.note_time_origin(origin);
+            }
+            annex.clock_warning().unwrap_or("no warning")
+        };
+        assert_eq!(warning_after("{}", &[TimeOrigin::HardwareClock, TimeOrigin::TimeServer]), "no warning");
+        assert!(warning_after("{}", &[TimeOrigin::FrontPanel, TimeOrigin::TimeServer]).contains("its front panel"));
+        assert!(warning_after("{}", &[TimeOrigin::FrontPanel, TimeOrigin::None]).contains("not to be trusted"));
+        let of_an_earlier_version = r#"{"clock_was_unset": true}"#;
+        assert!(warning_after(of_an_earlier_version, &[]).contains("not to be trusted"));
+        assert!(warning_after(of_an_earlier_version, &[TimeOrigin::FrontPanel]).contains("not to be trusted"));
     }
 }

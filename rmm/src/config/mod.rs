@@ -227,6 +227,10 @@ impl Config {
         if let Some(advertise) = &self.advertise {
             advertise.check(self.ftp.passive_ports.as_ref())?;
         }
+        ensure!(
+            self.clock.bus.is_none() || self.clock.module.is_some(),
+            "clock.bus needs clock.module, which names the chip"
+        );
         let is_consistent = self.profile == Profile::Recorder || self.stream == recorder::Stream::default();
         ensure!(is_consistent, "only a recorder takes streams; give --profile recorder, or set profile = \"recorder\"");
         Ok(())
@@ -244,6 +248,7 @@ impl Config {
             (self.gpio.is_some(), "GPIO"),
             (!self.serial.is_empty(), "a serial port"),
             (has_hardware_clock, "reading a hardware clock"),
+            (self.clock.module.is_some() || !self.clock.servers.0.is_empty(), "keeping the machine's time"),
         ];
         match wishes.into_iter().find(|(is_wanted, _)| *is_wanted) {
             Some((_, what)) => rmm_os::require_linux(what),

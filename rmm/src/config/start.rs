@@ -3,6 +3,8 @@
 
 use std::path::PathBuf;
 
+use rmm_appliance::clock_module::ClockModule;
+use rmm_appliance::time_servers::TimeServers;
 use rmm_appliance::{NetworkSetting, PanelSettings, StartSettings};
 use rmm_cartridge::{MediaRequest, ModuleSettings, Purpose};
 use rmm_jobs::checks::{DeviceFile, DeviceKind, Output, OutputKind, Requirements};
@@ -29,7 +31,18 @@ impl Config {
             network: self.network_setting(),
             panel: self.panel_settings(),
             ready_file: self.ready_file.clone(),
+            clock_module: self.clock_module(),
+            time_servers: self.time_servers(),
+            tcp_ports: crate::serve::wanted_ports(self),
         })
+    }
+
+    pub fn clock_module(&self) -> Option<ClockModule> {
+        Some(ClockModule { chip: self.clock.module?, bus: self.clock.bus })
+    }
+
+    pub fn time_servers(&self) -> TimeServers {
+        self.clock.servers.clone()
     }
 
     pub fn media_request(&self) -> MediaRequest {

@@ -73,6 +73,10 @@ pub struct Clock {
     pub source: Option<ClockSource>,
     pub ptp: Option<ClockSource>,
     pub ptp_utc_offset: Option<i32>,
+    /// The clock module that keeps the machine's time, and its I2C bus.
+    pub module: Option<rmm_appliance::clock_module::ClockChip>,
+    pub bus: Option<u32>,
+    pub servers: rmm_appliance::time_servers::TimeServers,
 }
 
 #[derive(Clone, Default, Deserialize)]

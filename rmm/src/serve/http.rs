@@ -35,6 +35,12 @@ fn load_token(folder: &StateFolder, config: &Config) -> anyhow::Result<Token> {
     }
 }
 
+/// The identity that the panel is named after, if it has a state `folder` of its own.
+pub fn fixed_identity(folder: Option<&StateFolder>, device: &Device, config: &Config) -> Option<Identity> {
+    let serial = folder.map(|folder| config.device_options().serial.unwrap_or(folder.serial()))?;
+    Some(Identity { serial, ..device.identity().clone() })
+}
+
 impl HttpService {
     /// Binds the HTTP port. `module_network` is the network of the other services. If the panel has its own state
     /// `folder`, its token and name come from there. Returns `None` if HTTP is disabled, or if its default port cannot
@@ -61,7 +67,6 @@ impl HttpService {
             listener => listener?,
         };
         let token = load_token(folder.as_ref().unwrap_or(&device.folder), config)?;
-        let serial = folder.map(|folder| config.device_options().serial.unwrap_or(folder.serial()));
         // The responder uses the kernel's sockets, answers every host, and knows of no mapping.
         let is_on_tap = config.tap.is_some() && matches!(config.http.bind, Some(HttpBind::Module));
         let is_announced = config.http.mdns.unwrap_or(config.allow_list().is_none() && config.advertise.is_none());
@@ -70,7 +75,7 @@ impl HttpService {
             listener,
             token_sender: watch::Sender::new(token.text.clone()),
             token,
-            fixed_identity: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
+            fixed_identity: fixed_identity(folder.as_deref(), device, config),
             task: JoinSet::new(),
             mdns: (is_announced && !is_on_tap).then(Mdns::default),
         }))

@@ -8,23 +8,24 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
-use rmm_appliance::port;
+use rmm_appliance::{port, time_servers};
 use rmm_cartridge::bay::Bay;
 use rmm_cartridge::state_home::state_home;
 use rmm_device::Device;
 use rmm_faults::{Injector, Script};
 use rmm_journal::Journal;
 use rmm_media::Backing;
-use rmm_net::{Manager, Network, Profile, Shaper};
+use rmm_net::{Manager, NamedProfile, Network, Profile, Shaper};
 use rmm_web::{Appliance, BayRequest, ReplySender};
 use sha2::{Digest, Sha256};
 use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
 use tokio::time::Interval;
 use tokio_util::sync::CancellationToken;
 
 use super::announce::{Panel, ReadyInfo};
 use super::endpoints::{Endpoints, PortMapping};
-use super::http::HttpService;
+use super::http::{HttpService, fixed_identity};
 use super::journal_files;
 use super::served_media::{self, ServedMedia};
 use super::services::Services;
@@ -77,7 +78,7 @@ impl Instance {
         let (media, device) = ServedMedia::open(settings.media, backing, settings.module, journal.clone())?;
         journal_files::begin(&config, &journal)?;
         let drivers = KernelDrivers::new(&device, &config)?;
-        let (network, manager) = attach_network(&config, &device, drivers.interface()).await?;
+        let (network, manager) = attach_network(&config, &device, media.bay.as_ref(), drivers.interface()).await?;
         let mut streams = StreamServices::new(network.clone());
         let shaper = Arc::<Shaper>::default();
         let device = streams.add_recorder(device, &config);
@@ -158,6 +159,10 @@ impl Instance {
         let mut http = HttpService::listen(&self.network, &device, panel_folder, &config)?;
         self.drivers.claim(&services.scsi, &config)?;
         let (appliance, bay_requests) = self.appliance();
+        // A lease behind a TAP device is not the machine's.
+        let leased_servers = self.manager.as_ref().filter(|_| config.tap.is_none()).map(Manager::time_servers);
+        let mut time_task = JoinSet::new();
+        time_task.spawn(time_servers::pass_on(appliance.clone(), config.time_servers(), leased_servers));
 
         self.start(&device);
         self.drivers.serve(&services.scsi, self.controls())?;
@@ -332,14 +337,20 @@ async fn interface_lost(manager: Option<&Manager>) {
 async fn attach_network(
     config: &Config,
     device: &Device,
+    bay: Option<&Bay>,
     gadget_interface: Option<&str>,
 ) -> anyhow::Result<(Network, Option<Manager>)> {
     let id = device.identity();
     // 10.9.3.2.b speaks of ten characters and shows nine, so we send the space too.
     let profile =
         Profile { vendor_class: format!("RMM:CH10: {}", id.product), fallback: device.settings.static_address() };
+    // A list of leases shows the name that the panel has by mDNS.
+    let panel_identity = fixed_identity(bay.and_then(Bay::panel_folder).as_deref(), device, config);
+    let host_name =
+        rmm_web::local_name(panel_identity.as_ref().unwrap_or(id)).strip_suffix(".local").map(str::to_owned);
+    let profile = NamedProfile { profile, host_name };
     let (network, manager) = if let Some(name) = gadget_interface {
-        Network::on_cable(name, profile.fallback).await?
+        Network::on_cable(name, device.settings.static_address()).await?
     } else if let Some(name) = &config.interface {
         Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?
     } else if let Some(name) = &config.tap {

@@ -23,6 +23,7 @@ use crate::platform::{Guardian, ServiceNews, tell_service_manager, watchdog_limi
 pub use announce::ReadyInfo;
 pub use endpoints::Endpoints;
 pub use instance::{Controls, Instance};
+pub use services::wanted_ports;
 
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let mut must_open_panel = arguments.opens_panel;

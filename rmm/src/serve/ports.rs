@@ -34,6 +34,11 @@ pub const HTTP: ServicePort =
     ServicePort { name: "HTTP", flag: "--http-port", default_port: 8923, may_use_free_port: true };
 
 impl ServicePort {
+    /// The service's name, and the port that it tries first.
+    pub fn wanted(&self, requested: Option<u16>) -> (&'static str, u16) {
+        (self.name, requested.unwrap_or(self.default_port))
+    }
+
     pub fn open<T>(&self, requested: Option<u16>, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
         self.open_at(requested.unwrap_or(self.default_port), requested.is_some(), open)
     }

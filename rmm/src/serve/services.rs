@@ -30,6 +30,14 @@ fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
     device.settings.saved_ports()[service]
 }
 
+/// The names of the [`changeable_services`], and the ports that the settings give them.
+pub fn wanted_ports(config: &Config) -> Vec<(&'static str, u16)> {
+    let services = changeable_services(config);
+    (0..services.len())
+        .map(|index| services[index].wanted(config.port_flags[index].or(config.ports()[index])))
+        .collect()
+}
+
 /// Listens for the service that has this `index` among the [`changeable_services`].
 fn listen_for(index: usize, network: &Network, device: &Device, config: &Config) -> anyhow::Result<Listener> {
     let service = &changeable_services(config)[index];

@@ -65,12 +65,13 @@ export function textOf(error) {
 /**
  * @param {string} method
  * @param {string} path
- * @param {unknown} [body]
+ * @param {unknown} [body] A file, or a value to send as JSON.
  * @param {AbortSignal} [signal]
  */
 export async function request(method, path, body, signal) {
   const headers = { Authorization: `Bearer ${token()}` };
-  const response = await fetch(path, { method, headers, body: JSON.stringify(body), signal }).catch(() => null);
+  const sent = body instanceof Blob ? body : JSON.stringify(body);
+  const response = await fetch(path, { method, headers, body: sent, signal }).catch(() => null);
   if (response?.ok) return response;
   const answer = await response?.json().catch(() => null);
   throw new Refusal(response?.status ?? 0, answer?.error);

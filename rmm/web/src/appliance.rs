@@ -7,6 +7,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use jiff::Timestamp;
+use rmm_rtc::TimeOrigin;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -21,9 +22,36 @@ const MACHINE_TIMEOUT: Duration = Duration::from_secs(25);
 #[derive(Clone, Default)]
 pub struct Appliance {
     pub bay: Option<BayHandle>,
-    /// The socket of a privileged helper, which reads one line, `poweroff` or `time SECONDS`, and answers `ok` or an
-    /// error.
+    /// The socket of a privileged helper, which reads one line, `poweroff`, `time SECONDS` or
+    /// `time-servers ADDRESS...`, and answers `ok` or an error.
     pub machine_socket: Option<PathBuf>,
+}
+
+impl Appliance {
+    fn helper(&self) -> Option<&PathBuf> {
+        self.machine_socket.as_ref().filter(|socket| socket.exists())
+    }
+
+    /// Sends one request to the helper at `machine_socket`.
+    #[doc(hidden)]
+    pub async fn ask_machine(&self, request: &str) -> Result<(), String> {
+        let socket = self.helper().ok_or("this module does not control its machine; `sudo rmm setup` lets it")?;
+        let exchange = async {
+            let mut stream = rmm_os::sockets::connect_local_async(socket).await?;
+            let mut answer = String::new();
+            stream.write_all(format!("{request}\n").as_bytes()).await?;
+            tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer)
+                .await?;
+            std::io::Result::Ok(answer)
+        };
+        let why = match tokio::time::timeout(MACHINE_TIMEOUT, exchange).await {
+            Ok(Ok(answer)) if answer.trim() == "ok" => return Ok(()),
+            Ok(Ok(answer)) if !answer.is_empty() => answer.trim().to_owned(),
+            Ok(Err(error)) => error.to_string(),
+            _ => "it gives no answer".into(),
+        };
+        Err(format!("the machine has not done it: {why}"))
+    }
 }
 
 /// The channels to the task that follows the USB disks.
@@ -75,22 +103,28 @@ pub(crate) struct ApplianceStatus {
     pub time: Timestamp,
     /// Whether that comes from a hardware clock or a time server.
     pub time_is_known: bool,
+    /// Where it comes from. Null for a moment after a change of disk.
+    pub time_origin: Option<TimeOrigin>,
+    /// Whether `/api/backup` can be used.
+    pub has_backup: bool,
 }
 
 impl ApplianceStatus {
-    pub fn of(panel: &Panel, time_is_known: bool) -> Self {
-        let Appliance { bay, machine_socket } = &panel.appliance;
+    pub fn of(panel: &Panel, time_origin: Option<TimeOrigin>) -> Self {
+        let bay = &panel.appliance.bay;
         Self {
             disks: bay.as_ref().map(|bay| bay.disks.borrow().clone()),
-            controls_machine: machine_socket.as_ref().is_some_and(|socket| socket.exists()),
+            controls_machine: panel.appliance.helper().is_some(),
             time: Timestamp::now(),
-            time_is_known,
+            time_is_known: time_origin.is_none_or(TimeOrigin::is_a_source),
+            time_origin,
+            has_backup: bay.as_ref().is_some_and(|bay| bay.archive.is_some()),
         }
     }
 }
 
 pub(crate) async fn show(State(panel): PanelState) -> ApiResult<Json<ApplianceStatus>> {
-    Ok(Json(ApplianceStatus::of(&panel, rmm_rtc::is_host_time_known())))
+    Ok(Json(ApplianceStatus::of(&panel, Some(rmm_rtc::host_time_origin()))))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -124,7 +158,7 @@ pub(crate) async fn eject(
     show(State(panel)).await
 }
 
-async fn send_bay_request(panel: &Panel, request: BayRequest) -> ApiResult<()> {
+pub(crate) async fn send_bay_request(panel: &Panel, request: BayRequest) -> ApiResult<()> {
     let bay = panel.appliance.bay.as_ref().ok_or(ApiError::conflict("this module follows no USB disks"))?;
     let (reply_sender, outcome) = oneshot::channel();
     // If the request cannot be sent, its reply sender is dropped, which the next line reports.
@@ -167,21 +201,7 @@ pub(crate) async fn set_clock(
 }
 
 async fn send_machine_request(panel: &Panel, request: &str) -> ApiResult<()> {
-    let socket = panel.appliance.machine_socket.as_ref().filter(|socket| socket.exists());
-    let socket =
-        socket.ok_or(ApiError::conflict("this module does not control its machine; `sudo rmm setup` lets it"))?;
-    let exchange = async {
-        let mut stream = rmm_os::sockets::connect_local_async(socket).await?;
-        let mut answer = String::new();
-        stream.write_all(format!("{request}\n").as_bytes()).await?;
-        tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer).await?;
-        std::io::Result::Ok(answer)
-    };
-    let why = match tokio::time::timeout(MACHINE_TIMEOUT, exchange).await {
-        Ok(Ok(answer)) if answer.trim() == "ok" => return Ok(()),
-        Ok(Ok(answer)) if !answer.is_empty() => answer.trim().to_owned(),
-        Ok(Err(error)) => error.to_string(),
-        _ => "it gives no answer".into(),
-    };
-    Err(ApiError(StatusCode::INTERNAL_SERVER_ERROR, format!("the machine has not done it: {why}")))
+    let status =
+        if panel.appliance.helper().is_some() { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::CONFLICT };
+    panel.appliance.ask_machine(request).await.map_err(|why| ApiError(status, why))
 }

@@ -4,6 +4,7 @@
 //! interpreter as Telnet's.
 
 mod appliance;
+mod backup;
 mod block_faults;
 mod command;
 mod compat;
@@ -20,6 +21,7 @@ mod page;
 mod qualify;
 mod recorder;
 mod reports;
+mod request_body;
 mod review;
 mod routes;
 mod state;

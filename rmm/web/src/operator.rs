@@ -1,26 +1,22 @@
 //! The routes with which an operator changes the media: format, upload and sanitize.
 
-use std::io::{self, Read};
 use std::sync::Arc;
 
-use axum::body::{Body, BodyDataStream, Bytes};
+use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::{Extension, Json};
-use futures_util::StreamExt;
 use jiff::Timestamp;
 use jiff::tz::Offset;
 use rmm_device::{Device, Epoch, Error};
-use rmm_jobs::add::{CHUNK, exact_name};
+use rmm_jobs::add::exact_name;
 use rmm_sanitize::{Notes, Particulars, Remark, Request};
 use rmm_volume::VolumeName;
-use rmm_wire::STALL_TIMEOUT;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::runtime::Handle;
-use tokio::time::Instant;
 
 use crate::failure::{Accepted, JsonBody, QueryParameters};
+use crate::request_body::RequestBody;
 use crate::transport::Addresses;
 use crate::{ApiError, ApiResult, PanelState};
 
@@ -153,7 +149,7 @@ pub(crate) async fn upload(
     if upload.safe_names == Some(false) {
         exact_name(file_name.as_bytes()).map_err(ApiError::bad_request)?;
     }
-    let source = RequestBody::new(body);
+    let source = RequestBody::new(body, "the rest of the file did not come, so it is not added");
     let work = move |device: Arc<Device>| {
         let disk = device.media.disk().map_err(Error::from)?;
         if upload.ticket.is_some_and(|ticket| device.media.redeem(&ticket).is_err()) {
@@ -192,55 +188,4 @@ fn upload_error(error: Error, device: &Device) -> ApiError {
     };
     let ApiError(status, why) = error.into();
     ApiError(status, why + remedy)
-}
-
-/// A blocking reader of a request's body. An upload locks other writers out of the media, so it must not be too slow:
-/// each [`CHUNK`] must arrive within [`STALL_TIMEOUT`].
-struct RequestBody {
-    stream: BodyDataStream,
-    runtime: Handle,
-    /// The bytes that have been received but not read yet.
-    unread: Bytes,
-    received: u64,
-    /// When the next full chunk is due. `None` until we begin to wait for it.
-    deadline: Option<Instant>,
-}
-
-impl RequestBody {
-    fn new(body: Body) -> Self {
-        Self {
-            stream: body.into_data_stream(),
-            runtime: Handle::current(),
-            unread: Bytes::new(),
-            received: 0,
-            deadline: None,
-        }
-    }
-
-    fn receive(&mut self) -> Option<Bytes> {
-        let piece = self.runtime.block_on(async {
-            let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + STALL_TIMEOUT);
-            tokio::time::timeout_at(deadline, self.stream.next()).await.ok()??.ok()
-        })?;
-        let chunks_before = self.received / CHUNK;
-        self.received += piece.len() as u64;
-        if self.received / CHUNK > chunks_before {
-            self.deadline = None;
-        }
-        Some(piece)
-    }
-}
-
-impl Read for RequestBody {
-    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        while self.unread.is_empty() {
-            let Some(piece) = self.receive() else {
-                return Err(io::Error::other("the rest of the file did not come, so it is not added"));
-            };
-            self.unread = piece;
-        }
-        let count = buf.len().min(self.unread.len());
-        buf[..count].copy_from_slice(&self.unread.split_to(count));
-        Ok(count)
-    }
 }

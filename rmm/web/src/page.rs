@@ -31,6 +31,7 @@ const FILES: &[(&str, &str)] = files![
     "format.js",
     "main.js",
     "store.js",
+    "parts/backup.js",
     "parts/cartridge.js",
     "parts/certificates.js",
     "parts/console.js",

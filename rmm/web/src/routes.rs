@@ -7,8 +7,8 @@ use axum::{Router, middleware};
 
 use crate::description::Route;
 use crate::{
-    ApiError, Panel, appliance, block_faults, command, description, faults, files, guard, journal, media, metrics,
-    operator, page, qualify, recorder, reports, review, state, status, verifications,
+    ApiError, Panel, appliance, backup, block_faults, command, description, faults, files, guard, journal, media,
+    metrics, operator, page, qualify, recorder, reports, review, state, status, verifications,
 };
 
 const BYTES: &str = "application/octet-stream";
@@ -137,6 +137,15 @@ fn of_the_appliance() -> Vec<Route> {
             .summary("Set the machine's clock, which dates reports"),
         Route::post("/api/appliance/shutdown", "shutDown", appliance::shut_down)
             .summary("Shut the machine down, unless a job or a recording is under way"),
+        Route::get("/api/backup/contents", "describeBackup", backup::describe).summary("What a backup would hold"),
+        Route::get("/api/backup", "getBackup", backup::download)
+            .summary(
+                "The keys and reports of every USB disk, with the secret keys. If they change, the body breaks off",
+            )
+            .gives(&["application/x-tar"]),
+        Route::new(Method::PUT, "/api/backup", "restoreBackup", backup::restore).summary(
+            "Restore such a file. The served disk is ejected for it, and served again. No key or record is lost",
+        ),
     ]
 }
 

@@ -7,7 +7,7 @@ use super::*;
 
 #[test]
 #[ignore = "needs Chromium"]
-fn an_appliance_opens_on_recordings_keeps_old_certificates_and_shuts_down() {
+fn an_appliance_opens_on_recordings_keeps_and_restores_old_certificates_and_shuts_down() {
     let scratch = Scratch::with_volume();
     scratch.rmm(["sanitize", "v.img", "--yes", "--asset-tag", "FT-7", "--state", "home/rmm/disk-A%20B"]).ok();
     let listener = UnixListener::bind(scratch.path("machine")).unwrap();
@@ -37,7 +37,20 @@ fn an_appliance_opens_on_recordings_keeps_old_certificates_and_shuts_down() {
     browser.check_looks("appliance-archive");
 
     go_to(&mut browser, "/machine");
+    browser.wait_for("#backup", "This machine has 1 report and 1 secret key.");
     browser.check_looks("machine");
+    let link = browser.evaluate("document.querySelector('#download-backup').getAttribute('href')");
+    let backup = api.visit(link.as_str().unwrap(), &[]).body;
+    std::fs::remove_dir_all(scratch.path("home/rmm/disk-A%20B")).unwrap();
+    scratch.write("cut.tar", &backup[..5000]);
+    browser.pick_files("#backup-file", &[scratch.path("cut.tar")]);
+    browser.wait_for("#restoration", "nothing was restored");
+    browser.wait_for("#backup", "This machine has 0 reports");
+    scratch.write("backup.tar", backup);
+    browser.pick_files("#backup-file", &[scratch.path("backup.tar")]);
+    browser.wait_for("#restoration", "The backup is restored.");
+    browser.wait_for("#backup", "This machine has 1 report");
+    browser.check_looks("machine-restored");
     browser.click("#set-clock");
     browser.wait_for("#message", "The machine's clock is set.");
     browser.click("#shut-down");

@@ -2,11 +2,12 @@
 //!
 //! The doctor runs the same checks as a starting module, with the same code: [`Requirements`], opening the media and
 //! the state folder in `StartSettings::try_start`, and opening the clock and the network port. It takes no lock and
-//! opens no listening port, so it cannot detect that another process holds either.
+//! opens no listening port, so it cannot detect that another process holds a lock. What it could not check is never "ok".
 //!
 //! The card image copies the findings to the card whenever they change, so they must hold no values that change often.
 
 mod clock;
+mod listeners;
 mod media;
 mod network;
 mod permissions;
@@ -93,7 +94,7 @@ pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettin
     if !findings.iter().any(|it| it.subject == Subject::Network) {
         findings.extend(network::check(installation, &settings, ready_file.as_ref())?);
     }
-    findings.extend(clock::check(installation, &settings.module.options, status.is_some()));
+    findings.extend(clock::check(installation, &settings, status.is_some()));
     let home = if installation.is_service() { SYSTEM_STATE_HOME.into() } else { state_home()? };
     findings.extend(state::check(settings.media.state_location(&home), &installation.user, media.state_error));
 

@@ -35,6 +35,14 @@ impl Edit {
         Ok(edit)
     }
 
+    /// Creates an edit that puts `text` at the start of the file at `path`.
+    pub(super) fn before_first_line(path: &str, text: String) -> anyhow::Result<Self> {
+        let mut edit = Self { path: path.into(), before: None, after: text };
+        edit.before = edit.read()?.map(|old| old.lines().take(1).map(|line| format!("{line}\n")).collect());
+        edit.after += edit.before.as_deref().unwrap_or_default();
+        Ok(edit)
+    }
+
     pub(super) fn describe_apply(&self) -> String {
         let path = self.path.display();
         let after = indented(&self.after);

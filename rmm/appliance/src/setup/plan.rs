@@ -53,6 +53,7 @@ impl Plan {
         plan.release_from_network_manager(&name)?;
         plan.release_from_networkd(&name)?;
         plan.release_from_ifupdown(&name)?;
+        plan.release_from_dhcpcd(&name)?;
         plan.start.push(split_command(&format!("ip -4 address flush dev {name}")));
         plan.start.push(split_command(&format!("systemctl enable --now {MACHINE_SOCKET} {SERVICE}")));
         plan.stop.push(split_command(&format!("systemctl disable --now {MACHINE_SOCKET} {SERVICE}")));
@@ -94,6 +95,20 @@ impl Plan {
                 Edit::whole_file("/etc/systemd/network/00-rmm-setup.network", text)?,
             );
         }
+        Ok(())
+    }
+
+    fn release_from_dhcpcd(&mut self, name: &str) -> anyhow::Result<()> {
+        const UNIT: &str = "dhcpcd.service";
+        const FILE: &str = "/etc/dhcpcd.conf";
+        if !system::is_active(UNIT) && system::property(UNIT, "UnitFileState") != "enabled" {
+            return Ok(());
+        }
+        // The line goes first, since after an `interface` line it would hold only for that interface.
+        let text = format!("# The rmm service has {name}.\ndenyinterfaces {name}\n");
+        self.edits.push(Edit::before_first_line(FILE, text)?);
+        self.start.push(split_command(&format!("systemctl try-restart {UNIT}")));
+        self.restore.push(split_command(&format!("systemctl try-restart {UNIT}")));
         Ok(())
     }
 

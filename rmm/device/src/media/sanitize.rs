@@ -379,7 +379,7 @@ impl Media {
         annex.particulars.update(&next_annex.particulars);
         annex.particulars.update(&particulars);
         annex.drive_before_unhide = annex.drive_before_unhide.take().or(next_annex.drive_before_unhide);
-        annex.clock_was_unset |= !rmm_rtc::is_host_time_known();
+        annex.note_time_origin(rmm_rtc::host_time_origin());
         annex.had_transcript |= self.journal().has_transcript();
         let ((), job_media) =
             self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;

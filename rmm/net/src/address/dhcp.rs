@@ -28,6 +28,9 @@ const SHORTEST_LEASE_SECONDS: u32 = 2;
 const MIN_MESSAGE_LEN: usize = 300;
 /// Where the options begin, after the fixed fields and the magic cookie.
 const OPTIONS_OFFSET: usize = 240;
+/// How many of a lease's NTP servers are kept.
+#[doc(hidden)]
+pub const MAX_TIME_SERVERS: usize = 3;
 const NO_ADDRESS: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
 
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +41,7 @@ struct Lease {
     renew_at: Instant,
     rebind_at: Instant,
     expires_at: Instant,
+    time_servers: [Option<Ipv4Addr>; MAX_TIME_SERVERS],
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +60,8 @@ enum Phase {
 pub(crate) struct Client {
     mac: Mac,
     vendor_class: String,
+    /// The name for the server's list of leases, which is option 12.
+    pub host_name: Option<String>,
     phase: Phase,
     lease: Option<Lease>,
     xid: u32,
@@ -73,6 +79,7 @@ impl Client {
         Self {
             mac,
             vendor_class,
+            host_name: None,
             phase: Phase::Selecting,
             lease: None,
             xid: crate::random(),
@@ -86,6 +93,11 @@ impl Client {
 
     pub fn assignment(&self) -> Option<Assignment> {
         self.lease.map(|lease| lease.assignment)
+    }
+
+    /// The NTP servers that the lease names.
+    pub fn time_servers(&self) -> Vec<Ipv4Addr> {
+        self.lease.iter().flat_map(|lease| lease.time_servers).flatten().collect()
     }
 
     fn enter(&mut self, phase: Phase, at: Instant) {
@@ -199,6 +211,7 @@ impl Client {
         let mut seconds = None;
         let mut renew = None;
         let mut rebind = None;
+        let mut time_servers = [None; MAX_TIME_SERVERS];
         for (_, option) in message.opts().iter() {
             match option {
                 DhcpOption::SubnetMask(mask) => prefix = ipnet::ipv4_mask_to_prefix(*mask).ok()?,
@@ -206,6 +219,7 @@ impl Client {
                 DhcpOption::AddressLeaseTime(value) => seconds = Some(*value.max(&SHORTEST_LEASE_SECONDS)),
                 DhcpOption::Renewal(value) => renew = Some(*value),
                 DhcpOption::Rebinding(value) => rebind = Some(*value),
+                DhcpOption::NtpServers(servers) => time_servers = std::array::from_fn(|n| servers.get(n).copied()),
                 _ => {}
             }
         }
@@ -222,6 +236,7 @@ impl Client {
             renew_at: self.exchange_started + renew,
             rebind_at: self.exchange_started + rebind,
             expires_at: self.exchange_started + lease_time,
+            time_servers,
         })
     }
 
@@ -268,7 +283,7 @@ impl Client {
         options: impl IntoIterator<Item = DhcpOption>,
         now: Instant,
     ) {
-        use OptionCode::{AddressLeaseTime, Rebinding, Renewal, Router, SubnetMask};
+        use OptionCode::{AddressLeaseTime, NtpServers, Rebinding, Renewal, Router, SubnetMask};
         let mut message = Message::new_with_id(self.xid, client_address, NO_ADDRESS, NO_ADDRESS, NO_ADDRESS, &self.mac);
         let mut all_options =
             vec![DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
@@ -284,7 +299,9 @@ impl Client {
                 AddressLeaseTime,
                 Renewal,
                 Rebinding,
+                NtpServers,
             ]));
+            all_options.extend(self.host_name.clone().map(DhcpOption::Hostname));
         }
         message.set_opts(all_options.into_iter().collect());
         if let Ok(mut bytes) = message.to_vec() {
@@ -316,6 +333,7 @@ fn known_options(mut options: &[u8]) -> Vec<u8> {
                 match (code, value) {
                     (53, [kind]) => known.extend([53, 1, *kind]),
                     (1 | 3 | 50 | 51 | 54 | 58 | 59, [a, b, c, d, ..]) => known.extend([*code, 4, *a, *b, *c, *d]),
+                    (42, [_, _, _, _, ..]) if value.len() % 4 == 0 => known.extend([&[42, *length], value].concat()),
                     _ => {}
                 }
                 rest

@@ -10,6 +10,7 @@ mod policy;
 mod tests;
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -21,6 +22,7 @@ use tokio::time::MissedTickBehavior;
 
 use crate::system::{FrameSocket, Interface};
 use crate::{Network, tap};
+pub use dhcp::MAX_TIME_SERVERS;
 use frame::Mac;
 pub(crate) use frame::{Arp, SERVER_PORT, classify_frame};
 use policy::Policy;
@@ -36,6 +38,19 @@ pub struct Profile {
     pub vendor_class: String,
     /// The static address.
     pub fallback: Assignment,
+}
+
+/// A [`Profile`], with the host name that a DHCP server is told.
+#[doc(hidden)]
+pub struct NamedProfile {
+    pub profile: Profile,
+    pub host_name: Option<String>,
+}
+
+impl From<Profile> for NamedProfile {
+    fn from(profile: Profile) -> Self {
+        Self { profile, host_name: None }
+    }
 }
 
 /// The addresses of a managed interface.
@@ -102,14 +117,25 @@ impl FrameLink {
 /// The task that manages an interface's address.
 pub struct Manager {
     fallback: watch::Sender<Fallback>,
+    time_servers: watch::Receiver<Vec<Ipv4Addr>>,
     task: JoinHandle<io::Result<()>>,
 }
 
 impl Manager {
-    pub(crate) fn start(network: Network, interface: Interface, link: FrameLink, mac: Mac, profile: Profile) -> Self {
+    pub(crate) fn start(
+        network: Network,
+        interface: Interface,
+        link: FrameLink,
+        mac: Mac,
+        named: NamedProfile,
+    ) -> Self {
+        let NamedProfile { profile, host_name } = named;
         let (fallback, changes) = watch::channel(Fallback { static_address: profile.fallback, wants_link_local: true });
-        let policy = Policy::new(mac, profile, Instant::now());
-        Self { fallback, task: tokio::spawn(manage(network, interface, link, mac, policy, changes)) }
+        let (server_sender, time_servers) = watch::channel(Vec::new());
+        let mut policy = Policy::new(mac, profile, Instant::now());
+        policy.client.host_name = host_name;
+        let task = tokio::spawn(manage(network, interface, link, mac, policy, changes, server_sender));
+        Self { fallback, time_servers, task }
     }
 
     /// Manages a cable to one host, with a DHCP server on `socket`.
@@ -120,7 +146,8 @@ impl Manager {
         static_address: Assignment,
     ) -> Self {
         let (fallback, changes) = watch::channel(Fallback { static_address, wants_link_local: false });
-        Self { fallback, task: tokio::spawn(cable::manage(network, interface, socket, changes)) }
+        let (_, time_servers) = watch::channel(Vec::new());
+        Self { fallback, time_servers, task: tokio::spawn(cable::manage(network, interface, socket, changes)) }
     }
 
     pub fn set_fallback(&self, fallback: Assignment) {
@@ -130,6 +157,12 @@ impl Manager {
     /// Sets whether a link-local address is claimed beside the static address. The default is `true`.
     pub fn set_link_local(&self, is_wanted: bool) {
         self.fallback.send_modify(|it| it.wants_link_local = is_wanted);
+    }
+
+    /// Subscribes to the NTP servers of the lease that is in use.
+    #[doc(hidden)]
+    pub fn time_servers(&self) -> watch::Receiver<Vec<Ipv4Addr>> {
+        self.time_servers.clone()
     }
 
     /// Returns once the interface has been removed, as a USB adapter may be.
@@ -151,6 +184,7 @@ async fn manage(
     mac: Mac,
     mut policy: Policy,
     mut fallback: watch::Receiver<Fallback>,
+    time_servers: watch::Sender<Vec<Ipv4Addr>>,
 ) -> io::Result<()> {
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -198,6 +232,10 @@ async fn manage(
             let usable = if result.is_ok() { wanted } else { Addresses::default() };
             policy.client.outbox.extend(usable.iter().map(|it| Arp::announcement(mac, it.address()).emit()));
             network.set_addresses(usable);
+        }
+        let servers = if policy.is_static() { Vec::new() } else { policy.client.time_servers() };
+        if servers != *time_servers.borrow() {
+            time_servers.send_replace(servers);
         }
         link.send_all(&mut policy.client.outbox);
     }

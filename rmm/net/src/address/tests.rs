@@ -143,6 +143,29 @@ fn with_no_server_the_static_address_comes_after_ten_seconds_and_the_search_goes
 }
 
 #[test]
+fn a_lease_gives_its_first_three_time_servers_and_a_malformed_list_costs_only_itself() {
+    let servers_after = |option: &[u8]| {
+        let mut simulation = Simulation::new();
+        simulation.policy.client.host_name = Some("rmm-0042".into());
+        simulation.answer(OFFER);
+        assert_eq!(simulation.last_sent().option(12), Some(&b"rmm-0042"[..]));
+        assert!(simulation.last_sent().option(55).unwrap().contains(&42));
+        let mut ack = simulation.build_reply(ACK);
+        ack.splice(240..240, option.iter().copied());
+        simulation.policy.client.receive(SERVER, &ack, simulation.now);
+        simulation.wait(2.0);
+        assert_eq!(simulation.address, LEASED);
+        format!("{:?}", simulation.policy.client.time_servers())
+    };
+    assert_eq!(
+        servers_after(&[42, 16, 10, 0, 0, 1, 10, 0, 0, 2, 10, 0, 0, 3, 10, 0, 0, 4]),
+        "[10.0.0.1, 10.0.0.2, 10.0.0.3]"
+    );
+    assert_eq!(servers_after(&[42, 5, 10, 0, 0, 1, 10]), "[]");
+    assert_eq!(servers_after(&[42, 0]), "[]");
+}
+
+#[test]
 fn a_late_lease_waits_until_no_host_is_connected() {
     let mut simulation = Simulation::new();
     simulation.wait(15.0);

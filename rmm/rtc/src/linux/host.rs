@@ -5,24 +5,34 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
-use crate::YEAR_2025;
+use crate::TimeOrigin;
+use crate::origin::hardware_clock_seconds;
 
-/// Whether the host's clock was set by a time server or a hardware clock. A board with neither counts on from the time
-/// of its last shutdown.
-pub fn is_host_time_known() -> bool {
+/// The file that `images/helpers/machine` makes when it sets the clock for the front panel.
+const SET_FROM_PANEL: &str = "/run/rmm-clock-set-from-panel";
+
+#[doc(hidden)]
+pub fn host_time_origin() -> TimeOrigin {
     let mut clocks = std::fs::read_dir("/sys/class/rtc").into_iter().flatten().flatten();
-    is_synchronized() || clocks.any(|clock| confirms_host_time(&clock.path(), Timestamp::now()))
+    // Setting the clock ends its synchronization, so a time server that is heeded now has come later.
+    if is_synchronized() {
+        TimeOrigin::TimeServer
+    } else if Path::new(SET_FROM_PANEL).exists() {
+        TimeOrigin::FrontPanel
+    } else if clocks.any(|clock| confirms_host_time(&clock.path(), Timestamp::now())) {
+        TimeOrigin::HardwareClock
+    } else {
+        TimeOrigin::None
+    }
 }
 
-/// Whether the hardware clock at `folder` has set the host's clock, and agrees with it. A clock with no battery, as on
-/// a Pi 5, also sets the host's clock, but counts from 1970 or 2000.
+/// Whether the hardware clock at `folder` has set the host's clock, and agrees with it.
 fn confirms_host_time(folder: &Path, now: Timestamp) -> bool {
     /// How many seconds the two clocks may differ by, since the hardware clock may keep local time.
     const MAX_DIFFERENCE_SECONDS: u64 = 15 * 3600;
-    let read_number = |name| std::fs::read_to_string(folder.join(name)).ok()?.trim().parse::<i64>().ok();
-    let is_plausible =
-        |rtc_seconds: i64| rtc_seconds >= YEAR_2025 && rtc_seconds.abs_diff(now.as_second()) <= MAX_DIFFERENCE_SECONDS;
-    read_number("hctosys") == Some(1) && read_number("since_epoch").is_some_and(is_plausible)
+    let has_set_it = std::fs::read_to_string(folder.join("hctosys")).is_ok_and(|flag| flag.trim() == "1");
+    let agrees = |seconds: i64| seconds.abs_diff(now.as_second()) <= MAX_DIFFERENCE_SECONDS;
+    has_set_it && hardware_clock_seconds(folder).is_some_and(agrees)
 }
 
 fn is_synchronized() -> bool {

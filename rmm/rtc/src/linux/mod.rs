@@ -13,7 +13,7 @@ use rmm_os::block::DeviceNumber;
 use rmm_os::file::is_character_device;
 use rustix::time::{DynamicClockId, clock_gettime_dynamic};
 
-pub use host::is_host_time_known;
+pub use host::host_time_origin;
 pub(crate) use ioctl::{read_time, voltage_low};
 
 /// Whether `path` is a device whose driver is missing. A service's device policy refuses such a one, before the kernel

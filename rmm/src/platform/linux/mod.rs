@@ -54,10 +54,10 @@ pub fn run_kernel_command(command: KernelCommand) -> anyhow::Result<()> {
         KernelCommand::Prepare => {
             // The service itself reports a mistake in its configuration.
             let config = Config::load_over(Path::new(rmm_appliance::CONFIG), Path::new(rmm_appliance::DEFAULTS));
-            if config.is_ok_and(|config| config.gadget.is_some()) {
-                guardian::prepare_gadget()?;
-            }
-            Ok(())
+            let Ok(config) = config else { return Ok(()) };
+            let gadget = if config.gadget.is_some() { guardian::prepare_gadget() } else { Ok(()) };
+            let clock = config.clock_module().map_or(Ok(()), |module| module.attach());
+            gadget.and(clock)
         }
     }
 }

@@ -77,7 +77,8 @@ export function sanitizeQuestion(send, fields = []) {
       status.media.overlay && "This is only a rehearsal: your own files are not touched, and keep their data.",
       Boolean(contents?.faulty_block_count) && !status.media.overlay &&
         "Blocks have simulated faults. The data are destroyed all the same, and each block that fails is mapped out for good, but the certificate will count only as a rehearsal.",
-      records?.time_is_known === false && "The machine's clock has no source, so the certificate will say that its dates are in doubt.",
+      records?.time_origin === "none" && "The machine's clock has no source, so the certificate will say that its dates are in doubt.",
+      records?.time_origin === "front-panel" && "The certificate will say that the machine's clock was set from this panel.",
       appliance && isClockOff(appliance.time) && "The machine's clock, which dates the certificate, differs from this computer's. Set it under Machine first.",
       fields.length === 0 && "The certificate will not have your name. For that, begin it under Sanitize.",
     ],

@@ -1,7 +1,8 @@
-// Machine: an appliance's USB disks, its clock and its power.
+// Machine: an appliance's USB disks, its clock, its power and its backup.
 
 import { post, report } from "../api.js";
 import { dateAndTime } from "../format.js";
+import { Backup } from "../parts/backup.js";
 import { Disks } from "../parts/cartridge.js";
 import { ask } from "../parts/question.js";
 import { isClockOff } from "../parts/questions.js";
@@ -11,6 +12,12 @@ import { update } from "../store.js";
 /** @import { State } from "api" */
 
 const NO_CONTROL = "This module does not control its machine. “sudo rmm setup” lets it.";
+const TIME_ORIGINS = {
+  "time-server": "The machine takes its time from a time server.",
+  "hardware-clock": "The machine takes its time from its battery clock.",
+  "front-panel": "The time was set from this panel, and certificates say so.",
+  none: "The machine has no battery clock or time server, so its certificates say that their dates are in doubt.",
+};
 
 function shutDown() {
   ask({
@@ -49,7 +56,7 @@ export function Machine({ state }) {
       <${Card} id="machine-clock" title="Clock">
         ${isOff && html`<${Callout} tone="warning" title="The machine's clock differs from this computer's."><p>Certificates get the machine's time, so set it before you sanitize.</p><//>`}
         <${Facts} rows=${times} />
-        ${!appliance.time_is_known && html`<p>The machine has no battery clock or time server, so its certificates say that their dates are in doubt.</p>`}
+        ${appliance.time_origin && html`<p id="time-origin">${TIME_ORIGINS[appliance.time_origin]}</p>`}
         <${Action} id="set-clock" label="Set the clock" does="Takes the time from this computer." whyNot=${unlessControlled ?? actions.set_clock} onPress=${setClock} />
       <//>
     </div>
@@ -59,6 +66,7 @@ export function Machine({ state }) {
         <${Action} id="shut-down" kind="danger" label="Shut down…" does="Do this before you take its power away."
           whyNot=${unlessControlled ?? actions.remove} onPress=${shutDown} />
       <//>
+      ${appliance.has_backup && html`<${Backup} state=${state} />`}
     </div>
   </div>`;
 }

@@ -174,7 +174,7 @@ impl State {
             None => (readings.contents(&device, blocks), readings.records(&device, verification.as_ref())),
         };
         let recorder = readings.recorder(&device, contents.as_deref());
-        let appliance = ApplianceStatus::of(panel, records.as_ref().is_none_or(|it| it.time_is_known));
+        let appliance = ApplianceStatus::of(panel, records.as_ref().map(|it| it.time_origin));
         let hosts = Sessions::of(&journal);
         let facts = Facts {
             device: &device,

@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use rmm_device::{Device, StateFolder};
+use rmm_rtc::TimeOrigin;
 use rmm_sanitize::{EraseStatus, ReportedBlock};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -36,7 +37,8 @@ pub(crate) struct Records {
     #[serde(skip)]
     run: u32,
     /// Whether the machine's clock, which dates the certificates, has had a source.
-    pub time_is_known: bool,
+    time_is_known: bool,
+    pub time_origin: TimeOrigin,
     /// If so, `verified` may lack a verification that has ended since.
     #[serde(skip)]
     pub was_verifying: bool,
@@ -92,6 +94,7 @@ impl Records {
         (folder, &reports, &checks, failed_block_count).hash(&mut hasher);
         let mut verified = verifications::read_latest(folder, &checks, MAX_VERIFICATIONS).unwrap_or_default();
         verified.retain(|check| dossier.is_some_and(|run| check.is_of(run)));
+        let time_origin = rmm_rtc::host_time_origin();
         Self {
             version: format!("{:016x}", hasher.finish()),
             has_reports: !reports.is_empty(),
@@ -102,7 +105,8 @@ impl Records {
             verified: verified.into_iter().max_by_key(VerificationRecord::has_failed),
             serial: device.identity().serial.to_string(),
             run: history.runs,
-            time_is_known: rmm_rtc::is_host_time_known(),
+            time_is_known: time_origin.is_a_source(),
+            time_origin,
             was_verifying,
         }
     }
