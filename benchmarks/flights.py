@@ -116,7 +116,6 @@ class Group(Enum):
 
     RELEASE = "Against the release, with a tenth allowed for noise"
     PEERS = "Against other programs, and memory"
-    UNMET = "The goal that no release has met: a recover that writes, against a dd that only reads"
 
 
 @dataclass
@@ -224,8 +223,7 @@ class Bench:
         self.rows.append(Row(Group.PEERS, f"dd reads {rate:.0f} MiB/s from a cold cache", True))
         self.compare(Group.PEERS, seconds, "recover --dry-run", "a reading dd", 0.8)
         for place in ("another medium", "the same disk"):
-            self.compare(Group.PEERS, seconds, f"recover to {place}", f"dd to {place}")
-            self.compare(Group.UNMET, seconds, f"recover to {place}", "a reading dd", 0.8)
+            self.compare(Group.PEERS, seconds, f"recover to {place}", f"dd to {place}", 0.8)
 
     def cut(self) -> None:
         def keeping(packets: int, choice: str) -> Command:
@@ -345,9 +343,7 @@ def report(rows: list[Row]) -> int:
             print(f"\n{group.value}: {'MISSED' if group in missed else 'met'}")
         for row in members:
             print(f"  {row.text}{'' if row.is_met else ' MISSED'}")
-    if missed - {Group.UNMET}:
-        return 1
-    return 3 if missed else 0
+    return 1 if missed else 0
 
 
 def main() -> int:

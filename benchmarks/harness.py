@@ -38,10 +38,20 @@ def timed(work: Callable[[], object]) -> float:
     return time.monotonic() - started
 
 
+def memory(pid: int, field: str) -> float:
+    """A field of the process's status, in MiB."""
+    line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(field))
+    return int(line.split()[1]) / 1024
+
+
 def peak_memory(pid: int) -> float:
     """The most resident memory so far, in MiB."""
-    line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return int(line.split()[1]) / 1024
+    return memory(pid, "VmHWM")
+
+
+def peak_data_memory(pid: int) -> float:
+    """That peak less the pages of files that are mapped now, which the kernel can drop and read again."""
+    return peak_memory(pid) - memory(pid, "RssFile")
 
 
 def cpu_seconds(pid: int) -> float:

@@ -16,7 +16,20 @@ from pathlib import Path
 from statistics import median, quantiles
 from typing import TypeVar
 
-from harness import MIB, RMM, Module, Telnet, cpu_seconds, machine, peak_memory, run, running, serving, timed
+from harness import (
+    MIB,
+    RMM,
+    Module,
+    Telnet,
+    cpu_seconds,
+    machine,
+    peak_data_memory,
+    peak_memory,
+    run,
+    running,
+    serving,
+    timed,
+)
 from peers import Peer, libunftp, tgt, vsftpd
 
 # By server and measure, one value for each round.
@@ -82,7 +95,7 @@ def measure_reads(peers: dict[str, Peer], files: list[Path], options: argparse.N
 def cold_read_and_write(peer: Peer, image: Path, options: argparse.Namespace) -> dict[str, float]:
     settle(image, cached=False)
     cold, write = whole_pass(peer.url, options.mib), whole_pass(peer.url, options.mib, "-w", "--pattern=165")
-    return {"cold": cold, "write": write, "peak": peak_memory(peer.pid)}
+    return {"cold": cold, "write": write, "peak": peak_memory(peer.pid), "data": peak_data_memory(peer.pid)}
 
 
 def status_under_load(module: Module, url: str, folder: Path) -> list[float]:
@@ -259,6 +272,7 @@ TITLES = {
     "cold": "iSCSI read from a cold cache (MiB/s)",
     "ftp": "FTP download with curl (MiB/s)",
     "peak": "Peak resident memory over the cold read and the write (MiB)",
+    "data": "Of that, what is not the program's or a library's file (MiB)",
     "p99": "`.STATUS` during 16 downloads, 99% (ms)",
     "worst": "`.STATUS` during 16 downloads, slowest (ms)",
     "small_files": "Server CPU for small files (ms)",
@@ -277,6 +291,7 @@ ROWS: list[tuple[str, str, str | None, str]] = [
     ("write", "rmm", "tgt", ">= 1"),
     ("cold", "rmm", "tgt", ">= 1"),
     ("peak", "rmm", "tgt", "<= 1"),
+    ("data", "rmm", "tgt", ""),
     ("ftp", "rmm", "vsftpd", ">= 1"),
     ("ftp", "rmm", "libunftp", ""),
     ("p99", "rmm", None, "<= 10"),

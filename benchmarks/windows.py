@@ -105,7 +105,7 @@ def main() -> int:
     bare_rates = rates[ONE_AT_A_TIME, "bare"]
     share = median(a / b for a, b in zip(rates[ONE_AT_A_TIME, "exe"], bare_rates, strict=True))
     print(
-        f"\nWith one read at a time, a server that does nothing but answer gives {median(bare_rates):.0f} MiB/s under Wine "
+        f"\nWith one read at a time, a server that only answers gives {median(bare_rates):.0f} MiB/s under Wine "
         f"({min(bare_rates):.0f} to {max(bare_rates):.0f}). rmm.exe has {share:.2f} of that."
     )
     # Wine's own limit for one read at a time is close to the goal, and on a slower machine it is below.

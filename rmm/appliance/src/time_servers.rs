@@ -33,7 +33,8 @@ pub async fn pass_on(machine: Appliance, configured: TimeServers, leased: Option
     if !configured.0.is_empty() {
         return tell(&machine, &configured.0).await;
     }
-    let (Some(mut leased), Some(socket)) = (leased, &machine.machine_socket) else { return };
+    let Some(mut leased) = leased else { return };
+    let Some(socket) = &machine.machine_socket else { return };
     loop {
         let servers = leased.borrow_and_update().clone();
         // A service that was set up by hand has no helper, and has not asked for this.

@@ -160,7 +160,7 @@ impl Instance {
         self.drivers.claim(&services.scsi, &config)?;
         let (appliance, bay_requests) = self.appliance();
         // A lease behind a TAP device is not the machine's.
-        let leased_servers = self.manager.as_ref().filter(|_| config.tap.is_none()).map(Manager::time_servers);
+        let leased_servers = if config.tap.is_none() { self.manager.as_ref().map(Manager::time_servers) } else { None };
         let mut time_task = JoinSet::new();
         time_task.spawn(time_servers::pass_on(appliance.clone(), config.time_servers(), leased_servers));
 

@@ -10,6 +10,7 @@ pub mod ports;
 mod served_media;
 mod services;
 mod streams;
+mod telnet_thread;
 
 use std::sync::Arc;
 
@@ -56,6 +57,7 @@ fn run_until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
     rmm_os::heap::keep_trimmed()?;
+    telnet_thread::start()?;
     let runtime = tokio::runtime::Runtime::new()?;
     let stop = CancellationToken::new();
     let result = runtime.block_on(async {

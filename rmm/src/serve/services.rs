@@ -165,8 +165,9 @@ impl Services {
             scopes: config.scopes(),
         };
         let service = move || rmm_slp::Service { capacity: media.capacity(), ..service.clone() };
-        self.tasks.spawn(
+        self.tasks.spawn_on(
             rmm_telnet::serve(telnet, admission.clone(), device.clone(), config.telnet_settings()).in_current_span(),
+            &super::telnet_thread::runtime(),
         );
         self.tasks
             .spawn(rmm_ftp::Server::new(device, config.ftp_settings()).serve(ftp, admission.clone()).in_current_span());

@@ -1,6 +1,6 @@
 //! A backup of an appliance's keys and reports: one tar file with the state folder of each disk and station.
 //!
-//! It begins with [`HEADER_FILE`] and ends with [`SUMS_FILE`], so a file that is cut short or changed is never restored.
+//! It begins with a header and ends with the files' sums, so a backup that is cut short or changed is never restored.
 //! It holds nothing that a sanitize must destroy, such as a setup or a saved directory. The bay's folder and tokens are
 //! left out too, since the panel's name and token and the static address belong to the machine.
 

@@ -107,7 +107,8 @@ fn has_unreported_run(folder: &Path) -> io::Result<bool> {
 }
 
 fn has_same_file(one: &Path, other: &Path, path: &str) -> io::Result<bool> {
-    let (one, other) = (one.join(path), other.join(path));
+    let one = one.join(path);
+    let other = other.join(path);
     if !one.exists() || !other.exists() || one.metadata()?.len() != other.metadata()?.len() {
         return Ok(false);
     }

@@ -42,8 +42,9 @@ pub(super) fn unpack(source: impl Read, staging: &Path) -> anyhow::Result<(Times
             return Ok((made, folders));
         }
         let is_file = entry.header().entry_type().is_file() && entry.size() <= MAX_FILE_BYTES;
-        let (true, Some(folder)) = (is_file, state_folder_of(&path)) else {
-            bail!("{NOT_A_BACKUP}, since it holds {path:?}");
+        let folder = match state_folder_of(&path) {
+            Some(folder) if is_file => folder,
+            _ => bail!("{NOT_A_BACKUP}, since it holds {path:?}"),
         };
         folders.insert(folder.to_owned());
         let sum = store(&mut entry, &staging.join(&path)).with_context(|| format!("cannot unpack {path}"))?;

@@ -13,6 +13,7 @@ pub mod lock;
 pub mod names;
 pub mod placing;
 pub mod process;
+pub mod scheduling;
 pub mod signals;
 pub mod sockets;
 pub mod user;
