@@ -205,6 +205,8 @@ def test_clocks_that_are_missing_unset_or_jump_are_named(appliance, tmp_path):
 
     assert "this machine has no such clock" in appliance.sh(f"{set_key}; systemctl restart rmm || journalctl -u rmm")
     assert "this machine has no clock /dev/rtc0" in complaints(appliance)
+    # The time client would start the next boot from the wrong time that it has seen.
+    appliance.sh("systemctl stop systemd-timesyncd; rm /var/lib/systemd/timesync/clock")
     appliance.power_off()
     appliance.boot([disk])
     wait_for_media()

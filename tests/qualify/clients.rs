@@ -38,7 +38,8 @@ pub fn assert_erasing_download_passes(program: &str, wire: &str, options: &[&str
     let command =
         [program, "download", "--erase", "--yes", "--retries", "5", "--wire", wire, "{host}:{telnet}", "{out}"];
     let run = qualify(&Scratch::new(), &[&["--wire", wire], options].concat(), &command);
-    assert_eq!((run.code, run.findings()), (Some(0), BTreeMap::new()));
+    let reasons = Vec::from_iter(run.findings().into_keys().map(|name| run.said(name)));
+    assert_eq!((run.code, run.findings()), (Some(0), BTreeMap::new()), "{reasons:#?}");
     let mut skipped = Vec::new();
     for result in run.results() {
         let name = result["name"].as_str().unwrap();
