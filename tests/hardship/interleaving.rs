@@ -277,14 +277,7 @@ impl Fixture {
         self.pull(false);
         self.command(".STOP");
         wait_until("the media is open", || {
-            let status = self.command(".STATUS");
-            // A run that is cut off before its first write knows its medium by the first blocks alone. If a
-            // host wrote there as it began, it does not go on unasked.
-            if status.starts_with("S 00") && self.module.transcript().iter().any(|it| it.text.contains("cannot go on"))
-            {
-                self.command(".SANITIZE");
-            }
-            !status.ends_with('%') && self.command(".MEDIA").starts_with('M')
+            !self.command(".STATUS").ends_with('%') && self.command(".MEDIA").starts_with('M')
         });
         let mut ftp = Ftp::logged_in(self.module.ftp());
         for name in ftp.text("NLST").lines() {

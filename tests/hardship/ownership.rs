@@ -184,3 +184,28 @@ fn the_report_on_a_programs_own_storage_does_not_call_it_an_image() {
     assert_has(&limits, "neither a disk nor an image file");
     assert!(!limits.contains("is an image file") && !limits.contains("direct I/O"), "{limits}");
 }
+
+/// Until a run has written, it knows its medium by the first blocks, which such a write changes.
+#[test]
+fn a_sanitize_goes_on_after_an_early_pull_though_a_hosts_write_was_under_way_as_it_began() {
+    let disk = HeldDisk::new(Scratch::with_volume().read("v.img"));
+    let module = module_on(&disk);
+    let state = || module.command(".STATUS").unwrap()[..4].to_owned();
+    let mut host = Initiator::ready(module.iscsi(), &module.iqn(), &[]);
+    disk.hold_jobs_after(0);
+    disk.hold_writes(true);
+    let tag = host.begin(0xA1, &write_10(0, 1), 512, &[1; 512]);
+    disk.wait_for_held_write();
+    let mut telnet = Telnet::connect(module.telnet());
+    telnet.send(b".SANITIZE\r\n");
+    wait_until("the media is closed", || state() == "S 04");
+    disk.hold_writes(false);
+    host.finish(tag, &[]);
+    disk.wait_for_held_job();
+
+    pull(&module, true);
+    disk.release_jobs();
+    wait_until("the run is cut off", || state() != "S 04");
+    pull(&module, false);
+    wait_until("the run has gone on, and passed", || state() == "S 12");
+}

@@ -18,6 +18,8 @@ pub struct HeldDisk {
     allowance: AtomicUsize,
     is_holding: AtomicBool,
     was_waited_for: AtomicBool,
+    must_hold_writes: AtomicBool,
+    has_held_a_write: AtomicBool,
 }
 
 impl HeldDisk {
@@ -27,6 +29,8 @@ impl HeldDisk {
             allowance: usize::MAX.into(),
             is_holding: false.into(),
             was_waited_for: false.into(),
+            must_hold_writes: false.into(),
+            has_held_a_write: false.into(),
         })
     }
 
@@ -39,6 +43,15 @@ impl HeldDisk {
         self.allowance.store(usize::MAX, SeqCst);
         wait_until("the job goes on", || !self.is_holding());
         assert!(!self.was_waited_for.load(SeqCst), "something has waited for a job");
+    }
+
+    /// Sets whether a write, even a host's, is held before it reaches the memory.
+    pub fn hold_writes(&self, must_hold: bool) {
+        self.must_hold_writes.store(must_hold, SeqCst);
+    }
+
+    pub fn wait_for_held_write(&self) {
+        wait_until("a write is held", || self.has_held_a_write.load(SeqCst));
     }
 
     pub fn is_holding(&self) -> bool {
@@ -82,6 +95,10 @@ impl Storage for HeldDisk {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.wait_if_held();
+        if self.must_hold_writes.load(SeqCst) {
+            self.has_held_a_write.store(true, SeqCst);
+            wait_until("the write may go on", || !self.must_hold_writes.load(SeqCst));
+        }
         self.memory.write_at(data, offset)
     }
 

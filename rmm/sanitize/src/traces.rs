@@ -133,6 +133,16 @@ impl RunState {
         self.head = digest_of_start(raw);
     }
 
+    /// Renews that digest, if the start can be read and `is_same_medium` holds afterwards.
+    #[doc(hidden)]
+    pub fn note_head_again(&mut self, raw: &dyn Storage, is_same_medium: impl FnOnce() -> bool) {
+        if let Some(digest) = digest_of_start(raw)
+            && is_same_medium()
+        {
+            self.head = Some(digest);
+        }
+    }
+
     /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if it is that medium,
     /// but cannot be read.
     ///

@@ -383,6 +383,11 @@ impl Media {
         annex.had_transcript |= self.journal().has_transcript();
         let ((), job_media) =
             self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;
+        if action == Action::Began {
+            // A host's write may have changed the medium's start before the media closed, or may still be under way.
+            drop(self.gate.write());
+            dossier.note_head_again(&*job_media.layers.connector, || self.epoch() == job_media.epoch);
+        }
         if let Err(error) = self.save_dossier(&dossier) {
             self.end_job(None);
             return Err(error);
