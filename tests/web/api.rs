@@ -29,7 +29,7 @@ fn a_visitor_reads_status_and_nothing_else() {
             }
         }
     }
-    assert_eq!(guarded, 34);
+    assert_eq!(guarded, 37);
     for header in [
         "Host: rmm.example",
         "Origin: http://rmm.example",

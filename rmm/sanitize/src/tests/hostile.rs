@@ -294,7 +294,9 @@ impl HostileDrive {
         let mut state = self.state();
         let first = offset as usize / SECTOR;
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= state.cells.len());
-        state.log.push((operation, data[data.len() - 1], offset..offset + data.len() as u64));
+        // A label's bytes depend on the run's random ID, so any one of them may look like a pattern.
+        let fill = if data.iter().all(|&byte| byte == data[0]) { data[0] } else { 0 };
+        state.log.push((operation, fill, offset..offset + data.len() as u64));
         let transient_fault = state.begin_operation(false)?;
         let count = data.len().div_ceil(SECTOR);
         let touches = |defect| (first..first + count).any(|at| state.defect(state.cell_of(at)) == Some(defect));

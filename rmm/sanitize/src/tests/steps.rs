@@ -34,9 +34,8 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
         let steps = [("erase", 0xFF), ("write", 0x55), ("erase", 0xFF), ("write", 0xAA), ("erase", 0xFF)];
         assert!(steps.iter().all(|step| written.any(|it| it == *step)), "byte {offset}");
         for byte in [0x55, 0xAA] {
-            let mut later = operations_at(offset).skip_while(|(_, (operation, last, range))| {
-                (*operation, *last) != ("write", byte) || range.start == 0 && range.end == 4096
-            });
+            let mut later =
+                operations_at(offset).skip_while(|(_, (operation, fill, _))| (*operation, *fill) != ("write", byte));
             let (from, _) = later.next().unwrap();
             let (to, (next, ..)) = later.next().unwrap();
             let bytes_between: u64 = log[from..=to].iter().map(|(.., range)| range.end - range.start).sum();
