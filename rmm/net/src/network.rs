@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rmm_wire::Assignment;
 use tokio::sync::watch;
 
-use crate::address::{Addresses, FrameLink, Manager, NamedProfile, SERVER_PORT};
+use crate::address::{Addresses, FrameLink, Manager, NamedProfile, Profile, SERVER_PORT};
 use crate::stream::Socket;
 use crate::system::{FrameSocket, Interface};
 use crate::{Datagrams, Listener, Stream, kernel, tap};
@@ -79,10 +79,16 @@ impl Network {
 
     /// The kernel's stack, on an interface whose address we manage. With `force`, addresses that another program gave
     /// the interface are kept beside the module's.
-    pub async fn on_interface(
+    pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
+        Self::named_on_interface(name, force, profile.into()).await
+    }
+
+    /// Like [`Self::on_interface`], with a host name.
+    #[doc(hidden)]
+    pub async fn named_on_interface(
         name: &str,
         force: bool,
-        profile: impl Into<NamedProfile>,
+        profile: NamedProfile,
     ) -> Result<(Self, Manager), AttachError> {
         let mut interface = Self::find_unmanaged(name, force).await?;
         let frames = FrameSocket::open(name, interface.index).map_err(AttachError::io(name))?;
@@ -90,7 +96,7 @@ impl Network {
         let scope = kernel::Scope::of_interface(name, interface.index);
         let network = Self::new(Stack::Kernel(scope), None);
         let mac = interface.mac;
-        Ok((network.clone(), Manager::start(network, interface, FrameLink::Kernel(frames), mac, profile.into())))
+        Ok((network.clone(), Manager::start(network, interface, FrameLink::Kernel(frames), mac, profile)))
     }
 
     /// Fails as [`Self::on_interface`] does if the interface is missing, not Ethernet, or configured by another
@@ -127,16 +133,18 @@ impl Network {
     }
 
     /// The TAP stack, as a host with the address `mac` behind a TAP device, which is made if need be.
-    pub async fn on_tap(
-        name: &str,
-        mac: [u8; 6],
-        profile: impl Into<NamedProfile>,
-    ) -> Result<(Self, Manager), AttachError> {
+    pub async fn on_tap(name: &str, mac: [u8; 6], profile: Profile) -> Result<(Self, Manager), AttachError> {
+        Self::named_on_tap(name, mac, profile.into()).await
+    }
+
+    /// Like [`Self::on_tap`], with a host name.
+    #[doc(hidden)]
+    pub async fn named_on_tap(name: &str, mac: [u8; 6], profile: NamedProfile) -> Result<(Self, Manager), AttachError> {
         let (stack, frames) = tap::Stack::open(name, mac).map_err(AttachError::io(name))?;
         let mut interface = Interface::find(name).await?;
         interface.bring_up().await.map_err(AttachError::io(name))?;
         let network = Self::new(Stack::Tap(stack.clone()), None);
-        Ok((network.clone(), Manager::start(network, interface, FrameLink::Tap(stack, frames), mac, profile.into())))
+        Ok((network.clone(), Manager::start(network, interface, FrameLink::Tap(stack, frames), mac, profile)))
     }
 
     pub(crate) fn stack(&self) -> &Stack {

@@ -352,13 +352,13 @@ async fn attach_network(
     let (network, manager) = if let Some(name) = gadget_interface {
         Network::on_cable(name, device.settings.static_address()).await?
     } else if let Some(name) = &config.interface {
-        Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?
+        Network::named_on_interface(&port::resolve(name)?, config.force_interface, profile).await?
     } else if let Some(name) = &config.tap {
         // The MAC address is locally administered, and derived from the serial number so that it is stable.
         let digest = Sha256::digest(id.serial.as_str());
         let mut mac = [0x02; 6];
         mac[1..].copy_from_slice(&digest[1..6]);
-        Network::on_tap(name, mac, profile).await?
+        Network::named_on_tap(name, mac, profile).await?
     } else {
         return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None));
     };
