@@ -144,7 +144,7 @@ fn datagrams_that_the_kernel_has_no_room_for_are_a_loss_even_at_the_end_of_a_str
     let (_scratch, server, mut telnet, _) = publishing(&[]);
     let socket = udp();
     telnet.expect(&[(".PUBLISH STOP ALL", "")]);
-    server.signal(rustix::process::Signal::STOP);
+    server.freeze();
     // More than the 64 MiB that the buffer can have.
     let mut datagram = [&[1, 0, 0, 0], &data_packet(2, 0, 60_000)[..]].concat();
     for number in 0..1400u16 {

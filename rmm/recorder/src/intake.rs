@@ -66,7 +66,7 @@ pub(crate) struct IntakeState {
     epoch: Epoch,
     /// The loss totals at the last check.
     reported_loss: Loss,
-    /// The UDP socket, once it is open, and its overflow count when serving began.
+    /// The UDP socket, once it is open, and its overflow count when it was adopted.
     pub socket: Option<(Weak<Datagrams>, u64)>,
     pub overflows: u64,
 }
@@ -258,10 +258,20 @@ impl Intake {
 }
 
 impl Recorder {
+    /// Makes `port` this recorder's: from now on, a datagram that it has no room for is a loss. [`Self::serve`] does
+    /// this too, but on a busy machine its task may begin well after the port was announced.
+    pub fn adopt_port(&self, port: &Port) {
+        self.port.get_or_init(|| (port.number(), port.group));
+        let mut state = self.intake.state.lock();
+        let socket = Arc::downgrade(&port.datagrams);
+        if !state.socket.as_ref().is_some_and(|(adopted, _)| adopted.ptr_eq(&socket)) {
+            state.socket = Some((socket, port.datagrams.overflows()));
+        }
+    }
+
     /// Receives streams on `port` forever. A reset leaves their connections open, since it does not end a recording.
     pub async fn serve(self: Arc<Self>, port: Port) {
-        self.port.get_or_init(|| (port.number(), port.group));
-        self.intake.state.lock().socket = Some((Arc::downgrade(&port.datagrams), port.datagrams.overflows()));
+        self.adopt_port(&port);
         // The relay thread runs until this guard is dropped.
         let relay = self.start_relay();
         if let Err(error) = &relay {

@@ -101,6 +101,7 @@ impl StreamServices {
             self.tasks.spawn(serve.in_current_span());
         }
         if let Some((recorder, port)) = self.recorder.clone().zip(self.stream.clone()) {
+            recorder.adopt_port(&port);
             self.tasks.spawn(recorder.serve(port).in_current_span());
         }
     }

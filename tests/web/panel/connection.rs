@@ -60,7 +60,7 @@ fn an_open_page_follows_a_hang_a_restart_and_a_new_token() {
     browser.wait_for("#log", ".IRIG106");
     assert_eq!(browser.evaluate("location.search"), "");
 
-    first.signal(Signal::STOP);
+    first.freeze();
     browser.wait_for("#headline", "The module does not answer.");
     assert_eq!(lit_lamps(&mut browser), "");
     assert_eq!(browser.text("#view, nav"), "");
