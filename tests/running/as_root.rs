@@ -77,7 +77,10 @@ fn tshark_finds_no_malformed_packet_in_iscsi_sessions() {
     host.managed();
     host.ask(".STATUS");
 
-    let options = ["-o", &format!("iscsi.target_ports:{port}"), "-o", "tcp.reassemble_out_of_order:TRUE"];
+    // tshark would take a free port such as 48898 for the protocol that usually has it.
+    let every_port = "tcp.port==1024-65535,iscsi";
+    let target = format!("iscsi.target_ports:{port}");
+    let options = ["-d", every_port, "-o", &target, "-o", "tcp.reassemble_out_of_order:TRUE"];
     let tshark = capture.finish(&options);
     let opcodes = tshark(&["-T", "fields", "-e", "iscsi.opcode"]);
     for opcode in ["0x20", "0x21", "0x22", "0x23", "0x24", "0x25", "0x26", "0x31"] {
