@@ -210,14 +210,16 @@ impl Browser {
         self.press("Enter");
     }
 
-    /// Asserts that the page as it is now fits a phone, and that axe-core finds nothing serious in it: light on a
-    /// desk, and dark on a phone. If `RMM_SCREENSHOTS` names a folder, it also tries the other two ways, and saves a
-    /// picture of each.
+    /// Asserts that the page as it is now fits a phone, that each label fits its button, and that axe-core finds
+    /// nothing serious in it: light on a desk, and dark on a phone. If `RMM_SCREENSHOTS` names a folder, it also tries
+    /// the other two ways, and saves a picture of each.
     #[track_caller]
     pub fn check_looks(&mut self, name: &str) {
         const FINDINGS: &str = "axe.run({resultTypes: ['violations']}).then(({violations}) => violations
             .filter(it => ['serious', 'critical'].includes(it.impact))
             .map(it => `${it.id}: ${it.nodes.map(node => node.html + node.failureSummary)}`))";
+        const SPILLED_LABELS: &str = "[...document.querySelectorAll('button, .button')]
+            .filter(it => it.scrollWidth > it.clientWidth).map(it => it.textContent)";
         if self.evaluate("typeof axe") == "undefined" {
             let script = std::env::var("RMM_AXE").expect("RMM_AXE names axe.min.js, as scripts/test has it");
             self.evaluate(&std::fs::read_to_string(script).unwrap());
@@ -232,6 +234,7 @@ impl Browser {
                 self.save_picture(&folder.join(format!("{way}.png")));
             }
             assert_eq!(self.evaluate(FINDINGS), json!([]), "{way}");
+            assert_eq!(self.evaluate(SPILLED_LABELS), json!([]), "{way}");
             assert_eq!(self.evaluate("document.documentElement.scrollWidth"), width, "{way}");
         }
         self.resize(size.0, size.1, false);
