@@ -1,12 +1,14 @@
 """The tests' network, with dnsmasq as its DHCP server, and the guests on it."""
 
 import json
+import shutil
 import subprocess
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from board import Pi
 from machines import GUESTS, MAC, Pc, run
 from station import ADDRESS, OWN_ADDRESS
 
@@ -62,3 +64,13 @@ def appliance(installed):
     """A machine with the package and `rmm setup`. It is switched off."""
     with pc(installed) as guest:
         yield guest
+
+
+@pytest.fixture
+def pi():
+    """A Pi with a card that has just been flashed. It is switched off."""
+    board = Pi(Path(tempfile.mkdtemp(dir=GUESTS)))
+    yield board
+    board.cut_power()
+    print((board.folder / "console").read_text(errors="replace")[-6000:])
+    shutil.rmtree(board.folder)

@@ -53,6 +53,11 @@ def api(path, body=None, token="", method=None):
         return json.load(refusal)
 
 
+def download(path, key, file):
+    run("curl", "-fsS", "--noproxy", "*", "--oauth2-bearer", key, "-o", file, f"http://{ADDRESS}:8923/api/{path}")
+    return file
+
+
 def wait_for_media(why_not=None, seconds=120):
     """Until the media is ready, or is not for a reason that has these words."""
 

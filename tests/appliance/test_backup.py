@@ -3,12 +3,7 @@
 from conftest import pc
 from doctor import complaints, token
 from machines import run
-from station import ADDRESS, RMM, api, certified, dot, secret_cartridge, wait_for_media, wait_for_state
-
-
-def download(path, key, file):
-    run("curl", "-fsS", "--noproxy", "*", "--oauth2-bearer", key, "-o", file, f"http://{ADDRESS}:8923/api/{path}")
-    return file
+from station import RMM, api, certified, dot, download, secret_cartridge, wait_for_media, wait_for_state
 
 
 def test_a_new_machine_goes_on_with_the_key_and_the_chain_of_the_disk_that_it_serves(installed, tmp_path):

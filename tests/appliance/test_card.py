@@ -1,15 +1,12 @@
-"""The card image on QEMU's Pi 3, with nothing typed. QEMU does the firmware's part: it loads what config.txt names."""
+"""The card image on QEMU's Pi 3, with nothing typed."""
 
-import os
 import re
-import shutil
 import socket
 import struct
-import tempfile
-from pathlib import Path
 
 import pytest
-from machines import GUESTS, MAC, Machine, run, wait_until
+from board import PATIENCE, ssh_key, wait_for_ssh
+from machines import run, wait_until
 from station import (
     ADDRESS,
     OWN_ADDRESS,
@@ -24,61 +21,6 @@ from station import (
     time_server,
     wait_for_media,
 )
-
-PATIENCE = 900
-QEMU = f"{os.environ.get('RMM_TOOLS')}/qemu-backports/usr/bin/qemu-system-aarch64"
-
-
-class Pi(Machine):
-    def __init__(self, folder):
-        super().__init__(folder)
-        self.card = folder / "card.img"
-        run("cp", "--sparse=always", GUESTS / "card.img", self.card)
-        # QEMU takes only a power of two.
-        run("truncate", "--size", "2G", self.card)
-        self.fat = ["-i", f"{self.card}@@4M"]
-
-    def read(self, name):
-        run("mcopy", "-n", *self.fat, f"::{name}", self.folder / name)
-        return self.folder / name
-
-    def write(self, name, contents):
-        (self.folder / name).write_bytes(contents)
-        run("mcopy", "-o", *self.fat, self.folder / name, "::")
-
-    def notice(self, words):
-        def has_them():
-            text = self.read("rmm.txt").read_bytes().decode()
-            return text if words in text else None
-
-        return wait_until(f"rmm.txt says {words}", has_them, PATIENCE)
-
-    def boot(self, *disks, clock=None):
-        """With `clock`, a DS1338 on the header's I2C bus starts at that time."""
-        config = self.read("config.txt").read_text()
-        kernel, initrd = (self.read(re.search(rf"^{key}[= ](\S+)", config, re.M)[1]) for key in ("kernel", "initramfs"))
-        # QEMU's watchdog does not count, and resets the board as soon as it is armed. And the wrong driver
-        # would take its network adapter.
-        quirks = "console=ttyS1 quiet systemd.watchdog_device=/dev/none modprobe.blacklist=cdc_subset"
-        line = f"{self.read('cmdline.txt').read_text().strip()} {quirks}"
-        self.launch(
-            *[QEMU, "-M", "raspi3b", "-kernel", kernel, "-initrd", initrd, "-append", line],
-            *["-dtb", self.read("bcm2837-rpi-3-b.dtb"), "-drive", f"if=sd,format=raw,file={self.card}"],
-            *["-serial", "null", "-serial", f"file:{self.folder}/console", "-device", f"usb-net,netdev=net,mac={MAC}"],
-            *(["-device", "ds1338,bus=i2c-bus.1,address=0x68", "-rtc", f"base={clock}"] if clock else []),
-        )
-        for disk in disks:
-            self.plug(*disk)
-        self.qmp("cont")
-
-
-@pytest.fixture
-def pi():
-    board = Pi(Path(tempfile.mkdtemp(dir=GUESTS)))
-    yield board
-    board.cut_power()
-    print((board.folder / "console").read_text(errors="replace")[-6000:])
-    shutil.rmtree(board.folder)
 
 
 def find_by_slp():
@@ -120,18 +62,17 @@ def test_a_flashed_card_serves_the_disk_that_holds_a_volume_and_takes_notepads_f
     assert "read_only = yes" in pi.notice("PROBLEM  settings")
     pi.cut_power()
 
-    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / "key")
-    pi.write("authorized_keys.txt", (tmp_path / "key.pub").read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+    public_key, options = ssh_key(tmp_path)
+    pi.write("authorized_keys.txt", public_key.replace("\n", "\r\n").encode("utf-8-sig"))
     pi.write("rmm.toml", settings.replace("#read_only", "read_only").encode("utf-16"))
     pi.boot([disk])
     assert wait_for_media(seconds=PATIENCE)["media"]["read_only"]
     assert wait_until("Telnet is up", lambda: dot(".RMMIP")) == "RMMIP 192.0.2.77/24"
 
     def ssh(command):
-        options = ["-F", "none", "-o", "StrictHostKeyChecking=no", "-o", "UserKnownHostsFile=/dev/null"]
-        return run("ssh", *options, "-i", tmp_path / "key", f"root@{ADDRESS}", command).strip()
+        return run("ssh", *options, f"root@{ADDRESS}", command).strip()
 
-    wait_until("SSH listens", lambda: socket.create_connection((ADDRESS, 22), 10).close() is None, 300)
+    wait_for_ssh()
     assert ssh("systemctl is-system-running --wait || systemctl --failed") == "running"
     assert ssh("awk -F: '$2 !~ /^[!*]/' /etc/shadow; systemctl show --value -p RuntimeWatchdogUSec") == "14s"
     assert "BCM2835" in ssh("cat /sys/class/watchdog/*/identity || ls -l /sys/class/watchdog/*/device/driver").upper()
