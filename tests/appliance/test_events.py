@@ -86,6 +86,7 @@ def test_a_disk_with_a_partition_table_is_served_and_a_disk_of_the_systems_is_no
     assert why in complaints(appliance) and why in appliance.sh("journalctl -u rmm -o cat")
     assert "error" not in api("appliance/choose", {"id": disks(key, 1)[0]["id"]}, key)
     assert sha256(tmp_path / "plain") == before
+    assert appliance.sh("stat -c %G:%a /dev/sda1") == "rmm:640"
     assert api("format", {"ticket": api("status")["media"]["ticket"], "name": "AGAIN"}, key) == {"name": "AGAIN"}
     assert b"EFI PART" not in (tmp_path / "plain").read_bytes()
     pull(appliance, plug)
@@ -97,7 +98,7 @@ def test_a_disk_with_a_partition_table_is_served_and_a_disk_of_the_systems_is_no
     before = sha256(system)
     appliance.plug(system, "SYSTEM")
     wait_for_media("Permission denied")
-    assert appliance.sh("udevadm settle; stat -c %G /dev/sda") == "disk"
+    assert appliance.sh("udevadm settle; stat -c %G /dev/sda /dev/sda1").split() == ["disk", "disk"]
     assert "/dev/sda is mounted, or in /etc/fstab" in appliance.sh("rmm doctor", 1)
     assert "Permission denied" in api("appliance/choose", {"id": disks(key, 1)[0]["id"]}, key)["error"]
     assert sha256(system) == before

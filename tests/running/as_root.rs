@@ -5,6 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::support::*;
 
+const AS_NOBODY: [&str; 4] = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
+
 #[test]
 #[ignore = "needs root"]
 fn a_block_device_keeps_its_sector_size_and_is_opened_exclusively() {
@@ -30,6 +32,22 @@ fn a_block_device_keeps_its_sector_size_and_is_opened_exclusively() {
     assert_eq!(server.telnet().ask(".MEDIA"), "MEDIA 4096 2 4094");
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_user_who_has_a_disk_and_not_its_partitions_can_format_it() {
+    let scratch = Scratch::new();
+    fs::set_permissions(scratch.path(""), Permissions::from_mode(0o777)).unwrap();
+    scratch.run("cp", [RMM, "rmm"]).ok();
+    scratch.write("disk", vec![0; 16 << 20]);
+    let disk = LoopDevice::attach(&scratch, "disk", &["--partscan"]);
+    scratch.run("addpart", [&disk.0, "1", "2048", "4096"]).ok();
+    wait_until("the partition has a name", || fs::exists(format!("{}p1", disk.0)).unwrap());
+    scratch.run("cp", ["--archive", &disk.0, "node"]).ok();
+    scratch.run("chown", ["65534", "node"]).ok();
+    scratch.run("env", [&AS_NOBODY[..], &["./rmm", "image", "create", "node", "--force"]].concat()).ok();
+    assert_has(&scratch.rmm(["image", "check", &disk.0]).ok().stdout, "0 faults");
+}
+
 /// It runs in a network namespace of its own, where the default ports are free and no route leads out.
 #[test]
 #[ignore = "needs root"]
@@ -37,8 +55,7 @@ fn a_user_who_is_not_root_gets_the_default_ports_plus_10000() {
     let scratch = Scratch::new();
     fs::set_permissions(scratch.path(""), Permissions::from_mode(0o777)).unwrap();
     scratch.run("cp", [RMM, "rmm"]).ok();
-    let as_nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
-    for (user, ports) in [(&as_nobody[..], [10_923, 10_921, 3260]), (&[], [923, 921, 3260])] {
+    for (user, ports) in [(&AS_NOBODY[..], [10_923, 10_921, 3260]), (&[], [923, 921, 3260])] {
         let mut command = scratch.command("unshare");
         command
             .args(["--net", "sh", "-c", "ip link set lo up && exec \"$@\"", "-"])
@@ -48,7 +65,7 @@ fn a_user_who_is_not_root_gets_the_default_ports_plus_10000() {
         assert_eq!([server.port("telnet"), server.port("ftp"), server.port("iscsi")], ports);
         assert_eq!(server.log().contains("may not bind port 923, so Telnet is on port 10923"), !user.is_empty());
     }
-    let asked = [&["--net"], &as_nobody[..], &["./rmm", "serve", "--bind", "0.0.0.0", "--telnet-port", "923"]].concat();
+    let asked = [&["--net"], &AS_NOBODY[..], &["./rmm", "serve", "--bind", "0.0.0.0", "--telnet-port", "923"]].concat();
     scratch.run("unshare", asked).fails(1, "Permission denied");
 }
 

@@ -27,7 +27,7 @@ pub fn format(
     progress: &dyn Progress,
 ) -> Result<(), Error> {
     // A partition's cached writes must reach the medium before our zeros, and not after them.
-    storage.drop_kernel_caches()?;
+    drop_partition_caches(storage)?;
     let ranges = signatures::ranges_to_clear(storage);
     // The old files leave the directory before their data go, so that a power cut leaves no file listed and damaged. A
     // directory that cannot be read or emptied is overwritten below.
@@ -37,10 +37,19 @@ pub fn format(
     clear(storage, &ranges)?;
     rmm_volume::format(storage, block_size, name)?;
     // With the table gone, this has the kernel forget the partitions.
-    storage.drop_kernel_caches()?;
+    drop_partition_caches(storage)?;
     let free = 2 * block_size.bytes()..storage.size();
     discard(storage, &[free], progress)?;
     Ok(confirm_directory(storage, block_size, |catalog| catalog.name == name && catalog.files().is_empty())?)
+}
+
+/// A user may have been given the disk and not its partitions, and can format it all the same. The kernel has pages of a
+/// partition only while a program holds that open, and such a program could write there after the format too.
+fn drop_partition_caches(storage: &dyn Storage) -> io::Result<()> {
+    match storage.drop_kernel_caches() {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        result => result,
+    }
 }
 
 /// Empties the directory but for the file `keep`, and keeps the volume's name. A medium with no volume is formatted.
