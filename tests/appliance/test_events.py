@@ -232,3 +232,20 @@ def test_the_static_address_holds_with_no_disk_and_with_any(appliance, tmp_path)
     appliance.sh("sed -i '1i allow = [\"192.0.2.1\"]' /etc/rmm/rmm.toml; systemctl restart rmm")
     wait_for_media()
     assert complaints(appliance) == ""
+
+
+def test_the_services_commands_reach_the_drive_through_the_helper_alone(appliance, tmp_path):
+    appliance.boot([cartridge(tmp_path / "a", mib=4)])
+    wait_for_media()
+    key = token(appliance)
+
+    def report_of_drive_erase(run_number):
+        api("sanitize", {"ticket": api("status")["media"]["ticket"], "drive_erase": True}, key)
+        name = f"run-{run_number:04}-pass.json"
+        wait_until("it has passed", lambda: name in api("reports", token=key)["files"], 300)
+        wait_for_state(12)
+        return json.dumps(api(f"reports/{name}", token=key))
+
+    assert "its USB bridge lets no ATA or NVMe command through" in report_of_drive_erase(1)
+    appliance.sh("systemctl stop rmm-drive.socket")
+    assert "Operation not permitted" in report_of_drive_erase(2)

@@ -396,3 +396,14 @@ fn through_the_helper_the_panels_certificate_claims_what_the_command_lines_does(
     }
     assert!(!drive.commands().iter().any(|it| it.starts_with("scsi 85 07 20 00 1")));
 }
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn a_bridge_that_hangs_is_asked_once() {
+    let scratch = scratch();
+    let drive = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=hangs USB=174c:55aa");
+    drive.run(SANITIZE).ok();
+    let log = String::from_utf8(scratch.read("drive.log")).unwrap();
+    assert_eq!(log.lines().filter(|it| it.starts_with("scsi 85")).count(), 1, "{log}");
+    assert_eq!(scratch.json("r.json")["medium"]["serial"], "BRIDGE");
+}

@@ -5,6 +5,7 @@
  *   SERIAL=text, MODEL=text
  *   ERASES=letters      block, overwrite, crypto and format, by their first letters
  *   MOOD=lies|fails|frozen   it says "done" and erases nothing; it says "failed"; it refuses
+ *   DRIVE=hangs         a bridge that lets the long pass-through time out, and refuses all else
  *   NATIVE=n, REAL=n    its sectors with the HPA, and with the DCO too
  *   AMAC=1              it has an accessible maximum address in place of the HPA
  *   NAMESPACES=n
@@ -250,6 +251,11 @@ static int scsi(int fd, sg_io_hdr_t *request) {
     }
     if ((is("DRIVE", "ata") && cdb[0] == 0x85) || (strstr(text("DRIVE"), "ata") && cdb[0] == 0xA1)) {
         return ata(fd, request);
+    } else if (is("DRIVE", "hangs") && cdb[0] == 0x85) {
+        const int timed_out = 0x03;
+        usleep(1000 * request->timeout);
+        request->host_status = timed_out;
+        return 0;
     } else if (is("DRIVE", "jmicron") && cdb[0] == 0xA1) {
         return jmicron(fd, request);
     } else if (is("DRIVE", "asmedia") && cdb[0] == 0xE6) {

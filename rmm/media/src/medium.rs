@@ -4,7 +4,8 @@ use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use rmm_os::block::{RawDisk, is_block_device, open_raw_disk};
 use rmm_os::direct::{drop_cached_range, read_without_waiting};
@@ -13,7 +14,7 @@ use rmm_os::file::{FileAt, FileStatus, FileSystem, has_unseen_writer, lasting_id
 
 use crate::direct::DirectFile;
 use crate::disk::{read_attribute, sectors_written};
-use crate::drive::CommandPort;
+use crate::drive::{CommandPort, QUERY_TIMEOUT};
 use crate::storage::{NO_DRIVE, checked_range};
 use crate::tail::Tail;
 use crate::{
@@ -63,6 +64,9 @@ pub struct Medium {
     /// The image behind a loop device. It is the same medium by another name, so it is locked too.
     backing_file: Option<File>,
     tail: Option<Tail>,
+    /// What is known of a drive that has let a query time out, and has given no serial number. It is not asked again,
+    /// since some USB bridges hang at every such command, for long enough that systemd would restart the service.
+    silent_drive: OnceLock<Drive>,
 }
 
 impl Medium {
@@ -122,6 +126,7 @@ impl Medium {
             in_memory: false,
             backing_file: None,
             tail: None,
+            silent_drive: OnceLock::new(),
         })
     }
 
@@ -144,6 +149,7 @@ impl Medium {
                 is_writable: access == Access::ReadWrite,
                 backing_file: None,
                 tail: None,
+                silent_drive: OnceLock::new(),
             });
         };
         let sector_size = system::sector_size(&file, access)?;
@@ -166,6 +172,7 @@ impl Medium {
             in_memory: false,
             backing_file,
             tail,
+            silent_drive: OnceLock::new(),
         })
     }
 
@@ -269,7 +276,15 @@ impl Medium {
         }
         let port = self.command_port()?;
         let shown_serial = DiskIdentity::from_sysfs(&self.sysfs_node()?).serial;
-        Some(drive_helper::query(&self.file).unwrap_or_else(|| port.query(shown_serial)))
+        if let Some(drive) = self.silent_drive.get() {
+            return Some(Drive { shown_serial, ..drive.clone() });
+        }
+        let asked_at = Instant::now();
+        let drive = drive_helper::query(&self.file).unwrap_or_else(|| port.query(shown_serial));
+        if drive.serial.is_none() && asked_at.elapsed() >= QUERY_TIMEOUT {
+            self.silent_drive.get_or_init(|| drive.clone());
+        }
+        Some(drive)
     }
 
     pub(crate) fn drive_health(&self) -> Option<DriveHealth> {

@@ -36,7 +36,7 @@ pub fn format(
     }
     clear(storage, &ranges)?;
     rmm_volume::format(storage, block_size, name)?;
-    // With the table gone, this has the kernel forget the partitions.
+    // With the table gone, this has the kernel forget the partitions, if we are root.
     drop_partition_caches(storage)?;
     let free = 2 * block_size.bytes()..storage.size();
     discard(storage, &[free], progress)?;
