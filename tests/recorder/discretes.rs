@@ -21,6 +21,8 @@ fn the_switches_act_show_on_the_lamps_and_send_status_to_the_serial_port() {
     assert_eq!((terminal.reply(), lit(&api)), ("*".into(), vec![]));
 
     assert_eq!(switch(json!({ "record": true })).json()["lamps"]["record"], "on");
+    // The look for a new cartridge, ten times a second, must not send the status again.
+    std::thread::sleep(std::time::Duration::from_millis(250));
     assert_eq!([terminal.reply(), terminal.ask(".STOP")], ["S 05 00 00\r\n*", "E 02\r\n*"]);
     switch(json!({ "bit": true })).fails(409, "busy");
     assert_eq!(terminal.reply(), "S 05 00 00\r\n*");

@@ -79,7 +79,15 @@ impl Recorder {
         }
     }
 
+    fn is_recording(&self) -> bool {
+        self.open_recording().is_some() && self.media.state().is_recording()
+    }
+
     fn record_while_switch_is_on(&self) -> Result<(), Error> {
+        // The switch may have been closed since the cartridge came, and must not act twice.
+        if self.is_recording() {
+            return Ok(());
+        }
         self.run_actions(vec![Action::Record])?;
         // The switch may have been opened before there was a recording to stop.
         if self.switches().record { Ok(()) } else { self.run_actions(vec![Action::Stop]) }
@@ -96,10 +104,10 @@ impl Recorder {
         let set_recording = |is_wanted: bool| {
             if !is_wanted {
                 self.stop_recording().unwrap_or(Ok(()))
-            } else if self.open_recording().is_none() || !self.media.state().is_recording() {
-                self.record(None)
-            } else {
+            } else if self.is_recording() {
                 Ok(())
+            } else {
+                self.record(None)
             }
         };
         let mut outcome = Ok(());
