@@ -239,13 +239,13 @@ def test_the_services_commands_reach_the_drive_through_the_helper_alone(applianc
     wait_for_media()
     key = token(appliance)
 
-    def report_of_drive_erase(run_number):
+    def why_not_purged(run_number):
         api("sanitize", {"ticket": api("status")["media"]["ticket"], "drive_erase": True}, key)
         name = f"run-{run_number:04}-pass.json"
         wait_until("it has passed", lambda: name in api("reports", token=key)["files"], 300)
         wait_for_state(12)
-        return json.dumps(api(f"reports/{name}", token=key))
+        return api(f"reports/{name}", token=key)["purge"]["unavailable"]
 
-    assert "its USB bridge lets no ATA or NVMe command through" in report_of_drive_erase(1)
+    assert why_not_purged(1) == "its USB bridge lets no ATA or NVMe command through"
     appliance.sh("systemctl stop rmm-drive.socket")
-    assert "Operation not permitted" in report_of_drive_erase(2)
+    assert why_not_purged(2) == "only root may send commands to the drive"
