@@ -30,6 +30,7 @@ PACKETS, LENGTH = 64, 16_384
 CUT_OFF = (OSError, EOFError, ftplib.Error, http.client.HTTPException)
 # The module's limit for a peer that stalls.
 STALL_SECONDS = 120
+STALL_GRACE_SECONDS = 5
 # Idle threads end after 10 s, and free memory is given back every 5 s.
 REST_SECONDS = 17
 # The transcript's 2,000 latest events differ in length.
@@ -167,14 +168,19 @@ class Rest:
 
     heap_kib: int
     resident_mib: float
-    descriptors: int
+    descriptors: list[str]
 
     @staticmethod
     def of(module: Module, folder: Path) -> "Rest":
+        time.sleep(STALL_GRACE_SECONDS)
+        # The module overwrites and closes the file of an abandoned upload only at the next upload or change of a setup.
+        with closing((telnet := Telnet(module.telnet)).socket):
+            telnet.ask(".TMATS DELETE 1")
         time.sleep(REST_SECONDS)
         process = Path(f"/proc/{module.pid}")
         resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / MIB
-        return Rest(int((folder / "heap").read_text()) >> 10, resident, len(os.listdir(process / "fd")))
+        descriptors = [f"{it.name}: {it.readlink()}" for it in (process / "fd").iterdir()]
+        return Rest(int((folder / "heap").read_text()) >> 10, resident, descriptors)
 
 
 def main() -> int:
@@ -205,13 +211,14 @@ def main() -> int:
         has_panicked = "panicked" in (folder / "rmm.log").read_text()
     print(f"{rounds} rounds of {STALL_SECONDS} s; {machine()}\n{json.dumps(soak.counts, sort_keys=True)}")
     for number, rest in enumerate(rests):
-        print(f"After {number}: heap {rest.heap_kib} KiB, resident {rest.resident_mib:.1f} MiB, {rest.descriptors} fds")
+        new = [it for it in rest.descriptors if it not in rests[0].descriptors]
+        memory = f"heap {rest.heap_kib} KiB, resident {rest.resident_mib:.1f} MiB"
+        print(f"After {number}: {memory}, {len(rest.descriptors)} fds, of which these are new: {new}")
     has_run = all(soak.counts[what] > 0 for what in [".ERASE", ".RESET", *(kind.__name__ for kind, _ in soak.kinds())])
     is_right = not has_panicked and not any(what.startswith(("WRONG", "FAILED")) for what in soak.counts)
     # The first round fills the transcript's ring and the tables of connections.
-    is_level = (
-        rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB and rests[-1].descriptors <= rests[0].descriptors
-    )
+    is_level = rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB
+    is_level &= len(rests[-1].descriptors) <= len(rests[0].descriptors)
     is_level &= rests[-1].resident_mib <= rests[1].resident_mib + RESIDENT_NOISE_MIB
     print(f"Every client ran: {has_run}. No wrong byte or panic: {is_right}. No growth: {is_level}")
     return 0 if has_run and is_right and is_level else 1
