@@ -178,7 +178,9 @@ class Rest:
             telnet.ask(".TMATS DELETE 1")
         time.sleep(REST_SECONDS)
         process = Path(f"/proc/{module.pid}")
-        resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / MIB
+        # The kernel drops and maps the pages of the program's files as it likes, so those are left out.
+        _, pages, file_pages, *_ = map(int, (process / "statm").read_text().split())
+        resident = (pages - file_pages) * os.sysconf("SC_PAGE_SIZE") / MIB
         descriptors = [f"{it.name}: {it.readlink()}" for it in (process / "fd").iterdir()]
         return Rest(int((folder / "heap").read_text()) >> 10, resident, descriptors)
 
@@ -212,13 +214,15 @@ def main() -> int:
     print(f"{rounds} rounds of {STALL_SECONDS} s; {machine()}\n{json.dumps(soak.counts, sort_keys=True)}")
     for number, rest in enumerate(rests):
         new = [it for it in rest.descriptors if it not in rests[0].descriptors]
-        memory = f"heap {rest.heap_kib} KiB, resident {rest.resident_mib:.1f} MiB"
+        memory = f"heap {rest.heap_kib} KiB, resident data {rest.resident_mib:.1f} MiB"
         print(f"After {number}: {memory}, {len(rest.descriptors)} fds, of which these are new: {new}")
     has_run = all(soak.counts[what] > 0 for what in [".ERASE", ".RESET", *(kind.__name__ for kind, _ in soak.kinds())])
     is_right = not has_panicked and not any(what.startswith(("WRONG", "FAILED")) for what in soak.counts)
     # The first round fills the transcript's ring and the tables of connections.
     is_level = rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB
-    is_level &= len(rests[-1].descriptors) <= len(rests[0].descriptors)
+    # The first read that misses the page cache opens /dev/null for good.
+    has_null = any(it.endswith("/dev/null") for it in rests[-1].descriptors if it not in rests[0].descriptors)
+    is_level &= len(rests[-1].descriptors) <= len(rests[0].descriptors) + has_null
     is_level &= rests[-1].resident_mib <= rests[1].resident_mib + RESIDENT_NOISE_MIB
     print(f"Every client ran: {has_run}. No wrong byte or panic: {is_right}. No growth: {is_level}")
     return 0 if has_run and is_right and is_level else 1
