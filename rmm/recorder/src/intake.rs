@@ -260,6 +260,7 @@ impl Intake {
 impl Recorder {
     /// Makes `port` this recorder's: from now on, a datagram that it has no room for is a loss. [`Self::serve`] does
     /// this too, but on a busy machine its task may begin well after the port was announced.
+    #[doc(hidden)]
     pub fn adopt_port(&self, port: &Port) {
         self.port.get_or_init(|| (port.number(), port.group));
         let mut state = self.intake.state.lock();
