@@ -97,7 +97,8 @@ impl Reader<'_> {
     fn press_ctrl_c(&mut self) {
         let mut latest = self.running.pop().expect("nothing runs");
         kill_process(Pid::from_child(&latest.0), Signal::INT).unwrap();
-        assert_eq!(latest.0.wait().unwrap().code(), Some(0), "after Ctrl-C");
+        let status = latest.0.wait().unwrap();
+        assert_eq!(status.code(), Some(0), "after Ctrl-C, {} commands in: {status}", self.commands);
     }
 
     fn type_in(&mut self, block: &str, marks: &[&str]) {
