@@ -7,6 +7,14 @@ use crate::support::*;
 
 const AS_NOBODY: [&str; 4] = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
 
+/// A folder that any user may write, with a copy of the program as `rmm`.
+fn scratch_for_nobody() -> Scratch {
+    let scratch = Scratch::new();
+    fs::set_permissions(scratch.path(""), Permissions::from_mode(0o777)).unwrap();
+    scratch.run("cp", [RMM, "rmm"]).ok();
+    scratch
+}
+
 #[test]
 #[ignore = "needs root"]
 fn a_block_device_keeps_its_sector_size_and_is_opened_exclusively() {
@@ -35,9 +43,7 @@ fn a_block_device_keeps_its_sector_size_and_is_opened_exclusively() {
 #[test]
 #[ignore = "needs root"]
 fn a_user_who_has_a_disk_and_not_its_partitions_can_format_it() {
-    let scratch = Scratch::new();
-    fs::set_permissions(scratch.path(""), Permissions::from_mode(0o777)).unwrap();
-    scratch.run("cp", [RMM, "rmm"]).ok();
+    let scratch = scratch_for_nobody();
     scratch.write("disk", vec![0; 16 << 20]);
     let disk = LoopDevice::attach(&scratch, "disk", &["--partscan"]);
     scratch.run("addpart", [&disk.0, "1", "2048", "4096"]).ok();
@@ -52,9 +58,7 @@ fn a_user_who_has_a_disk_and_not_its_partitions_can_format_it() {
 #[test]
 #[ignore = "needs root"]
 fn a_user_who_is_not_root_gets_the_default_ports_plus_10000() {
-    let scratch = Scratch::new();
-    fs::set_permissions(scratch.path(""), Permissions::from_mode(0o777)).unwrap();
-    scratch.run("cp", [RMM, "rmm"]).ok();
+    let scratch = scratch_for_nobody();
     for (user, ports) in [(&AS_NOBODY[..], [10_923, 10_921, 3260]), (&[], [923, 921, 3260])] {
         let mut command = scratch.command("unshare");
         command
