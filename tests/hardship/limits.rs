@@ -1,7 +1,7 @@
 //! The limits of docs/reference/limits.md on sizes and counts: at each and just past it, in a process whose
 //! memory is capped. Every wait in these tests has the usual time limit.
 
-use std::io::Write;
+use std::io::{Read, Write};
 
 use crate::support::*;
 
@@ -76,6 +76,19 @@ fn a_service_has_up_to_256_connections() {
     assert_has(&refusal("http"), "HTTP/1.1 503 ");
     hosts[255].write_all(b"GET /api/status HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
     assert_has(&std::io::read_to_string(&hosts[255]).unwrap(), " 200 OK");
+}
+
+#[test]
+fn http_connections_that_carry_little_need_little_memory() {
+    let scratch = Scratch::with_volume();
+    let server = capped(&scratch, 44, &["v.img"]);
+    let mut hosts: Vec<_> = (0..256).map(|_| connect(server.at("http"))).collect();
+    for host in &mut hosts {
+        host.write_all(b"GET /api/status HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        let mut status = [0; 12];
+        host.read_exact(&mut status).unwrap();
+        assert_eq!(&status, b"HTTP/1.1 200");
+    }
 }
 
 #[test]

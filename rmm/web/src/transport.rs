@@ -15,6 +15,8 @@ use rmm_net::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 const BUFFER_SIZE: usize = 64 << 10;
+/// Most connections only ask for the status, and hundreds may be open, so a buffer begins at this size.
+const FIRST_BUFFER_SIZE: usize = 4 << 10;
 /// How long a request's header may take. It also ends a connection that is idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long the rest of a refused request is read.
@@ -60,19 +62,21 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         Ok(())
     };
     let forward_requests = async {
-        let mut buffer = vec![0; BUFFER_SIZE];
+        let mut buffer = vec![0; FIRST_BUFFER_SIZE];
         while let count @ 1.. = stream.read(&mut buffer).await? {
             if requests.write_all(&buffer[..count]).await.is_err() {
                 break;
             }
+            grow_if_filled(&mut buffer, count);
         }
         requests.shutdown().await?;
         std::future::pending().await
     };
     let forward_replies = async {
-        let mut buffer = vec![0; BUFFER_SIZE];
+        let mut buffer = vec![0; FIRST_BUFFER_SIZE];
         while let count @ 1.. = replies.read(&mut buffer).await? {
             stream.send(&buffer[..count]).await?;
+            grow_if_filled(&mut buffer, count);
         }
         Ok(())
     };
@@ -85,6 +89,12 @@ pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()>
         _ = tokio::time::timeout(LINGER_TIMEOUT, discard_until_closed(&stream)).await;
     }
     Ok(())
+}
+
+fn grow_if_filled(buffer: &mut Vec<u8>, count: usize) {
+    if count == buffer.len() {
+        buffer.resize(BUFFER_SIZE, 0);
+    }
 }
 
 /// Reads the rest of a refused request. Closing with data unread would reset the connection, and a client that is still
